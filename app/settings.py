@@ -1,0 +1,37 @@
+"""Settings, read from GLYCAST_* environment variables. docs/operations.md describes each."""
+
+from pathlib import Path
+from typing import Literal
+
+from platformdirs import user_data_path
+from pydantic import Field, PositiveInt
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+MB = 1024 * 1024
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="GLYCAST_", env_ignore_empty=True, frozen=True)
+
+    database_url: str | None = Field(None, repr=False)
+    data_dir: Path = Field(default_factory=lambda: user_data_path("glycast"))
+    models_dir: Path | None = None
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    max_body_mb: PositiveInt = 16
+    max_upload_mb: PositiveInt = 200
+    rate_limit_per_minute: PositiveInt = 120_000
+    max_queued_jobs: PositiveInt = 100
+    max_slow_requests: PositiveInt = 2
+    worker_concurrency: PositiveInt = 1
+    stalled_job_s: float = Field(30, ge=1)
+
+    @property
+    def model_stores(self) -> list[Path]:
+        return [bundled("models_store"), *([self.models_dir] if self.models_dir else [])]
+
+
+def bundled(name: str) -> Path:
+    """A top-level folder of the project: inside the package in a wheel, and beside it in a clone."""
+    package = Path(__file__).parent
+    inside = package / "bundled" / name
+    return inside if inside.is_dir() else package.parent / name
