@@ -1,0 +1,1 @@
+"""Backtests, scores and baselines, through the functions that serve requests."""

@@ -1,0 +1,1 @@
+"""Glucose records and their measures. Pure: no database, no HTTP, no clock."""

@@ -1,0 +1,89 @@
+"""One patient's record as arrays. Times are seconds since 1970 in UTC, rising."""
+
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any, Literal, Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from app.glucose.units import DAY_S
+
+Array = NDArray[Any]
+Condition = Literal["none", "prediabetes", "type2", "type1"]
+
+NUTRIENTS = ("carbs_g", "protein_g", "fat_g", "fiber_g", "calories")
+_OFFSET_STEP_S = 900  # zones change their offset on a quarter hour
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    """`meals` has a row of time and NUTRIENTS (NaN if not logged); `boluses` a row of time and units."""
+
+    time_s: Array
+    glucose_mg_dl: Array
+    meals: Array = field(default_factory=lambda: np.empty((0, 1 + len(NUTRIENTS))))
+    boluses: Array = field(default_factory=lambda: np.empty((0, 2)))
+    timezone: str = "UTC"
+    condition: Condition | None = None
+    weight_kg: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def between(self, start_s: float, end_s: float) -> Self:
+        """What happened from `start_s` to `end_s`, both included."""
+
+        def span(time_s: Array) -> slice:
+            return slice(time_s.searchsorted(start_s), time_s.searchsorted(end_s, "right"))
+
+        readings = span(self.time_s)
+        return replace(
+            self,
+            time_s=self.time_s[readings],
+            glucose_mg_dl=self.glucose_mg_dl[readings],
+            meals=self.meals[span(self.meals[:, 0])],
+            boluses=self.boluses[span(self.boluses[:, 0])],
+        )
+
+    def until(self, at_s: float) -> Self:
+        return self.between(-np.inf, at_s)
+
+    def thinned(self, every: int) -> Self:
+        """The record as a slower sensor would have made it."""
+        return replace(self, time_s=self.time_s[::every].copy(), glucose_mg_dl=self.glucose_mg_dl[::every].copy())
+
+    def local_s(self, time_s: Array) -> Array:
+        """The patient's wall clock at each time, in seconds since 1970."""
+        if self.timezone == "UTC":
+            return time_s
+        zone = ZoneInfo(self.timezone)
+        if len(time_s) == 1:
+            return time_s + _utc_offset_s(time_s[0], zone)
+        steps, which = np.unique(time_s // _OFFSET_STEP_S, return_inverse=True)
+        local: Array = time_s + np.array([_utc_offset_s(step * _OFFSET_STEP_S, zone) for step in steps])[which]
+        return local
+
+    def day_fraction(self, time_s: Array) -> Array:
+        """0 at the patient's midnight, 0.5 at noon."""
+        return self.local_s(time_s) % DAY_S / DAY_S
+
+    def nearest(self, target_s: Array, tolerance_s: float) -> Array:
+        """The real reading nearest to each time, or NaN if none is within the tolerance."""
+        if not len(self):
+            return np.full(target_s.shape, np.nan)
+        index = nearest_index(self.time_s, target_s)
+        return np.where(np.abs(self.time_s[index] - target_s) <= tolerance_s, self.glucose_mg_dl[index], np.nan)
+
+
+def nearest_index(time_s: Array, target_s: Array) -> Array:
+    """For each target, the position of the nearest of some rising times."""
+    after = np.minimum(time_s.searchsorted(target_s), len(time_s) - 1)
+    before = np.maximum(after - 1, 0)
+    return np.where(target_s - time_s[before] <= time_s[after] - target_s, before, after)
+
+
+def _utc_offset_s(time_s: float, zone: ZoneInfo) -> float:
+    offset = datetime.fromtimestamp(time_s, zone).utcoffset()
+    return offset.total_seconds() if offset else 0.0

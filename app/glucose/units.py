@@ -1,0 +1,32 @@
+"""Units, thresholds and durations."""
+
+from typing import Literal
+
+Unit = Literal["mg/dL", "mmol/L"]
+
+MG_DL_PER_MMOL_L = 18.01559  # the factor of Nightscout, Tidepool and xDrip+
+
+MINUTE_S = 60.0
+HOUR_S = 3600.0
+DAY_S = 86400.0
+WEEK_S = 7 * DAY_S
+
+POSSIBLE_MG_DL = (20.0, 600.0)  # wider than any sensor reports
+SENSOR_LOW_MG_DL = 39.0  # stands for "Low"
+SENSOR_HIGH_MG_DL = 401.0  # stands for "High"
+
+VERY_LOW_MG_DL = 54.0
+LOW_MG_DL = 70.0
+HIGH_MG_DL = 180.0
+VERY_HIGH_MG_DL = 250.0
+
+
+def mg_dl_per(unit: Unit) -> float:
+    return MG_DL_PER_MMOL_L if unit == "mmol/L" else 1.0
+
+
+def in_unit(glucose_mg_dl: float, unit: Unit) -> float:
+    """The value as an answer shows it: a digit finer than a sensor does."""
+    if unit == "mmol/L":
+        return round(float(glucose_mg_dl) / MG_DL_PER_MMOL_L, 2)
+    return round(float(glucose_mg_dl), 1)

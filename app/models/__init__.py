@@ -1,0 +1,1 @@
+"""The models. Pure: arrays in, arrays out."""

@@ -1,0 +1,36 @@
+"""Every kind of model with its methods. The first method of a kind is its default."""
+
+from collections.abc import Sequence
+
+from app.errors import BadInput
+from app.models.base import Model
+from app.models.forecast.baselines import Ar2, LastValue
+from app.models.forecast.network import QuantileNetwork
+from app.models.forecast.physiological import PhysiologicalForecaster
+
+_CLASSES: tuple[type[Model], ...] = (
+    QuantileNetwork,
+    LastValue,
+    Ar2,
+    PhysiologicalForecaster,
+)
+
+METHODS: dict[str, dict[str, type[Model]]] = {
+    each.kind: {other.method: other for other in _CLASSES if other.kind == each.kind} for each in _CLASSES
+}
+
+
+def method_class(kind: str, method: str | None = None) -> type[Model]:
+    if kind not in METHODS:
+        raise BadInput("unknown_kind", f"The kind of model (`model`) must be one of {', '.join(METHODS)}.")
+    methods = METHODS[kind]
+    if method in (None, "default"):
+        return next(iter(methods.values()))
+    if method not in methods:
+        raise BadInput("unknown_method", f"`method` must be one of {', '.join(methods)} for {kind}.")
+    return methods[method]
+
+
+def method_classes(kind: str, methods: Sequence[str] | None) -> list[type[Model]]:
+    """The named methods, or else all of a kind's."""
+    return [method_class(kind, method) for method in methods or METHODS[method_class(kind).kind]]

@@ -1,0 +1,1 @@
+"""Glucose over the next hour, with a band."""
