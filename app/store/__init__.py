@@ -1,0 +1,1 @@
+"""Postgres: tables, queries, the artifact registry and the embedded server."""

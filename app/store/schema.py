@@ -1,0 +1,34 @@
+"""Bring a database up to this release's schema."""
+
+import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+
+from app.errors import Unavailable
+from app.settings import bundled
+from app.store.database import Database
+
+_MIGRATION_LOCK = 0x676C7963  # any number, as long as every replica uses the same
+
+
+def alembic_config(connection: sa.Connection) -> Config:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
+    return config
+
+
+def migrate(database: Database) -> None:
+    """In one transaction and under a lock, so that replicas starting together take turns."""
+    with database.transaction() as connection:
+        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
+        try:
+            command.upgrade(alembic_config(connection), "head")
+        except CommandError as error:
+            detail = f"The database is from a newer release of Glycast; upgrade this one. ({error})"
+            raise Unavailable("unknown_schema", detail) from error
+
+
+def is_ours(name: str | None, kind: str, _parents: object) -> bool:
+    """For Alembic's comparison: procrastinate's tables follow its own migrations."""
+    return not (kind == "table" and name is not None and name.startswith("procrastinate_"))

@@ -1,0 +1,222 @@
+"""The tables. Whatever belongs to a patient is removed with them by a cascading foreign key."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import ARRAY, JSON, REAL
+
+metadata = sa.MetaData(
+    naming_convention={
+        "pk": "%(table_name)s_pkey",
+        "fk": "%(table_name)s_%(column_0_name)s_fkey",
+        "uq": "%(table_name)s_%(column_0_N_name)s_key",
+        "ix": "%(table_name)s_%(column_0_N_name)s_idx",
+        "ck": "%(table_name)s_%(constraint_name)s_check",
+    }
+)
+Time = sa.DateTime(timezone=True)
+
+
+def _id() -> sa.Column[int]:
+    return sa.Column("id", sa.BigInteger, sa.Identity(), primary_key=True)
+
+
+def _owner(name: str, *, nullable: bool = False) -> sa.Column[int]:
+    return sa.Column(f"{name}_id", sa.BigInteger, sa.ForeignKey(f"{name}s.id", ondelete="CASCADE"), nullable=nullable)
+
+
+def _needed(name: str, kind: Any = sa.Text) -> sa.Column[Any]:
+    return sa.Column(name, kind, nullable=False)
+
+
+def _now(name: str = "created_at") -> sa.Column[Any]:
+    return sa.Column(name, Time, nullable=False, server_default=sa.func.now())
+
+
+def _artifact() -> list[sa.Column[Any]]:
+    return [*map(_needed, ("kind", "method", "version", "manifest")), _needed("arrays", sa.LargeBinary), _now()]
+
+
+def _log(name: str, *columns: Any) -> sa.Table:
+    """`source_id` and `source_key` are an uploader's own names for an entry, by which it edits it."""
+    return sa.Table(
+        name,
+        metadata,
+        _id(),
+        _owner("patient"),
+        _needed("time", Time),
+        *columns,
+        sa.Column("source_id", sa.Text),
+        sa.Column("source_key", sa.Text),
+        sa.Index(None, "patient_id", "time"),
+        sa.Index(None, "patient_id", "source_id", postgresql_where=sa.text("source_id IS NOT NULL")),
+    )
+
+
+tenants = sa.Table("tenants", metadata, _id(), _needed("name"), _now(), sa.UniqueConstraint("name"))
+
+keys = sa.Table(
+    "keys",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    sa.Column("patient_name", sa.Text),  # by name, so that a key can be made before its patient
+    _needed("digest", sa.LargeBinary),
+    _needed("prefix"),
+    _now(),
+    sa.Column("revoked_at", Time),
+    sa.UniqueConstraint("digest"),
+    sa.Index(None, "tenant_id", "patient_name"),
+)
+
+patients = sa.Table(
+    "patients",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    _needed("name"),  # the id that the client chose
+    _needed("timezone"),
+    sa.Column("condition", sa.Text),
+    sa.Column("weight_kg", sa.Double),
+    sa.Column("simulated", sa.Boolean, nullable=False, server_default="false"),
+    _now(),
+    sa.Column("calibrated_until", Time),
+    _now("risk_due_at"),
+    sa.UniqueConstraint("tenant_id", "name"),
+    sa.CheckConstraint("condition IN ('none', 'prediabetes', 'type2', 'type1')", name="condition"),
+    sa.Index(None, "risk_due_at"),
+)
+
+readings = sa.Table(
+    "readings",
+    metadata,
+    _owner("patient"),
+    _needed("time", Time),
+    _needed("glucose_mg_dl", REAL),
+    _needed("at_limit", sa.SmallInteger),  # -1 at the sensor's low limit, 1 at its high one, else 0
+    # The index holds the value, so a day of one patient is a page or two however the rows interleave.
+    sa.PrimaryKeyConstraint("patient_id", "time", postgresql_include=["glucose_mg_dl"]),
+    sa.CheckConstraint("glucose_mg_dl BETWEEN 20 AND 600", name="glucose"),
+)
+
+meals = _log(
+    "meals",
+    _needed("carbs_g", sa.Double),
+    *(sa.Column(name, sa.Double) for name in ("protein_g", "fat_g", "fiber_g", "calories")),
+    sa.Column("name", sa.Text),
+)
+
+doses = _log(
+    "doses",
+    _needed("units", sa.Double),
+    _needed("kind"),
+    sa.CheckConstraint("kind IN ('bolus', 'basal')", name="kind"),
+)
+
+sensors = sa.Table(
+    "sensors",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    _needed("name"),
+    sa.Column("active_version", sa.Text),
+    _now(),
+    sa.UniqueConstraint("tenant_id", "name"),
+)
+
+experiments = sa.Table(
+    "experiments",
+    metadata,
+    _id(),
+    _owner("sensor"),
+    _needed("minutes", ARRAY(sa.Double)),
+    _needed("voltages", ARRAY(sa.Double)),
+    _needed("concentration", sa.Double),
+    _needed("digest", sa.LargeBinary),
+    _now(),
+    sa.UniqueConstraint("sensor_id", "digest"),
+)
+
+model_versions = sa.Table(
+    "model_versions",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    _owner("sensor", nullable=True),
+    *_artifact(),
+    sa.UniqueConstraint("tenant_id", "version"),
+)
+
+# A method with no row here uses its newest shipped version.
+active_models = sa.Table(
+    "active_models",
+    metadata,
+    _owner("tenant"),
+    *map(_needed, ("kind", "method", "version")),
+    sa.PrimaryKeyConstraint("tenant_id", "kind", "method"),
+)
+
+calibrations = sa.Table(
+    "calibrations",
+    metadata,
+    _id(),
+    _owner("patient"),
+    _needed("base_version"),
+    _needed("data_until", Time),
+    *_artifact(),
+    sa.UniqueConstraint("patient_id", "kind", "base_version", "data_until"),
+)
+
+jobs = sa.Table(
+    "jobs",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    _owner("patient", nullable=True),
+    _owner("sensor", nullable=True),
+    _needed("kind"),
+    sa.Column("model", sa.Text),
+    sa.Column("method", sa.Text),
+    _needed("settings", JSON),
+    _needed("automatic", sa.Boolean),
+    sa.Column("status", sa.Text, nullable=False, server_default="queued"),
+    sa.Column("progress", sa.Double, nullable=False, server_default="0"),
+    sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("result", JSON(none_as_null=True)),
+    sa.Column("code", sa.Text),
+    sa.Column("reason", sa.Text),
+    _now(),
+    sa.Column("started_at", Time),
+    sa.Column("finished_at", Time),
+    sa.CheckConstraint("status IN ('queued', 'running', 'succeeded', 'failed')", name="status"),
+    sa.Index("jobs_one_queued_idx", "patient_id", unique=True, postgresql_where=sa.text("status = 'queued'")),
+    sa.Index(None, "tenant_id", "id"),
+    sa.Index(None, "patient_id"),
+    sa.Index(None, "status", "finished_at"),
+)
+
+served_forecasts = sa.Table(
+    "served_forecasts",
+    metadata,
+    _owner("patient"),
+    _needed("method"),
+    _needed("last_reading", Time),
+    _needed("level", sa.Double),
+    _needed("horizon_min", sa.SmallInteger),
+    _needed("at", Time),
+    _needed("version"),
+    _needed("last_mg_dl", REAL),
+    _needed("points", sa.LargeBinary),  # little-endian float32: glucose, lower and upper for each step
+    sa.PrimaryKeyConstraint("patient_id", "method", "last_reading", "level", "horizon_min"),
+    sa.Index(None, "at", postgresql_using="brin"),
+)
+
+hypo_risks = sa.Table(
+    "hypo_risks",
+    metadata,
+    _owner("patient"),
+    _needed("computed_at", Time),
+    sa.Column("probability", sa.Double),
+    _needed("answer", JSON),
+    sa.PrimaryKeyConstraint("patient_id"),
+)
