@@ -1,0 +1,1 @@
+"""One module for each format, on top of the shared layer that decodes and splits files."""
