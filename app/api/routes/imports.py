@@ -1,0 +1,115 @@
+"""Files from sensors' apps and food logs."""
+
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import IO, Annotated, Any
+
+import anyio
+from fastapi import APIRouter, Query, Request
+from pydantic import BaseModel, Field, ValidationError
+from starlette.datastructures import FormData, UploadFile
+from starlette.formparsers import MultiPartException, MultiPartParser
+
+from app.api import problems
+from app.api.params import Caution, PatientId, Timezone, UnitName
+from app.api.routes.records import Counts, RowNote
+from app.api.runtime import Called
+from app.errors import BadInput, Notice
+from app.ingest import files, text
+from app.ingest.records import DateOrder, Options, settle
+from app.services import records as recording
+from app.settings import MB
+
+router = APIRouter(prefix="/v1/patients/{id}", tags=["records"])
+
+_FILE = {"type": "string", "format": "binary"}
+_BODY = {
+    "required": True,
+    "content": {
+        "text/csv": {"schema": {"type": "string"}, "example": "time,glucose (mg/dL)\n2025-03-14 09:00,112\n"},
+        "application/octet-stream": {"schema": _FILE},
+        "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}},
+    },
+}
+_NOTHING = Notice("no_records", "The format is known, but the file holds no readings, meals or insulin.")
+
+
+class ImportOptions(BaseModel):
+    timezone: Timezone | None = Field(None, description="Of times with no offset. The default is the patient's.")
+    unit: UnitName | None = Field(None, description="Of values whose file names no unit.")
+    date_order: DateOrder | None = Field(None, description="Needed when the dates fit both orders.")
+    encoding: str | None = Field(None, max_length=30, description="The code page of a file that is not Unicode.")
+    dry_run: bool = Field(False, description="Report, and store nothing.")
+
+
+class FileRowNote(RowNote):
+    row: int = Field(description="The line of a table, or the number of a JSON or XML record, from 1.")
+
+
+class FileCounts(Counts):
+    conflicting: list[FileRowNote]  # type: ignore[assignment]
+    rejected: list[FileRowNote]  # type: ignore[assignment]
+
+
+class ImportReport(BaseModel):
+    format: str
+    dry_run: bool
+    readings: FileCounts
+    meals: FileCounts
+    insulin: FileCounts
+    warnings: list[Caution]
+
+
+@asynccontextmanager
+async def _upload(request: Request) -> AsyncIterator[tuple[IO[bytes], dict[str, str]]]:
+    """The file, spooled to disk, and the other fields of its form."""
+    if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
+        with tempfile.SpooledTemporaryFile(MB) as file:
+            async for chunk in request.stream():
+                file.write(chunk)
+            yield file, {}
+        return
+    try:
+        form: FormData = await MultiPartParser(request.headers, request.stream(), max_files=1, max_fields=10).parse()
+    except (MultiPartException, ValueError):
+        raise BadInput("invalid_request", "The form cannot be read. It takes one `file` and the options.") from None
+    try:
+        if not isinstance(upload := form.get("file"), UploadFile):
+            raise BadInput("invalid_request", "`file` is missing from the form. With curl: -F file=@export.csv")
+        yield upload.file, {name: value for name, value in form.items() if isinstance(value, str) and value}
+    finally:
+        await form.close()
+
+
+@router.post("/imports", response_model=ImportReport, openapi_extra={"requestBody": _BODY})
+async def import_file(id: PatientId, query: Annotated[ImportOptions, Query()], request: Request, call: Called) -> Any:
+    """The format is told from the content. All of the file is stored but the rows that the report names, or none."""
+    await anyio.to_thread.run_sync(call.patient, id)
+    async with _upload(request) as (file, fields):
+        try:
+            options = ImportOptions.model_validate(query.model_dump() | fields)
+        except ValidationError as error:
+            raise problems.invalid(error.errors()) from None
+
+        def load() -> dict[str, Any]:
+            name, draft = files.read(file, options.encoding and text.checked_encoding(options.encoding))
+            with call.writing(id) as (connection, patient):
+                new = settle(
+                    draft, Options(options.timezone or patient.timezone, time.time(), options.unit, options.date_order)
+                )
+                reports = recording.store(connection, patient, new, dry_run=options.dry_run)
+            notes = [note for report in reports.values() for note in report["rejected"] + report["conflicting"]]
+            if not any(report[count] for report in reports.values() for count in ("stored", "duplicates", "conflicts")):
+                if notes:
+                    detail = (
+                        f"The file is {name}, but no row can be stored. Row {notes[0]['index']}: {notes[0]['reason']}."
+                    )
+                    raise BadInput("unreadable_rows", detail)
+                new.notices.append(_NOTHING)
+            for note in notes:
+                note["row"] = note["index"]
+            return {"format": name, "dry_run": options.dry_run, **reports, "warnings": new.notices}
+
+        return await call.runtime.slowly("files", load)

@@ -1,0 +1,56 @@
+"""Commands on the database as a whole."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from app.errors import Unavailable
+from app.settings import Settings
+
+if TYPE_CHECKING:
+    from app.store.database import Database
+
+
+@contextmanager
+def opened(*, migrated: bool = True) -> Iterator["Database"]:
+    from app.store import schema
+    from app.store.database import UNREACHABLE, Database
+    from app.store.embedded import database_url
+
+    with database_url(Settings()) as url:
+        database = Database(url)
+        try:
+            if migrated:
+                schema.migrate(database)
+            yield database
+        except UNREACHABLE as error:
+            cause = str(getattr(error, "orig", error)).splitlines()[0]
+            raise Unavailable("database_unavailable", f"Cannot reach Postgres: {cause}") from error
+        finally:
+            database.engine.dispose()
+
+
+def migrate() -> None:
+    """Bring the database up to this release's schema."""
+    with opened():
+        typer.echo("The database is up to date.", err=True)
+
+
+def backup(file: Annotated[Path, typer.Argument(dir_okay=False, help="The new file to write.")]) -> None:
+    """Write the whole database to one file. The service may keep running."""
+    from app.store import backups
+
+    with opened(migrated=False) as database:
+        backups.dump(database, file)
+
+
+def restore(file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A backup.")]) -> None:
+    """Load a backup into an empty database."""
+    from app.store import backups, schema
+
+    with opened(migrated=False) as database:
+        backups.restore(database, file)
+        schema.migrate(database)

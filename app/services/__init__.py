@@ -1,0 +1,1 @@
+"""Decisions: load a history, pick a model version, call it, keep the result."""

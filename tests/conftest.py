@@ -1,0 +1,78 @@
+"""One real Postgres and one application for the run. Each test gets a tenant of its own."""
+
+import os
+import secrets
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import psycopg
+import pytest
+from hypothesis import settings as hypothesis_settings
+from starlette.testclient import TestClient
+
+from app.api.main import create_app
+from app.services.context import Context
+from app.settings import Settings
+from app.store import schema
+from app.store.database import Database
+from app.store.embedded import embedded
+from tests.support import Tenant
+
+hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+hypothesis_settings.load_profile("seeded")
+
+for name in [name for name in os.environ if name.startswith("GLYCAST_")]:
+    del os.environ[name]  # never touch a developer's own database
+
+
+@pytest.fixture(scope="session")
+def postgres(tmp_path_factory):
+    with embedded(tmp_path_factory.mktemp("postgres")) as url:
+        yield url
+
+
+@pytest.fixture
+def empty_database(postgres):
+    name = f"test_{secrets.token_hex(4)}"
+    with psycopg.connect(postgres, autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {name}")
+    database = Database(postgres.replace("/postgres?", f"/{name}?"))
+    yield database
+    database.engine.dispose()
+
+
+@pytest.fixture(scope="session")
+def context(postgres):
+    database = Database(postgres)
+    schema.migrate(database)
+    yield Context.open(Settings(), database)
+    database.engine.dispose()
+
+
+@pytest.fixture(scope="session")
+def client(context):
+    with TestClient(create_app(context)) as client:
+        yield client
+
+
+@pytest.fixture
+def tenant(client, context):
+    """With one patient, `p`, at PATIENT."""
+    tenant = Tenant(client, context)
+    tenant.add_patient("p")
+    return tenant
+
+
+@pytest.fixture
+def stranger(client, context):
+    return Tenant(client, context)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("needs the real records in ../shared")
+    return folder

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from app.glucose import consensus, episodes, error_grid
+from app.glucose.history import History
+from app.glucose.sampling import interval_s, wear
+from tests.support import NOON_S, PATIENT, codes, iso, ok, problem, trace
+
+
+def test_scans_do_not_hide_a_fifteen_minute_sensor():
+    time_s = np.sort(np.r_[np.arange(12) * 900.0, 3000, 3100, 7500, 9200])
+    assert interval_s(time_s, len(time_s) - 1, 0) == 900
+
+
+@pytest.mark.parametrize("step_min", [1, 5, 15])
+def test_wear_is_in_time(step_min):
+    assert wear(np.arange(0, 43_200, step_min * 60.0), 0, 86_400) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(("step_min", "low", "found"), [(1, 14, 0), (1, 15, 1), (5, 2, 0), (5, 3, 1), (15, 1, 1)])
+def test_a_run_lasts_fifteen_minutes_on_any_sensor(step_min, low, found):
+    history = trace([100] * 20 + [50] * low + [100] * 20, step_min=step_min)
+    assert len(episodes.runs(history.time_s, history.glucose_mg_dl < 54, 900)) == found
+
+
+def test_a_gap_ends_a_run_and_a_brief_recovery_does_not_end_an_episode():
+    time_s = np.r_[np.arange(12), np.arange(20, 32)] * 300.0
+    assert len(episodes.runs(time_s, np.isin(np.arange(24), [10, 11, 12, 13]), 900)) == 0
+    low = np.isin(np.arange(24), [1, 2, 3, 5, 6, 7])
+    assert (len(episodes.runs(time_s, low, 900)), episodes.runs(time_s, low, 900, 900).tolist()) == (2, [[300, 2400]])
+
+
+def test_measures_are_weighted_by_time():
+    time_s = np.r_[np.arange(0, 720), np.arange(720, 1440, 15)] * 60.0
+    found = consensus.measures(History(time_s, np.r_[[100.0] * 720, [200.0] * 48]), "mg/dL")
+    assert (found["mean"], found["cv_percent"], found["gmi_percent"]) == (150, 33.3, 6.9)
+    assert found["time_in_ranges"] == {"very_low": 0, "low": 0, "in_range": 0.5, "high": 0.5, "very_high": 0}
+    assert (found["lbgi"], found["hbgi"]) == pytest.approx((0.24, 5.8), abs=0.02)
+    assert found["episodes"]["above_180"] == {"count": 1, "minutes": 720}
+
+
+def test_parkes_zones():
+    pairs = np.array([(100, 105), (100, 140), (200, 100), (60, 120), (40, 140), (400, 60), (20, 300)], float)
+    assert [error_grid.zone_shares(*pair[:, None]).argmax() for pair in pairs] == [0, 1, 1, 2, 3, 3, 4]
+
+
+def test_the_summary_counts_low_as_low_and_keeps_local_hours(tenant):
+    tenant.add_patient("p", timezone="Asia/Tokyo")
+    problem(tenant.get(f"{PATIENT}/summary"), 409, "insufficient_data")
+    readings = [{"time": iso(NOON_S + 300 * i), "glucose": "Low" if i < 3 else 10.0} for i in range(12)]
+    ok(tenant.post(f"{PATIENT}/readings", unit="mmol/L", readings=readings))
+    summary = ok(tenant.get(f"{PATIENT}/summary", to=iso(NOON_S + 7200), unit="mmol/L"))
+    assert (summary["time_in_ranges"]["very_low"], summary["time_in_ranges"]["in_range"], summary["wear"]) == (
+        0.25,
+        0.75,
+        0.5,
+    )
+    assert summary["episodes"]["below_54"]["count"] == 1
+    assert [(each["hour"], each["p50"]) for each in summary["time_of_day"]] == [(21, 10)]
+    assert codes(summary) == ["short_record"]

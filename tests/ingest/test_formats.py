@@ -1,0 +1,223 @@
+import gzip
+import json
+import re
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from app.errors import BadInput, GlycastError, TooLarge
+from app.ingest import times
+from tests.ingest.samples import (
+    APPLE,
+    CLARITY,
+    FIRST,
+    GLOOKO,
+    LIBRE_GERMAN,
+    PLAIN,
+    SAMPLES,
+    SECOND,
+    TIDEPOOL,
+    outline,
+    read,
+    workbook,
+    zipped,
+)
+from tests.support import iso
+
+READINGS = [(FIRST, 108), (SECOND, 126)]
+WHOLE = (READINGS, [30], [(2.5, "bolus")], [])
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "logs"),
+    SAMPLES,
+    ids=lambda value: value if value in dict.fromkeys(each[0] for each in SAMPLES) else "",
+)
+def test_every_format_gives_the_same_record(name, content, logs):
+    found, records = read(content)
+    assert (found, outline(records)) == (name, WHOLE if logs else (READINGS, [], [], []))
+
+
+SAVED_AGAIN = {
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "garbled mark": lambda text: f"\ufeffï»¿{text}".encode(),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "code page": lambda text: text.encode("cp1252"),
+    "bare cr": lambda text: text.replace("\n", "\r"),
+    "tabs": lambda text: re.sub(r',(?!5")', "\t", text),
+    "semicolons": lambda text: "sep=;\n" + re.sub(r',(?!5")', ";", text).replace("2.5", "2,5"),
+    "title and empty rows": lambda text: "Glucose over time, exported 2025-03-15\n\n" + text.replace("\n", "\n,,,\n"),
+    "capitals": str.upper,
+    "one cell a line": lambda text: "\n".join('"' + line.replace('"', '""') + '"' for line in text.splitlines()),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "zip": lambda text: zipped({"export.csv": text, "__MACOSX/._export.csv": b"\0\5"}),
+}
+
+
+@pytest.mark.parametrize("how", SAVED_AGAIN)
+@pytest.mark.parametrize("text", [CLARITY, LIBRE_GERMAN, PLAIN], ids=["clarity", "libre", "plain"])
+def test_a_file_saved_again_reads_the_same(text, how):
+    assert outline(read(SAVED_AGAIN[how](text))[1]) == WHOLE
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("2025-03-14 20:05", "2025/3/14 8:05:00 PM", "14.03.2025 20:05", "3/14/25 8:05\u202fp.m.", "14-Mar-25 20:05"),
+        *("Friday, March 14th, 2025 at 8:05 PM", "14. März 2025 20:05 Uhr", "Fri Mar 14 20:05:00 UTC 2025"),
+        *(
+            "2025-03-14 21:05:00 +0100",
+            "1741982700",
+            "1741982700000",
+            "45730,8368056",
+            "20250314T200500",
+            "14.3.2025 20.05",
+        ),
+    ],
+)
+def test_spellings_of_a_time(spelling):
+    assert {iso(each) for each in times.spelled(spelling)[:2] if each == each} == {"2025-03-14T20:05:00Z"}
+
+
+def test_dates_that_fit_both_orders_are_never_guessed():
+    text = "time,glucose\n05.12.2019 16:25,100\n"
+    with pytest.raises(BadInput, match="date_order"):
+        read(text)
+    assert [outline(read(text, date_order=order)[1])[0][0][0][:10] for order in ("dmy", "mdy")] == [
+        "2019-12-05",
+        "2019-05-12",
+    ]
+    assert outline(read(f"{text}13.12.2019 16:25,\n")[1])[0] == [("2019-12-05T16:25:00Z", 100)]
+    with pytest.raises(BadInput, match="fits only dmy"):
+        read(f"{text}13.12.2019 16:25,99\n", date_order="mdy")
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        (CLARITY.replace("108", "Niedrig").replace("126", "High"), [39, 401]),
+        (PLAIN.replace("108", "<40").replace("126", "> 400"), [39, 401]),
+        (LIBRE_GERMAN.replace("108", "40").replace("126", "500"), [40, 500]),
+        (
+            zipped({name: text.replace("6.0", "0.1").replace("7.0", "111.1") for name, text in GLOOKO.items()}),
+            [39, 401],
+        ),
+        (
+            json.dumps(
+                [
+                    TIDEPOOL[1] | {"value": v, "annotations": [{"code": "bg/out-of-range", "value": w}]}
+                    for v, w in ((39, "low"), (401, "high"))
+                ]
+            ),
+            [39, 401],
+        ),
+    ],
+    ids=["words", "signs", "libre", "glooko", "tidepool"],
+)
+def test_values_beyond_the_sensor_are_kept_with_their_limit(content, values):
+    readings = read(content)[1].readings
+    assert sorted(zip(readings.glucose_mg_dl.tolist(), readings.limit.tolist(), strict=True)) == list(
+        zip(values, (-1, 1), strict=True)
+    )
+
+
+def test_food_logs():
+    rows = "2025-03-14,8:00 AM,Toast,15,13\n" * 2 + "2025-03-14,,Apple,20,17\n"
+    name, records = read(f"Day,Time,Food Name,Carbs (g),Net Carbs (g)\n{rows}")
+    assert (name, [meal["name"] for _, meal in records.meals.rows]) == ("cronometer", ["Toast", "Toast (2)"])
+    assert records.meals.rejected == [(4, "time: '2025-03-14' has no time of day")]
+    name, records = read(
+        'Date,Meal,Time,Calories,Fat (g),Carbohydrates (g)\n2025-03-14,Lunch,12:30 PM,"1,020",40.5,96\n'
+    )
+    assert (name, records.meals.rows[0][1]["calories"], records.meals.rows[0][1]["fat_g"]) == (
+        "myfitnesspal",
+        1020,
+        40.5,
+    )
+
+
+def test_an_unquoted_decimal_comma_is_not_cut_short():
+    readings, *_, rejected = outline(read(f"time,glucose mmol/L\n{FIRST},6,9\n{SECOND},7\n")[1])
+    assert (readings, rejected[0][0]) == ([(SECOND, 126)], 2)
+
+
+REFUSED = {
+    "unknown table": ("colour,size\nred,3\n", "'colour', 'size'.*Accepted are"),
+    "pdf": (b"%PDF-1.7", "a PDF"),
+    "empty": (b"", "an empty file"),
+    "html": ("<html><body/></html>", "root element 'html'"),
+    "two people": (f"person,time,glucose\na,{FIRST},100\nb,{FIRST},120\n", "another person"),
+    "two columns": (f"time,glucose a,glucose b\n{FIRST},100,120\n", "Keep one"),
+    "open quote": (f'time,glucose,note\n{FIRST},100,"a\n{SECOND},120,b\n', "quote is not closed"),
+    "cut json": (json.dumps(TIDEPOOL)[:-30], "cut off"),
+    "cut xml": (APPLE[:-30], "cut off"),
+    "cut zip": (zipped(GLOOKO)[:-30], "damaged"),
+    "deep json": ("[" * 100_000, "nested"),
+    "deep xml": ("<HealthData>" + "<a>" * 100_000, "nested"),
+    "entities": ('<!DOCTYPE a [<!ENTITY b "c">]><HealthData>&b;</HealthData>', "entities"),
+    "zip bomb": (zipped({"a.csv": "0" * (40 << 20)}), "200 times"),
+    "gzip bomb": (gzip.compress(b"0" * (40 << 20)), "unpacks"),
+    "long line": ("a" * 200_000, "characters"),
+    "large record": ('[{"a":[' + "0," * 600_000 + "0]}]", "over 1 MB"),
+    "vast sheet": (workbook({"a": [{"A": 1}, *[[]] * 100_000, {"XFD": 1}]}), "too many cells"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refusals_name_the_cause(case):
+    content, cause = REFUSED[case]
+    with pytest.raises((BadInput, TooLarge), match=cause):
+        read(content)
+
+
+def sound_or_refused(content):
+    with suppress(GlycastError):
+        readings = read(content, "Europe/Berlin")[1].readings
+        assert ((readings.glucose_mg_dl >= 20) & (readings.glucose_mg_dl <= 600) & (abs(readings.time_s) < 3e9)).all()
+
+
+@given(st.binary(max_size=300) | st.text(max_size=300).map(str.encode))
+def test_any_bytes_give_records_or_a_refusal(content):
+    sound_or_refused(content)
+
+
+@pytest.mark.parametrize(
+    "content", [zipped(GLOOKO), *(text.encode() for _, text, _ in SAMPLES if isinstance(text, str))], ids=lambda _: ""
+)
+@given(
+    edits=st.lists(
+        st.tuples(
+            st.floats(0, 1),
+            st.integers(0, 12),
+            st.binary(max_size=3) | st.text(',;"\n0129.:-{}[]<', max_size=6).map(str.encode),
+        ),
+        max_size=4,
+    )
+)
+def test_any_damage_gives_records_or_a_refusal(content, edits):
+    for where, cut, insert in edits:
+        at = int(where * len(content))
+        content = content[:at] + insert + content[at + cut :]
+    sound_or_refused(content)
+
+
+_KEYS = (
+    "type time value units sgv date systemTime eventType created_at carbs insulin normal resourceType code glucose name"
+)
+_VALUES = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats(allow_nan=False, allow_infinity=False)
+    | st.sampled_from([FIRST, "cbg", "sgv", "food", "bolus", "Low", "\ud800"]),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(_KEYS.split()), inner, max_size=2),
+    max_leaves=3,
+)
+
+
+@given(st.lists(st.dictionaries(st.sampled_from(_KEYS.split()), _VALUES, min_size=4), max_size=3))
+def test_any_json_gives_records_or_a_refusal(records):
+    sound_or_refused(json.dumps(records))
