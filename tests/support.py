@@ -112,5 +112,8 @@ class Tenant:
         return [ok(self.get(f"/v1/jobs/{job_id}")) for job_id in ids]
 
     def run_job(self, **body):
+        """This job alone: those that uploads queued are dropped."""
+        with self.context.database.transaction() as connection:
+            connection.execute(sa.delete(tables.jobs).filter_by(tenant_id=self.id, status="queued"))
         job = ok(self.post("/v1/jobs", **body))
         return next(each for each in self.run_jobs() if each["id"] == job["id"])

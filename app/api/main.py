@@ -14,7 +14,22 @@ from starlette.responses import Response
 from app import __version__
 from app.api import openapi
 from app.api.gate import Gate
-from app.api.routes import forecasts, health, imports, jobs, models, nightscout, patients, records, reports
+from app.api.routes import (
+    forecasts,
+    health,
+    hypo_risk,
+    imports,
+    jobs,
+    meal_flags,
+    meal_forecasts,
+    models,
+    nightscout,
+    page,
+    patients,
+    records,
+    reports,
+    sensors,
+)
 from app.api.runtime import Runtime
 from app.services.context import Context
 from app.store.database import UNREACHABLE
@@ -25,7 +40,22 @@ Glycast is not a medical device and gives no dosing advice.
 Press **Authorize** and paste a key. The examples use the simulated patient of `glycast serve --demo`."""
 
 # Routes are matched in order, so the busiest come first.
-ROUTES = (forecasts, records, nightscout, patients, imports, reports, jobs, models, health)
+ROUTES = (
+    forecasts,
+    records,
+    nightscout,
+    patients,
+    meal_forecasts,
+    meal_flags,
+    hypo_risk,
+    imports,
+    reports,
+    jobs,
+    models,
+    sensors,
+    health,
+    page,
+)
 
 
 def create_app(context: Context, demo_key: str | None = None) -> FastAPI:

@@ -90,6 +90,16 @@ def moment_s(field: str, text: str | None, timezone: str) -> float:
     return seconds if in_utc else float(clock.instants(np.array([seconds]), ZoneInfo(timezone))[0][0])
 
 
+def shared_moment_s(at: str) -> float:
+    """An `at` that is to hold for many patients."""
+    seconds, _, in_utc = stamp_of("at", at)
+    if not in_utc:
+        raise BadInput(
+            "invalid_request", "`at` needs an offset here, such as Z, since patients have different time zones."
+        )
+    return seconds
+
+
 class Span:
     def __init__(self, start: str | None, end: str | None) -> None:
         self.start, self.end = start, end

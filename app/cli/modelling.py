@@ -82,6 +82,12 @@ def evaluate(
     from app.settings import Settings
     from app.store.registry import Registry
 
+    if kind == "sensor":
+        from app.evaluation import sensor
+
+        with _progress("Simulating sensors") as progress:
+            simulated = sensor.tables(seed, progress)
+        return typer.echo("\n\n".join(map(str, simulated)))
     methods = catalog.method_classes(kind, method)
     if data is None:
         raise BadInput("invalid_request", f"--data is needed to evaluate {kind}.")
@@ -96,4 +102,4 @@ def evaluate(
             tables = evaluations.report_on([each.model for each in installed], unseen, progress)
         else:
             tables = evaluations.cross_validate(methods, people, Training(seed, settings, progress=progress))
-    typer.echo("\n\n".join(map(str, tables)))
+    return typer.echo("\n\n".join(map(str, tables)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from app.errors import Refusal
-from app.evaluation import forecast
+from app.evaluation import forecast, hypo_risk, meal_detection, meal_response
 from app.evaluation.folds import FOLDS, folds
 from app.evaluation.people import Person
 from app.evaluation.tables import Table
@@ -25,7 +25,12 @@ class Scoring(Protocol):
         """The full report, from each method's trials."""
 
 
-_SCORING: dict[str, Scoring] = {"forecast": forecast}
+_SCORING: dict[str, Scoring] = {
+    "forecast": forecast,
+    "meal_detection": meal_detection,
+    "hypo_risk": hypo_risk,
+    "meal_response": meal_response,
+}
 
 
 def _trials(model: Model, people: Sequence[Person]) -> list[Any]:

@@ -77,6 +77,21 @@ def read(file: IO[bytes], encoding: str | None = None) -> tuple[str, Draft]:
     return next((name for name in formats if name != plain.NAME), plain.NAME), draft
 
 
+def tables_in(file: IO[bytes]) -> Iterator[Table]:
+    """Every way of reading an upload as a table, for a caller with a format of its own."""
+    try:
+        for part in containers.parts(file):
+            encoding = text.encoding_of(part.file, None, lambda _code, _detail: None)
+            if part.shape == "json":
+                yield from (listing.table() for listing in documents.listings(part.file, encoding))
+            elif part.shape == "table":
+                yield from tables.readings_of(part.file, encoding, part.name)
+    except UnknownFormat:
+        return
+    except containers.DAMAGED as error:
+        raise containers.damaged(error) from None
+
+
 def _in_part(part: Part, reason: str) -> str:
     return f"{reason} (in {part.name[-60:]!r})" if part.name else reason
 

@@ -48,7 +48,7 @@ def sheets(file: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
 
 def _text(value: Any, timed: bool) -> Any:
     if isinstance(value, datetime.datetime):  # a fraction of a day is inexact
-        return (value + datetime.timedelta(milliseconds=500)).isoformat(timespec="seconds")
+        return (value + datetime.timedelta(microseconds=500)).isoformat(timespec="milliseconds")
     if isinstance(value, datetime.date):  # among times, a date alone is midnight
         return f"{value}T00:00:00" if timed else value
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import procrastinate
 
-from app.services import calibration, jobs, training
+from app.services import calibration, jobs, sensors, training
 from app.services.context import Context
 from app.store.jobs import Job
 
@@ -21,7 +21,7 @@ class Interrupted(Exception):
 def work_for(job: Job) -> jobs.Work:
     if job.kind == "train":
         return training.train
-    return calibration.calibrate
+    return sensors.calibrate if job.sensor_id else calibration.calibrate
 
 
 def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:

@@ -10,7 +10,7 @@ from functools import partial
 import procrastinate
 
 from app.jobs.tasks import queue_app
-from app.services import upkeep
+from app.services import hypo_risk, upkeep
 from app.services.context import Context
 
 log = logging.getLogger("glycast.worker")
@@ -36,6 +36,7 @@ async def work(context: Context) -> None:
             (partial(consume, queues=["calibrate"], concurrency=context.settings.worker_concurrency), 1),
             (partial(consume, queues=["train"]), 1),
             (partial(_requeue_stalled, app, stalled_s), min(stalled_s / 2, 5)),
+            (partial(asyncio.to_thread, hypo_risk.refresh_due, context), 1),
             (partial(asyncio.to_thread, upkeep.prune, context), 3600),
         ]
         running = [asyncio.create_task(_repeat(*duty, stopping)) for duty in duties]

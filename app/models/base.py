@@ -44,6 +44,7 @@ class Model(ABC):
     defaults: ClassVar[Mapping[str, Any]] = {}
     choices: ClassVar[Mapping[str, tuple[float, float]]] = {}  # the settings that a user may set, with their ranges
     calibration_span_s: ClassVar[float] = 0.0  # how much of a patient's past `calibrate` reads
+    calibrates_weekly: ClassVar[bool] = False  # for a costly fit that changes little from day to day
 
     def __init__(self, weights: Weights) -> None:
         self.weights = weights

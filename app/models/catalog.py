@@ -7,12 +7,28 @@ from app.models.base import Model
 from app.models.forecast.baselines import Ar2, LastValue
 from app.models.forecast.network import QuantileNetwork
 from app.models.forecast.physiological import PhysiologicalForecaster
+from app.models.hypo_risk.event_rate import EventRate
+from app.models.hypo_risk.minirocket import MiniRocket
+from app.models.meal_detection.grid import Grid
+from app.models.meal_detection.lstm import Lstm
+from app.models.meal_detection.network import RiseNetwork
+from app.models.meal_detection.sarima import Sarima
+from app.models.meal_response.hierarchical import Hierarchical
+from app.models.meal_response.physiological import PhysiologicalResponder
 
 _CLASSES: tuple[type[Model], ...] = (
     QuantileNetwork,
     LastValue,
     Ar2,
     PhysiologicalForecaster,
+    Hierarchical,
+    PhysiologicalResponder,
+    EventRate,
+    MiniRocket,
+    RiseNetwork,
+    Lstm,
+    Sarima,
+    Grid,
 )
 
 METHODS: dict[str, dict[str, type[Model]]] = {

@@ -10,7 +10,7 @@ import numpy as np
 
 from app.errors import Refusal
 from app.glucose.history import Array
-from app.models.base import Training
+from app.models.base import Training, Weights
 
 Loss = Callable[[Any, Any], Any]
 
@@ -61,13 +61,25 @@ def stepper(network: Any, loss: Loss, optimizer: Any) -> Callable[[Array, Array]
 
 
 def fit(
-    keras: Any, network: Any, x: Array, y: Array, loss: Loss, training: Training, jitter: Array | None = None
-) -> None:
-    """AdamW on a cosine schedule, by the settings `epochs`, `batch`, `learning_rate` and `weight_decay`.
+    keras: Any,
+    network: Any,
+    x: Array,
+    y: Array,
+    loss: Loss,
+    training: Training,
+    *,
+    prefix: str = "net",
+    jitter: Array | np.floating | None = None,
+) -> dict[str, Array]:
+    """Train with AdamW on a cosine schedule, and export the weights under a prefix.
 
-    `jitter` is the spread of fresh noise on each input, which stops a network from learning records by heart.
+    The settings are `epochs`, `batch`, `learning_rate` and `weight_decay`. `jitter` is the spread of fresh
+    noise on each input, which stops a network from learning records by heart.
     """
     settings, rng = training.settings, training.rng()
+    if training.start is not None:  # go on gently, so that a few patients refine what many taught
+        network.set_weights(layers_of(training.start.arrays, prefix))
+        settings = {**settings, "learning_rate": settings["learning_rate"] / 10, "epochs": 3}
     batch = min(settings["batch"], len(x))
     steps = len(x) // batch
     total = steps * settings["epochs"]
@@ -81,14 +93,11 @@ def fit(
         for rows in rng.permutation(len(x))[: steps * batch].reshape(steps, batch):
             step(x[rows] if noise is None else x[rows] + noise[rng.integers(15 * batch) :][:batch], y[rows])
         training.progress((epoch + 1) / settings["epochs"])
-
-
-def export(network: Any, prefix: str = "net") -> dict[str, Array]:
     return {f"{prefix}.{index}": array for index, array in enumerate(network.get_weights())}
 
 
 def layers_of(arrays: Mapping[str, Array], prefix: str = "net") -> list[Array]:
-    """What `export` wrote, in order: each layer's matrix, then its bias."""
+    """What `fit` exported, in order: each layer's matrix, then its bias."""
     return [arrays[f"{prefix}.{index}"] for index in range(sum(name.startswith(f"{prefix}.") for name in arrays))]
 
 
@@ -100,7 +109,10 @@ def forward(layers: Sequence[Array], x: Array) -> tuple[Array, Array]:
     return x, x @ layers[-2] + layers[-1]
 
 
-def standardiser(x: Array) -> dict[str, Array]:
+def standardiser(x: Array, start: Weights | None = None) -> dict[str, Array]:
+    """Weights that training goes on from need their inputs scaled as before."""
+    if start is not None:
+        return {name: start.arrays[name] for name in ("input_mean", "input_scale")}
     return {"input_mean": x.mean(0, dtype=np.float64).astype(np.float32), "input_scale": x.std(0) + np.float32(0.02)}
 
 

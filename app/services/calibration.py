@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import sqlalchemy as sa
 
 from app.errors import NotFound, Refusal
+from app.glucose.units import WEEK_S
 from app.models import catalog
 from app.services.context import Answer, Context
 from app.services.jobs import Finish, report_progress
@@ -42,6 +43,9 @@ def calibrate(context: Context, job: Job) -> Finish:
         # Marked now, so that whatever changes these records while the job runs queues another.
         patients.update(connection, patient.id, calibrated_until=to_time(until_s), risk_due_at=sa.func.now())
         methods = list(_personal_methods(context, connection, patient.tenant_id))
+        if job.settings.get("routine") and until_s - span[0] > 2 * WEEK_S:
+            fresh = {row.base_version for row in calibrations.newest(connection, patient.id, Period(until_s - WEEK_S))}
+            methods = [each for each in methods if not (each.model.calibrates_weekly and each.version in fresh)]
     with context.database.snapshot() as connection:
         longest_s = max(loaded.model.calibration_span_s for loaded in methods)
         history = histories.load(connection, patient, until_s - longest_s, until_s)

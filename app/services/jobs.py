@@ -41,8 +41,14 @@ def calibrate_if_due(connection: sa.Connection, patient: Patient, changed_s: flo
     backfilled = calibrated_s is not None and changed_s <= calibrated_s
     due = span is not None and (backfilled or is_calibration_due(*span, calibrated_s))
     if due and not jobs.queued_like(connection, patient_id=patient.id):
+        settings = {"routine": not backfilled}  # a routine job leaves the weekly fits alone until they are due
         jobs.add(
-            connection, "calibrate", automatic=True, settings={}, tenant_id=patient.tenant_id, patient_id=patient.id
+            connection,
+            "calibrate",
+            automatic=True,
+            settings=settings,
+            tenant_id=patient.tenant_id,
+            patient_id=patient.id,
         )
 
 
@@ -50,7 +56,9 @@ def ask(context: Context, connection: sa.Connection, kind: str, settings: Answer
     """The id of a new job, or of the same one if it is still queued."""
     queued = jobs.count_asked_for(connection, target["tenant_id"])
     for job in jobs.queued_like(connection, kind=kind, **target):
-        if job.settings == settings:
+        if job.automatic:
+            jobs.promote(connection, job)
+        if job.automatic or job.settings == settings:
             return int(job.id)
     if queued >= context.settings.max_queued_jobs:
         detail = f"This tenant has {queued} jobs queued, which is the limit. Wait for some to finish."

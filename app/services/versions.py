@@ -5,6 +5,7 @@ import sqlalchemy as sa
 from app.errors import NotFound
 from app.services import training
 from app.services.context import Answer, Context
+from app.store import sensors as sensor_store
 from app.store.tables import sensors
 
 
@@ -24,8 +25,7 @@ def activate(context: Context, connection: sa.Connection, tenant_id: int, kind: 
     if artifact.manifest["kind"] != kind:
         raise NotFound("version_not_found", f"{version} is a version of {artifact.manifest['kind']}, not of {kind}.")
     if kind == "sensor":
-        sensor = sa.update(sensors).filter_by(tenant_id=tenant_id, name=artifact.manifest["sensor_id"])
-        connection.execute(sensor.values(active_version=version))
+        sensor_store.activate(connection, tenant_id, artifact.manifest["sensor_id"], version)
     else:
         training.activate(context, connection, tenant_id, artifact)
     return next(item for item in listing(context, connection, tenant_id) if item["version"] == version)

@@ -7,10 +7,12 @@ import numpy as np
 import sqlalchemy as sa
 
 from app.glucose.history import NUTRIENTS, Array, History
+from app.store import records
 from app.store.database import Database, driver, to_time
 from app.store.keys import Caller
 from app.store.patients import Patient
-from app.store.records import POSTGRES_EPOCH_S
+from app.store.records import POSTGRES_EPOCH_S, Period
+from app.store.tables import doses
 
 _READING = np.dtype([("time", ">i8"), ("glucose", ">f4")])
 _NO_MEALS, _NO_BOLUSES = np.empty((0, 1 + len(NUTRIENTS))), np.empty((0, 2))
@@ -61,6 +63,10 @@ def load(connection: sa.Connection, patient: Patient, start_s: float, end_s: flo
 
 def load_readings(connection: sa.Connection, patient_id: int, start_s: float, end_s: float) -> tuple[Array, Array]:
     return _readings(*_one_row(connection, f"SELECT {_READINGS} {_ONE_PATIENT}", patient_id, start_s, end_s))
+
+
+def has_doses(connection: sa.Connection, patient_id: int, start_s: float, end_s: float) -> bool:
+    return connection.execute(records.select(doses, patient_id, Period(start_s, end_s)).limit(1)).first() is not None
 
 
 async def forecast_inputs(

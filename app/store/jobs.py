@@ -1,6 +1,6 @@
 """Jobs as users see them. procrastinate's queue carries only their ids, in the same transaction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -46,17 +46,27 @@ def count_asked_for(connection: sa.Connection, tenant_id: int) -> int:
 def add(connection: sa.Connection, kind: str, *, automatic: bool, settings: dict[str, Any], **target: Any) -> int:
     row = sa.insert(jobs).values(kind=kind, automatic=automatic, settings=settings, **target)
     job_id: int = connection.execute(row.returning(jobs.c.id)).scalar_one()
-    subject = "-".join(str(target.get(name)) for name in ("tenant_id", "patient_id", "sensor_id", "model"))
     entry = QueueEntry(
         queue=kind,
         task_name=kind,
         priority=0 if automatic else 1,  # someone is waiting
-        lock=subject,  # two jobs on one subject never run at once
+        lock=_subject(target),  # two jobs on one subject never run at once
         queueing_lock=None,
         task_kwargs={"job_id": job_id},
     )
     _queue.defer_job(entry, connection=driver(connection))
     return job_id
+
+
+def promote(connection: sa.Connection, job: Job) -> None:
+    """Someone has asked for a job that was queued by itself: it does all of its work, and goes ahead of its like."""
+    connection.execute(sa.update(jobs).filter_by(id=job.id).values(settings={}))
+    entry = "UPDATE procrastinate_jobs SET priority = 1 WHERE status = 'todo' AND lock = :lock"
+    connection.execute(sa.text(entry), {"lock": _subject(job._asdict())})
+
+
+def _subject(target: Mapping[str, Any]) -> str:
+    return "-".join(str(target.get(name)) for name in ("tenant_id", "patient_id", "sensor_id", "model"))
 
 
 def claim(connection: sa.Connection, job_id: int) -> Job | None:

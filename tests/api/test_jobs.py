@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from app.glucose.units import DAY_S, HOUR_S
 from app.models.base import Weights
 from app.services import calibration, jobs, upkeep
-from app.store import registry, tables
+from app.store import registry
 from app.store.artifacts import Artifact
 from tests.support import NOON_S, PATIENT, days, iso, ok, problem
 
@@ -99,8 +99,6 @@ def test_training_activates_only_what_is_better_and_can_be_rolled_back(tenant, s
         tenant.add_patient(f"t{seed}", days(12, seed=seed))
     stranger.add_patient("t0", days(1))
     shipped = ok(forecast(tenant, "t0"))
-    with tenant.context.database.transaction() as connection:
-        connection.execute(sa.delete(tables.jobs).filter_by(tenant_id=tenant.id))
     result = tenant.run_job(kind="train", model="forecast")["result"]
     assert result["people"] == {"trained_on": 3, "held_out": 1}
     assert result["scores"]["loss_15"] < result["compared_with"]["scores"]["loss_15"]
@@ -120,6 +118,16 @@ def test_training_that_is_no_better_changes_nothing(tenant):
     results = [tenant.run_job(kind="train", model="forecast", method="ar2")["result"] for _ in range(2)]
     assert not results[1]["activated"]
     assert ok(forecast(tenant, "t0", method="ar2"))["model"]["version"] == results[1]["compared_with"]["version"]
+
+
+@pytest.mark.parametrize("kind", ["meal_response", "meal_detection"])
+def test_the_meal_models_train_on_a_tenants_patients(tenant, kind):
+    for seed in range(4):
+        tenant.add_patient(f"t{seed}", days(10, seed=seed))
+    result = tenant.run_job(kind="train", model=kind)["result"]
+    better = result["scores"][result["decided_by"]] < 0.998 * result["compared_with"]["scores"][result["decided_by"]]
+    active = [item["version"] for item in tenant.items("models", "/v1", kind=kind) if item["active"]]
+    assert result["activated"] == better == (result["version"] in active)
 
 
 def test_training_says_what_it_lacks(tenant, monkeypatch):

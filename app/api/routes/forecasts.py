@@ -9,7 +9,7 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
 from app.api import problems
-from app.api.params import Body, Name, PatientId, Prediction, UnitName, example, moment_s, stamp_of
+from app.api.params import Body, Name, PatientId, Prediction, UnitName, example, moment_s, shared_moment_s, stamp_of
 from app.api.runtime import Call
 from app.errors import BadInput, GlycastError
 from app.glucose.units import Unit
@@ -116,8 +116,8 @@ async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], 
 async def batch_forecast(body: BatchIn, request: Request) -> Response:
     """Forecasts in the order asked. An unknown or unfit patient gets a `problem` in their place."""
     call, question = Call(request), _question(body, "UTC")
-    if _is_local(body.at):
-        raise BadInput("invalid_request", "`at` needs an offset here, since patients have different time zones.")
+    if body.at is not None:
+        shared_moment_s(body.at)
     if question.method.is_slow and len(body.patient_ids) > _MAX_SLOW_PATIENTS:
         raise BadInput("invalid_request", f"`patient_ids`: this method takes at most {_MAX_SLOW_PATIENTS} at once.")
     inputs = await forecasts.gather(call.context, call.caller, body.patient_ids, question)

@@ -1,18 +1,13 @@
 """Files from sensors' apps and food logs."""
 
-import tempfile
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-from typing import IO, Annotated, Any
+from typing import Annotated, Any
 
 import anyio
 from fastapi import APIRouter, Query, Request
-from pydantic import BaseModel, Field, ValidationError
-from starlette.datastructures import FormData, UploadFile
-from starlette.formparsers import MultiPartException, MultiPartParser
+from pydantic import BaseModel, Field
 
-from app.api import problems
+from app.api import uploads
 from app.api.params import Caution, PatientId, Timezone, UnitName
 from app.api.routes.records import Counts, RowNote
 from app.api.runtime import Called
@@ -20,19 +15,10 @@ from app.errors import BadInput, Notice
 from app.ingest import files, text
 from app.ingest.records import DateOrder, Options, settle
 from app.services import records as recording
-from app.settings import MB
 
 router = APIRouter(prefix="/v1/patients/{id}", tags=["records"])
 
-_FILE = {"type": "string", "format": "binary"}
-_BODY = {
-    "required": True,
-    "content": {
-        "text/csv": {"schema": {"type": "string"}, "example": "time,glucose (mg/dL)\n2025-03-14 09:00,112\n"},
-        "application/octet-stream": {"schema": _FILE},
-        "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}},
-    },
-}
+_BODY = uploads.described("text/csv", {"type": "string"}, "time,glucose (mg/dL)\n2025-03-14 09:00,112\n")
 _NOTHING = Notice("no_records", "The format is known, but the file holds no readings, meals or insulin.")
 
 
@@ -62,36 +48,11 @@ class ImportReport(BaseModel):
     warnings: list[Caution]
 
 
-@asynccontextmanager
-async def _upload(request: Request) -> AsyncIterator[tuple[IO[bytes], dict[str, str]]]:
-    """The file, spooled to disk, and the other fields of its form."""
-    if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
-        with tempfile.SpooledTemporaryFile(MB) as file:
-            async for chunk in request.stream():
-                file.write(chunk)
-            yield file, {}
-        return
-    try:
-        form: FormData = await MultiPartParser(request.headers, request.stream(), max_files=1, max_fields=10).parse()
-    except (MultiPartException, ValueError):
-        raise BadInput("invalid_request", "The form cannot be read. It takes one `file` and the options.") from None
-    try:
-        if not isinstance(upload := form.get("file"), UploadFile):
-            raise BadInput("invalid_request", "`file` is missing from the form. With curl: -F file=@export.csv")
-        yield upload.file, {name: value for name, value in form.items() if isinstance(value, str) and value}
-    finally:
-        await form.close()
-
-
-@router.post("/imports", response_model=ImportReport, openapi_extra={"requestBody": _BODY})
+@router.post("/imports", response_model=ImportReport, openapi_extra=_BODY)
 async def import_file(id: PatientId, query: Annotated[ImportOptions, Query()], request: Request, call: Called) -> Any:
     """The format is told from the content. All of the file is stored but the rows that the report names, or none."""
     await anyio.to_thread.run_sync(call.patient, id)
-    async with _upload(request) as (file, fields):
-        try:
-            options = ImportOptions.model_validate(query.model_dump() | fields)
-        except ValidationError as error:
-            raise problems.invalid(error.errors()) from None
+    async with uploads.upload(request, query) as (file, options):
 
         def load() -> dict[str, Any]:
             name, draft = files.read(file, options.encoding and text.checked_encoding(options.encoding))

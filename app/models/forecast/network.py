@@ -38,7 +38,7 @@ class QuantileNetwork(Forecaster):
     method = "quantile_net"
     calibration_span_s = personal.SPAN_S + CONTEXT_S
     defaults = {
-        "members": 3,
+        "members": 4,  # the last gives the chance of a low: one network that does both does each worse
         "hidden": [128, 64],
         "moments_per_person": 16_000,
         "epochs": 8,
@@ -73,24 +73,19 @@ class QuantileNetwork(Forecaster):
 
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
-        settings, start = training.settings, training.start
+        settings = training.settings
         x, y = _examples(histories, settings["moments_per_person"], training.rng())
-        if start is None:
-            arrays = neural.standardiser(x)
-        else:  # go on gently, so that a few patients refine what many taught
-            arrays = {name: start.arrays[name] for name in ("input_mean", "input_scale")}
-            settings = {**settings, "learning_rate": settings["learning_rate"] / 10, "epochs": 3}
+        arrays = neural.standardiser(x, training.start)
         x = neural.standardise(arrays, x)
         for index in range(settings["members"]):
-            member = replace(training.part(index, settings["members"]), seed=training.seed + index, settings=settings)
+            member = replace(training.part(index, settings["members"]), seed=training.seed + index)
             keras = neural.load_keras(member.seed)
             network = neural.build_dense(
                 keras, features.COUNT, settings["hidden"], _LEADS * _PER_LEAD, settings["dropout"]
             )
-            if start is not None:
-                network.set_weights(neural.layers_of(start.arrays, f"net{index}"))
-            neural.fit(keras, network, x, y, _loss(keras.ops), member, settings["jitter"] * features.SLOW_MOVING)
-            arrays |= neural.export(network, f"net{index}")
+            loss = (_low_loss if index == settings["members"] - 1 else _loss)(keras.ops)
+            jitter = settings["jitter"] * features.SLOW_MOVING
+            arrays |= neural.fit(keras, network, x, y, loss, member, prefix=f"net{index}", jitter=jitter)
         return arrays
 
 
@@ -146,7 +141,6 @@ def _loss(ops: Any) -> neural.Loss:
     above = (index[:, None] > MEDIAN) & (index[:, None] <= index)
     below = (index[:, None] < MEDIAN) & (index[:, None] >= index)
     outward = _GAP * (above.astype(np.float32) - below)
-    so_far = np.triu(np.ones((_LEADS, _LEADS), np.float32))
     levels = QUANTILES.astype(np.float32)
     tails = (0.25 / (levels * (1 - levels))) ** 0.5  # or the outer quantiles would hardly count
 
@@ -159,11 +153,21 @@ def _loss(ops: Any) -> neural.Loss:
         miss = ops.reshape(change, (-1, 1)) - quantiles
         pinball = ops.reshape(ops.matmul(ops.relu(-miss) + levels * miss, tails[:, None]), (-1, _LEADS))
         error = 0.25 * weight * pinball + (weight * (change - raw[:, :_LEADS])) ** 2
-        total = ops.mean(known[:, :_LEADS] * _LEAD_WEIGHT * error, axis=1)
-        for part, rarity in ((slice(_LEADS, 2 * _LEADS), 4.0), (slice(2 * _LEADS, 3 * _LEADS), 16.0)):
-            hazard = ops.matmul(ops.exp(ops.minimum(raw[:, part] - 5, 3.0)), so_far)
-            surprise = (1 - y[:, part]) * hazard - y[:, part] * ops.log(1e-6 - ops.expm1(-hazard))
-            total += rarity * ops.mean(known[:, part] * surprise, axis=1)
+        return ops.mean(known[:, :_LEADS] * _LEAD_WEIGHT * error, axis=1)
+
+    return loss
+
+
+def _low_loss(ops: Any) -> neural.Loss:
+    """A hazard for each step, so that the chance of a low can only grow with the horizon."""
+    so_far = np.triu(np.ones((_LEADS, _LEADS), np.float32))
+
+    def loss(y: Any, raw: Any) -> Any:
+        total = 0.0
+        for part, rarity in ((slice(_LEADS, 2 * _LEADS), 10.0), (slice(2 * _LEADS, 3 * _LEADS), 30.0)):
+            came, hazard = y[:, part], ops.matmul(ops.exp(ops.minimum(raw[:, part] - 5, 3.0)), so_far)
+            surprise = ops.where(came == 1, -ops.log(1e-6 - ops.expm1(-hazard)), ops.where(came == 0, hazard, 0.0))
+            total += rarity * ops.mean(surprise, axis=1)
         return total
 
     return loss
@@ -171,12 +175,12 @@ def _loss(ops: Any) -> neural.Loss:
 
 @vector_kernel
 def _decode(raw: Array, now: Array) -> tuple[Array, Array, Array]:
-    """Average the members' outputs (members, n, outputs) and undo the coding that `_loss` sets."""
+    """Average the members' outputs (members, n, outputs) and undo the coding that the losses set."""
     count, width = len(now), len(QUANTILES)
     mean, quantiles = np.empty((count, _LEADS)), np.empty((count, _LEADS, width))
     p_low = np.empty((count, _LEADS, 2))
     for m in range(count):
-        out = raw[:, m].sum(0) / np.float32(len(raw))
+        out, hazards = raw[:-1, m].sum(0) / np.float32(len(raw) - 1), raw[-1, m]
         under_70 = under_54 = 0.0
         for k in range(_LEADS):
             unit, band, spread = _UNIT_MG_DL[k], quantiles[m, k], out[3 * _LEADS + k * width :]
@@ -185,7 +189,7 @@ def _decode(raw: Array, now: Array) -> tuple[Array, Array, Array]:
             for q in range(1, MEDIAN + 1):
                 band[MEDIAN + q] = band[MEDIAN + q - 1] + unit * _GAP * np.exp(min(spread[MEDIAN + q], np.float32(5)))
                 band[MEDIAN - q] = band[MEDIAN - q + 1] - unit * _GAP * np.exp(min(spread[MEDIAN - q], np.float32(5)))
-            under_70 += np.exp(min(out[_LEADS + k] - 5, 3.0))
-            under_54 += np.exp(min(out[2 * _LEADS + k] - 5, 3.0))
+            under_70 += np.exp(min(hazards[_LEADS + k] - 5, 3.0))
+            under_54 += np.exp(min(hazards[2 * _LEADS + k] - 5, 3.0))
             p_low[m, k] = 1 - np.exp(-under_70), 1 - np.exp(-under_54)
     return mean, quantiles, p_low

@@ -74,7 +74,7 @@ def _prior_from(parameters: Array) -> Array:
 
 class PhysiologicalForecaster(Forecaster):
     method = "physiological"
-    is_slow = True
+    is_slow = calibrates_weekly = True
     calibration_span_s = 3 * DAY_S
     defaults = {"windows": 500}
 

@@ -1,0 +1,33 @@
+"""The page at /. It is static, and talks to the public API like any other client."""
+
+from pathlib import Path
+
+from fastapi import APIRouter, Response
+
+from app.api.runtime import Called
+from app.errors import NotFound
+
+router = APIRouter(include_in_schema=False)
+
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_FILES = {path.name: path for path in (Path(__file__).parents[1] / "page").iterdir() if path.suffix in _TYPES}
+_POLICY = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+
+
+@router.get("/")
+def index() -> Response:
+    return page_file("index.html")
+
+
+@router.get("/page/demo.json")
+async def demo_key(call: Called) -> dict[str, str | None]:
+    """Under `--demo` only: a key that reaches the simulated patient and nothing else."""
+    return {"key": call.runtime.demo_key}
+
+
+@router.get("/page/{name}")
+def page_file(name: str) -> Response:
+    if name not in _FILES:
+        raise NotFound("not_found", "The page has no such file.")
+    path = _FILES[name]
+    return Response(path.read_bytes(), media_type=_TYPES[path.suffix], headers={"Content-Security-Policy": _POLICY})

@@ -1,0 +1,1 @@
+"""The chance of a serious low in the next seven days."""

@@ -1,0 +1,1 @@
+"""When a person seems to have eaten, from glucose alone."""

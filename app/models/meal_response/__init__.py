@@ -1,0 +1,1 @@
+"""The three-hour glucose curve of a meal."""

@@ -1,0 +1,191 @@
+"""Two API processes and two workers on one Postgres over TCP, and what happens when each is killed."""
+
+import secrets
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from types import SimpleNamespace
+
+import httpx2
+import psutil
+import psycopg
+import pytest
+
+from app.store import keys, tables
+from app.store.database import Database
+from tests.processes.harness import Deployment, TcpPostgres, connect, family, is_gone, kill_all, wait_for
+from tests.support import NOON_S, PATIENT, days, iso, meals_of, ok, problem, readings_of
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """All four start at once on an empty database, so their migrations race."""
+    folder = tmp_path_factory.mktemp("site")
+    postgres = TcpPostgres(folder)
+    try:
+        with Deployment(folder, database_url=postgres.url) as deployment:
+            apis = [deployment.serve("--no-worker") for _ in range(2)]
+            workers = [deployment.start("worker") for _ in range(2)]
+            wait_for(lambda: all("worker started" in each.log.read_text() for each in workers), 300)
+            yield SimpleNamespace(postgres=postgres, deployment=deployment, apis=apis, workers=workers)
+    finally:
+        postgres.stop()
+
+
+@pytest.fixture
+def clients(site):
+    with (database := Database(site.postgres.url)).transaction() as connection:
+        key = keys.create(connection, secrets.token_hex(4))
+    database.engine.dispose()
+    clients = [connect(api, key) for api in site.apis]
+    ok(clients[0].put(PATIENT, json={"timezone": "UTC", "condition": "type1"}))
+    return clients
+
+
+def send(client, history, patient=PATIENT):
+    ok(client.post(f"{patient}/meals", json={"meals": meals_of(history)}))
+    return ok(client.post(f"{patient}/readings", json={"readings": readings_of(history)}))
+
+
+def job_when(client, job_id, *statuses):
+    return wait_for(lambda: (job := client.get(f"/v1/jobs/{job_id}").json()).get("status") in statuses and job)
+
+
+def running_calibration(client):
+    send(client, days(20))
+    return wait_for(
+        lambda: [job for job in ok(client.get("/v1/jobs", params={"status": "running"}))["items"] if job["progress"]]
+    )[0]
+
+
+def settled(client):
+    return wait_for(
+        lambda: all(job["finished_at"] for job in client.get("/v1/jobs").json().get("items", [{"finished_at": None}]))
+    )
+
+
+def upload_until_cut_off(client, cut):
+    """Batches of 100 readings, with the cut coming while they are in flight. Returns those that got a 2xx."""
+    readings, acknowledged = readings_of(days(60)), []
+
+    def upload(part):
+        with suppress(httpx2.TransportError):
+            for start in range(100 * part, len(readings) - 100, 300):
+                if not client.post(f"{PATIENT}/readings", json={"readings": readings[start : start + 100]}).is_success:
+                    return
+                acknowledged.extend(readings[start : start + 100])
+
+    with ThreadPoolExecutor(3) as pool:
+        pool.map(upload, range(3))
+        wait_for(lambda: len(acknowledged) >= 500)
+        cut()
+    assert len(acknowledged) < len(readings) - 300
+    return acknowledged
+
+
+def assert_kept(client, acknowledged):
+    stored = {each["time"]: each["glucose"] for each in ok(client.get(f"{PATIENT}/export"))["readings"]}
+    assert all(stored.get(each["time"]) == each["glucose"] for each in acknowledged)
+    assert len(stored) % 100 == 0  # no batch is there in part
+
+
+def test_concurrent_uploads_of_the_same_data_store_it_once(clients):
+    history = days(2)
+    with ThreadPoolExecutor(6) as pool:
+        reports = list(pool.map(lambda client: send(client, history), clients * 3))
+    assert sum(report["stored"] for report in reports) == len(history)
+    assert len(ok(clients[1].get(f"{PATIENT}/meals"))["items"]) == len(history.meals)
+    assert len(ok(clients[1].get("/v1/jobs", params={"status": "queued"}))["items"]) <= 1
+
+
+def test_a_revoked_key_stops_working_on_both(site, clients):
+    for client in clients:
+        ok(client.get(PATIENT))
+    site.deployment.run("keys", "revoke", clients[0].headers["authorization"].split()[1])
+    for client in clients:
+        problem(client.get(PATIENT), 401, "unauthorized")
+
+
+def test_killing_an_api_during_uploads(site, clients):
+    assert_kept(clients[1], upload_until_cut_off(clients[0], site.apis[0].kill))
+    site.apis[0] = site.deployment.serve("--no-worker")
+    ok(clients[1].delete(PATIENT))
+
+
+def test_killing_postgres_during_uploads(site, clients):
+    acknowledged = upload_until_cut_off(clients[0], lambda: kill_all(family(site.postgres.server.pid)))
+    refused = clients[1].get(f"{PATIENT}/forecast")
+    problem(refused, 503, "database_unavailable")
+    assert "retry-after" in refused.headers
+    site.postgres.server.wait()
+    site.postgres.start()
+    for client in clients:
+        wait_for(lambda client=client: client.get("/readyz").is_success)
+        assert_kept(client, acknowledged)
+    settled(clients[0])
+    assert {job["status"] for job in ok(clients[0].get("/v1/jobs"))["items"]} == {"succeeded"}
+
+
+def test_killing_the_workers_during_a_calibration(site, clients):
+    job = running_calibration(clients[0])
+    kill_all([psutil.Process(each.pid) for each in site.workers])
+    assert not any(item["personal"] for item in ok(clients[1].get(f"{PATIENT}/calibration"))["items"])
+    site.workers[:] = [site.deployment.start("worker") for _ in site.workers]
+    assert job_when(clients[1], job["id"], "succeeded", "failed")["attempts"] == 2
+    assert ok(clients[1].get(f"{PATIENT}/forecast", params={"at": iso(NOON_S)}))["model"]["personal"]
+
+
+def test_deleting_a_patient_while_their_job_runs(site, clients):
+    job = running_calibration(clients[0])
+    ((patient_id,),) = site.postgres.ask(f"SELECT patient_id FROM jobs WHERE id = {job['id']}")
+    ok(clients[1].delete(PATIENT))
+    wait_for(lambda: not site.postgres.ask(f"SELECT 1 FROM procrastinate_jobs WHERE args->>'job_id' = '{job['id']}'"))
+    for table in tables.metadata.tables.values():
+        if "patient_id" in table.c:
+            assert site.postgres.ask(f"SELECT * FROM {table.name} WHERE patient_id = {patient_id}") == []
+
+
+def test_training_holds_nothing_up_outlives_its_worker_and_reaches_both(site, clients):
+    def trainer_and_worker():
+        found = [(child, worker) for worker in site.workers for child in psutil.Process(worker.pid).children()]
+        return found and found[0]
+
+    def versions():
+        return {
+            ok(client.get(f"{PATIENT}/forecast", params={"at": iso(NOON_S)}))["model"]["version"] for client in clients
+        }
+
+    for seed, name in enumerate("pqr"):
+        ok(clients[0].put(f"/v1/patients/{name}", json={"timezone": "UTC"}))
+        ok(clients[0].post(f"/v1/patients/{name}/readings", json={"readings": readings_of(days(12, seed=seed))}))
+    settled(clients[0])
+    (shipped,) = versions()
+    training = ok(clients[0].post("/v1/jobs", json={"kind": "train", "model": "forecast"}))
+    trainer, worker = wait_for(trainer_and_worker)
+    trainer.suspend()  # as long a training as can be
+    calibration = ok(clients[1].post("/v1/jobs", json={"kind": "calibrate", "patient_id": "p"}))
+    assert job_when(clients[1], calibration["id"], "succeeded", "failed")["status"] == "succeeded"
+    worker.kill()
+    trainer.resume()
+    wait_for(lambda: is_gone(trainer))
+    assert versions() == {shipped}
+
+    result = job_when(clients[0], training["id"], "succeeded", "failed")["result"]
+    assert versions() == {result["version"]}
+    ok(clients[1].post("/v1/models/forecast/activate", json={"version": shipped}))
+    assert versions() == {shipped}
+
+    with psycopg.connect(site.postgres.url) as connection:
+        connection.execute("UPDATE model_versions SET arrays = set_byte(arrays, 9000, 255 - get_byte(arrays, 9000))")
+    problem(
+        clients[0].post("/v1/models/forecast/activate", json={"version": result["version"]}), 503, "artifact_damaged"
+    )
+    site.workers[site.workers.index(worker)] = site.deployment.start("worker")
+
+
+def test_sigterm_ends_every_process_cleanly(site, clients):
+    job = running_calibration(clients[0])
+    for process in site.workers:
+        process.send_signal(signal.SIGTERM)
+    assert [process.wait(60) for process in site.workers] == [0, 0]
+    assert ok(clients[0].get(f"/v1/jobs/{job['id']}"))["status"] == "succeeded"
