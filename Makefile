@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test test-page lint constraints
+.PHONY: run test test-page lint benchmarks constraints
 
 run: $(VENV)/.train
 	$(BIN)/glycast serve --demo $(ARGS)
@@ -19,6 +19,13 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# aeon is only a baseline, and its own pins would move ours.
+benchmarks: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --no-deps --target build/aeon aeon deprecated
+	PYTHONPATH=build/aeon $(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.imports
+	$(BIN)/python -m benchmarks.service
 
 # Pin what is installed now. Names and versions only, so that no registry's address is recorded.
 constraints: $(VENV)/.dev

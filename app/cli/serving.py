@@ -31,8 +31,6 @@ log = logging.getLogger("glycast.serve")
 def _running() -> Iterator["Context"]:
     from app.services.context import Context
 
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: sys.exit(0))  # unwind, so that the worker and the database stop too
     settings = Settings()
     logs.configure(settings.log_level)
     with opened() as database:
@@ -46,6 +44,7 @@ def serve(
     no_worker: Annotated[bool, typer.Option("--no-worker", help="Leave the jobs to `glycast worker`.")] = False,
 ) -> None:
     """Migrate, then serve HTTP with a worker process beside it."""
+    _exit_on_signals()
     import uvicorn
 
     from app.api.main import create_app
@@ -79,6 +78,7 @@ def serve(
 
 def worker(with_parent: Annotated[bool, typer.Option(hidden=True)] = False) -> None:
     """Run background jobs."""
+    _exit_on_signals()
     from app.jobs.trainer import end_with_parent
     from app.jobs.worker import work
 
@@ -87,6 +87,12 @@ def worker(with_parent: Annotated[bool, typer.Option(hidden=True)] = False) -> N
         os.nice(10)  # it shares the machine with the API
     with _running() as context:
         asyncio.run(work(context))
+
+
+def _exit_on_signals() -> None:
+    """By unwinding, so that the worker and the database stop too. uvicorn passes its signal on to this."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
 
 
 def _listen(host: str, port: int) -> socket.socket:

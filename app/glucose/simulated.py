@@ -23,7 +23,7 @@ def simulate(start_s: float, end_s: float, *, seed: int = 0, interval_min: int =
     time_s = np.arange(np.ceil(start_s / step_s), np.floor(end_s / step_s) + 1) * step_s
     glucose, meals = np.full(len(time_s), 112.0), []
     for day in range(int(start_s // DAY_S) - 1, int(end_s // DAY_S) + 2):
-        rng = np.random.default_rng([seed, day])
+        rng = np.random.default_rng([seed, abs(day)])
         near = slice(*time_s.searchsorted([(day - 1) * DAY_S, (day + 2) * DAY_S]))
         since_s = time_s[near] - day * DAY_S
         for hour, usual_g in _MEALS:

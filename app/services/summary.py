@@ -22,7 +22,7 @@ def summarise(connection: sa.Connection, patient: Patient, period: Period, unit:
     if not len(history):
         raise Refusal("insufficient_data", "There are no readings in this period. Widen `from` and `to`.")
     if period.end_s is None:
-        end_s += durations_s(history.time_s[-24:])[-1]
+        end_s += float(durations_s(history.time_s[-24:])[-1])
     worn = wear(history.time_s, start_s, end_s)
     short = worn < 0.7 or end_s - start_s < 13.9 * DAY_S
     return {

@@ -13,12 +13,12 @@ from app.models.meal_response.base import MealResponder
 from app.models.readiness import fit_moment
 from app.services.context import Context
 
-_AT_S = 8 * DAY_S
+_AT_S = 20_000 * DAY_S
 _MEAL = np.array([50, np.nan, np.nan, np.nan, np.nan])
 
 
 def warm(context: Context) -> None:
-    history = simulate(0, _AT_S)
+    history = simulate(_AT_S - 8 * DAY_S, _AT_S)
     merging.classify(history.time_s, history.glucose_mg_dl, history.time_s, history.time_s, history.glucose_mg_dl)
     moment = fit_moment(history, _AT_S)
     for kind, methods in catalog.METHODS.items():

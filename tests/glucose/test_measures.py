@@ -58,3 +58,4 @@ def test_the_summary_counts_low_as_low_and_keeps_local_hours(tenant):
     assert summary["episodes"]["below_54"]["count"] == 1
     assert [(each["hour"], each["p50"]) for each in summary["time_of_day"]] == [(21, 10)]
     assert codes(summary) == ["short_record"]
+    assert ok(tenant.get(f"{PATIENT}/summary"))["wear"] == 1

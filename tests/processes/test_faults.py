@@ -183,7 +183,8 @@ def test_training_holds_nothing_up_outlives_its_worker_and_reaches_both(site, cl
     site.workers[site.workers.index(worker)] = site.deployment.start("worker")
 
 
-def test_sigterm_ends_every_process_cleanly(site, clients):
+def test_sigterm_lets_a_calibration_finish(site, clients):
+    wait_for(lambda: all("worker started" in each.log.read_text() for each in site.workers))
     job = running_calibration(clients[0])
     for process in site.workers:
         process.send_signal(signal.SIGTERM)
