@@ -32,7 +32,10 @@ def gapped():
 
 @pytest.mark.parametrize("step_min", [1, 5, 15])
 def test_one_flag_for_a_meal_on_any_sensor(model, step_min):
-    flags, meal_s = model.flags(one_meal(step_min), "high" if model.method == "sarima" else "normal"), NOON_S - 4.5 * HOUR_S
+    flags, meal_s = (
+        model.flags(one_meal(step_min), "high" if model.method == "sarima" else "normal"),
+        NOON_S - 4.5 * HOUR_S,
+    )
     assert len(flags.detected_s) == 1
     assert meal_s < flags.detected_s[0] <= meal_s + 45 * 60
     assert abs(flags.onset_s[0] - meal_s) <= 35 * 60

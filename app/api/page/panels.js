@@ -95,7 +95,7 @@ export async function meal(view, width) {
 export async function risk(view) {
   const answer = await call(`${patientPath(view.patient.id)}/hypo-risk`, { at: view.at && iso(view.at) });
   const push = ({ effect }) => (effect > 0.03 ? " (raises it)" : effect < -0.03 ? " (lowers it)" : "");
-  const verdict = ` ${answer.at_risk ? "at or above" : "below"} the threshold of ${percent(answer.threshold)}`;
+  const verdict = answer.at_risk ? " chance: counted as at risk" : " chance: under the threshold for being at risk";
   return [
     html("p", {}, big(percent(answer.probability), answer.at_risk), verdict),
     html("ul", {}, answer.factors.map((factor) => html("li", {}, factor.text + push(factor)))),

@@ -64,8 +64,9 @@ def _measure(history: History, at_s: float, settings: Mapping[str, Any]) -> tupl
     lows = len(base.events(history.between(at_s - WEEK_S, at_s), settings))
     near, low_days = int(((lowest[:7] >= low - 0.5) & (lowest[:7] < low + 8)).sum()), int((lowest < low - 0.5).sum())
     share, typical = float(np.average(under_70[this_week], weights=durations[this_week])), float(np.exp(usual))
+    near_misses = f", and a near miss on {near} of its days" if near else ""
     figures = [
-        ("lows_this_week", base.lows_text(lows, settings, f"this week, and near misses on {near} of its days"), lows),
+        ("lows_this_week", base.lows_text(lows, settings, "this week" + near_misses), lows),
         (
             "days_with_lows",
             f"A low under {low:g} mg/dL on {low_days} of the last {(worn > 0).sum()} days worn",
@@ -73,7 +74,7 @@ def _measure(history: History, at_s: float, settings: Mapping[str, Any]) -> tupl
         ),
         ("usual_daily_low", f"On a usual day glucose goes down to about {typical:.0f} mg/dL", round(typical)),
         ("time_below_70", f"{share:.1%} of this week under 70 mg/dL", round(share, 4)),
-        ("slow_sensor", f"The sensor reads {'every 15 minutes' if slow else 'every 5 minutes or oftener'}", slow),
+        ("slow_sensor", f"The sensor reads {'every 15 minutes' if slow else 'every 5 minutes or less'}", slow),
     ]
     return np.array([rate(_RECENT_DAYS), rate(_EARLIER_DAYS), max(margin, -4), np.log(below + 0.003), slow]), figures
 
@@ -87,9 +88,10 @@ class EventRate(RiskModel):
         inputs, figures = _measure(history, at_s, self.weights.settings)
         effects = (inputs - arrays["input_mean"]) * arrays["slopes"]
         factors = [Factor(*figure, round(float(effect), 3)) for figure, effect in zip(figures, effects, strict=True)]
-        return float(sigmoid(arrays["link"] @ [1, effects.sum()])), sorted(
-            factors, key=lambda each: -abs(each.effect or 0)
-        )
+        factors.sort(
+            key=lambda each: (each.name == "slow_sensor", -abs(each.effect or 0))
+        )  # the patient before the device
+        return float(sigmoid(arrays["link"] @ [1, effects.sum()])), factors
 
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:

@@ -66,9 +66,11 @@ class MealResponder(Model):
 
 def response_of(prediction: Prediction, now_mg_dl: float, level: float) -> Response:
     curve = now_mg_dl + prediction.change
-    lower, upper = curve + np.quantile(prediction.errors, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+    # Errors are known from 15 minutes on. Before that they grow as a root of the time, and not in a line.
+    errors = prediction.errors * np.sqrt(15 / MINUTES.clip(5, 15))
+    lower, upper = curve + np.quantile(errors, [0.5 - level / 2, 0.5 + level / 2], axis=0)
     points = np.column_stack([curve, np.minimum(lower, curve), np.maximum(upper, curve)]).clip(*POSSIBLE_MG_DL)
-    above = ((curve + prediction.errors).max(1) > HIGH_MG_DL).mean()
+    above = ((curve + errors).max(1) > HIGH_MG_DL).mean()
     return Response(points, float(above), prediction.meals_learned, list(prediction.notices))
 
 
