@@ -18,6 +18,7 @@ from app.store.records import Period
 
 Item = TypeVar("Item")
 Key = TypeVar("Key")
+_DATE_LENGTH = len("2026-03-14")
 _ZONES = {name.lower(): name for name in available_timezones() - {"localtime", "Factory"}}
 
 
@@ -77,7 +78,7 @@ class Prediction(BaseModel):
 def stamp_of(field: str, text: str) -> times.Stamp:
     """A date alone is its midnight."""
     try:
-        return times.iso_in_query(f"{text}T00:00" if len(text) == len("2026-03-14") else text)
+        return times.iso_in_query(f"{text}T00:00" if len(text) == _DATE_LENGTH else text)
     except ValueError as error:
         raise BadInput("invalid_request", f"`{field}`: {error}.") from None
 
@@ -101,17 +102,22 @@ def shared_moment_s(at: str) -> float:
 
 
 class Span:
-    def __init__(self, start: str | None, end: str | None) -> None:
-        self.start, self.end = start, end
+    def __init__(self, start: str | None, end: str | None, at: str | None = None) -> None:
+        self.start, self.end, self.at = start, end, at
 
     def period(self, timezone: str) -> Period:
-        start_s, end_s = (
+        whole_day = self.end is not None and len(self.end) == _DATE_LENGTH
+        start_s, end_s, at_s = (
             None if text is None else moment_s(field, text, timezone)
-            for field, text in (("from", self.start), ("to", self.end))
+            for field, text in (
+                ("from", self.start),
+                ("to", f"{self.end}T23:59:59.999" if whole_day else self.end),
+                ("at", self.at),
+            )
         )
         if start_s is not None and end_s is not None and start_s > end_s:
             raise BadInput("invalid_request", "`from` is later than `to`.")
-        return Period(start_s, end_s)
+        return Period(start_s, min((each for each in (end_s, at_s) if each is not None), default=None))
 
 
 class Paging:
@@ -144,9 +150,12 @@ BY_TIME: TypeAdapter[tuple[float, int]] = TypeAdapter(tuple[_Seconds, _Id])
 
 async def _span(
     start: Annotated[str | None, Query(alias="from", description="ISO 8601, included.")] = None,
-    end: Annotated[str | None, Query(alias="to", description="ISO 8601, included.")] = None,
+    end: Annotated[
+        str | None, Query(alias="to", description="ISO 8601, included. A date alone is all of that day.")
+    ] = None,
+    at: Annotated[str | None, Query(description="End the period here at the latest.")] = None,
 ) -> Span:
-    return Span(start, end)
+    return Span(start, end, at)
 
 
 async def _paging(

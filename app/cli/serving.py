@@ -55,7 +55,7 @@ def serve(
         listener = stack.enter_context(_listen(host, port))
         context = stack.enter_context(_running())
         log.info("loading the models; the first start also compiles them, which takes about a minute")
-        warmup.warm(context)
+        warmup.warm(context.registry)
         shown = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
         address = f"http://{shown}:{listener.getsockname()[1]}"
         key, patient_key = simulation.start(context) if demo else (None, None)

@@ -13,6 +13,7 @@ _EPOCH = datetime(1970, 1, 1)
 _JUMP_S = 10 * MINUTE_S  # less than this is drift
 _WIDEST_JUMP_S = 26 * HOUR_S  # the span of the world's zones; more means that the counter began again
 _PAIR_S = 150.0
+_TELLING_VALUES = 10  # so many different ones do not agree by chance
 
 
 class Placed(NamedTuple):
@@ -105,6 +106,24 @@ def counter_shifts(time_s: Array, counter_s: Array) -> Array:
             quarters = round(shift / 900) * 900
             shifts[rows] = quarters if abs(shift - quarters) < 4 * MINUTE_S else round(shift)
     return shifts
+
+
+def shift_to_match(time_s: Array, glucose: Array, stored_s: Array, stored: Array) -> float:
+    """The quarter hours by which these readings lie off their stored copies; 0 if they do not, or have none.
+
+    An earlier export of the same transmitter may have taken another clock setting as the right one.
+    """
+    if not len(stored_s):
+        return 0.0
+    near = np.flatnonzero((time_s > stored_s[0] - _WIDEST_JUMP_S) & (time_s < stored_s[-1] + _WIDEST_JUMP_S))
+    rows = near[:: len(near) // 5000 + 1]
+    for shift_s in sorted(np.arange(-_WIDEST_JUMP_S, _WIDEST_JUMP_S + 1, 900), key=abs):
+        nearest = nearest_index(stored_s, time_s[rows] + shift_s)
+        met = np.abs(stored_s[nearest] - time_s[rows] - shift_s) <= 2
+        same = met & (np.abs(stored[nearest] - glucose[rows]) < 1)
+        if same.sum() > 0.95 * met.sum() and len(np.unique(glucose[rows][same])) >= _TELLING_VALUES:
+            return float(shift_s)
+    return 0.0
 
 
 def shifts_near(time_s: Array, known_s: Array, shifts: Array) -> Array:

@@ -70,18 +70,25 @@ class Rows:
 
 
 class Draft:
-    def __init__(self, *, iso_only: bool = False) -> None:
+    def __init__(self, *, iso_only: bool = False, year_first_only: bool = False) -> None:
         self.readings = Rows("readings", MAX_READINGS, extra=5)
         self.meals = Rows("meals", MAX_ENTRIES)
         self.doses = Rows("doses", MAX_ENTRIES)
         self.kinds = (self.readings, self.meals, self.doses)
         self.notices: list[Notice] = []
         self.stand_ins = 0
+        self.year_first_only = year_first_only  # for feeds, whose sender cannot be asked for a date order
+        self._person: Any = None
         self.last_glucose = math.nan
         self.checks_unit = True  # off where a protocol fixes the unit
         self.orders_seen: dict[str, str] = {}  # a date that fits only "dmy", and one that fits only "mdy"
         self.either_order: str | None = None  # a date that fits both
         self._parse_time = times.iso if iso_only else times.spelled
+
+    def belongs_to(self, row: int, person: Any) -> None:
+        self._person = self._person or person
+        if person and person != self._person:
+            raise BadInput("several_people", f"Row {row} is of another person than the rows before. Split the file.")
 
     def notice(self, code: str, detail: str) -> None:
         if all(notice.code != code for notice in self.notices):
@@ -112,7 +119,7 @@ class Draft:
         try:
             stamp = self._stamp(time)
             entry: dict[str, Any] = {
-                key: amount(key, nutrients.get(key), most, grouped=key == "calories" and "." not in str(nutrients[key]))
+                key: amount(key, nutrients.get(key), most, grouped=key == "calories")
                 if key == "carbs_g" or not values.is_blank(nutrients.get(key))
                 else None
                 for key, most in MOST.items()
@@ -150,6 +157,8 @@ class Draft:
         stamp = _checked("time", self._parse_time, time)
         day_first, month_first, _ = stamp
         if day_first != month_first:
+            if self.year_first_only:
+                raise ValueError(f"time: {_quoted(time)} is neither ISO 8601 nor milliseconds since 1970")
             if math.isnan(day_first) or math.isnan(month_first):
                 order = "mdy" if math.isnan(day_first) else "dmy"
                 if order not in self.orders_seen:

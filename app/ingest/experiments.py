@@ -31,7 +31,9 @@ def read(file: IO[bytes], time_unit: TimeUnit | None) -> Sheet:
         for header in table.headers[:30]:
             voltage = header.find(_VOLTAGE, r"\d\d")
             clocks = [column for column in header.all(_TIME, r"\d\d") if column != voltage]
-            if voltage is not None and clocks:  # an elapsed time says more than a clock beside it
+            if voltage is not None and clocks:
+                header = _with_units_row(table, header)
+                # An elapsed time says more than a clock beside it.
                 return _read(
                     table,
                     header,
@@ -41,6 +43,14 @@ def read(file: IO[bytes], time_unit: TimeUnit | None) -> Sheet:
                 )
     detail = "The format is not known. Send JSON, or a CSV or Excel table with a time column and a voltage column."
     raise BadInput("unknown_format", detail)
+
+
+def _with_units_row(table: Table, header: Header) -> Header:
+    """Loggers often put the units on a row of their own under the names."""
+    for below in table.headers[header.index + 1 : header.index + 2]:
+        if not re.search(r"\d", "".join(below.names)):
+            return Header(below.index, [f"{name} {cell(below.names, i)}" for i, name in enumerate(header.names)])
+    return header
 
 
 def _unit_in(name: str) -> TimeUnit | None:

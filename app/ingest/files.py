@@ -58,13 +58,14 @@ def read(file: IO[bytes], encoding: str | None = None) -> tuple[str, Draft]:
     found: list[str] = []
     try:
         for part in containers.parts(file):
-            if _METER_PART.search(part.name.rpartition("/")[2]) and (formats or "." in part.name):
+            if _METER_PART.search(part.name.rpartition("/")[2]) and not _names_a_sensor(part):
+                found.append(f"{part.name[-60:]!r}, which by its name holds finger sticks")
                 continue
             before = [len(rows.rejected) for rows in draft.kinds]
             try:
                 formats.append(_read_part(part, draft, encoding))
             except UnknownFormat as unknown:
-                found.append(str(unknown))
+                found.append(_in_part(part, str(unknown)))
             for rows, count in zip(draft.kinds, before, strict=True):  # row numbers start anew in each part
                 rows.rejected[count:] = [(row, _in_part(part, why)) for row, why in rows.rejected[count:]]
     except UnknownFormat as unknown:
@@ -74,6 +75,8 @@ def read(file: IO[bytes], encoding: str | None = None) -> tuple[str, Draft]:
     if not formats:
         what = found[0] if found else "an archive with no table in it"
         raise BadInput("unknown_format", f"The format is not known: found {what}. {_ACCEPTED}")
+    if found:
+        draft.notice("parts_skipped", f"Not read: {'; '.join(found[:10])}.")
     return next((name for name in formats if name != plain.NAME), plain.NAME), draft
 
 
@@ -90,6 +93,11 @@ def tables_in(file: IO[bytes]) -> Iterator[Table]:
         return
     except containers.DAMAGED as error:
         raise containers.damaged(error) from None
+
+
+def _names_a_sensor(part: Part) -> bool:
+    part.file.seek(0)
+    return re.search("cgm|sensor|sgv|egv", text.preview(part.file.read(1000)), re.IGNORECASE) is not None
 
 
 def _in_part(part: Part, reason: str) -> str:

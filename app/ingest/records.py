@@ -10,7 +10,7 @@ import numpy as np
 
 from app.errors import BadInput, Notice
 from app.glucose.history import Array
-from app.glucose.units import MG_DL_PER_MMOL_L, POSSIBLE_MG_DL, SENSOR_HIGH_MG_DL, SENSOR_LOW_MG_DL, Unit
+from app.glucose.units import DAY_S, MG_DL_PER_MMOL_L, POSSIBLE_MG_DL, SENSOR_HIGH_MG_DL, SENSOR_LOW_MG_DL, Unit
 from app.ingest import clock
 from app.ingest.draft import DEXCOM_STAND_INS, GLOOKO_STAND_INS, LIBRE_RANGE, UNIT_CODES, Draft, Rejections, Rows
 from app.ingest.values import HIGH, LOW
@@ -27,6 +27,7 @@ class Options:
     unit: Unit | None = None  # for values that name none
     date_order: DateOrder | None = None
     planned_s: float = 0.0  # how far ahead a meal or a dose may be entered
+    stored: Callable[[float, float], tuple[Array, Array]] | None = None  # the readings between two times
 
 
 @dataclass(slots=True)
@@ -59,9 +60,11 @@ class Records:
 def settle(draft: Draft, options: Options) -> Records:
     order, zone = _date_order(draft, options.date_order), ZoneInfo(options.timezone)
     row, written_s, in_utc, value, limit, unit, stream, counter_s = _columns(draft.readings, order)
+    if draft.orders_seen or draft.either_order:
+        _check_year_is_last(np.concatenate([_columns(rows, order)[1] for rows in draft.kinds]))
     glucose, limit = _in_mg_dl(draft, value, limit.astype(np.int16), unit, options.unit)
     placed = _placed(written_s, in_utc, stream, zone, glucose)
-    shifts = _follow_counters(draft, row, placed, stream, counter_s)
+    shifts = _follow_counters(draft, row, placed, stream, counter_s, glucose, options)
     _tell_of_clock_changes(draft, row, placed._replace(time_s=placed.time_s + shifts), stream, in_utc, glucose)
     time_s = np.round(placed.time_s + shifts, 3)
 
@@ -110,6 +113,15 @@ def _date_order(draft: Draft, asked: DateOrder | None) -> str:
     return asked or next(iter(seen), "dmy")
 
 
+def _check_year_is_last(written_s: Array) -> None:
+    """Days in a row written as 25-03-14 would pass for the 25th of March in one year after another."""
+    dates = np.unique(written_s // DAY_S).astype("datetime64[D]")
+    years, days = np.unique(dates.astype("datetime64[Y]")), np.unique(dates - dates.astype("datetime64[M]"))
+    if len(years) > len(days) and len(days) <= 2:
+        detail = "The dates seem to start with a two-digit year, which no `date_order` fits. Write it with four digits."
+        raise BadInput("ambiguous_dates", detail)
+
+
 def _columns(rows: Rows, order: str) -> list[Array]:
     row, day_first, month_first, in_utc, *rest = np.array(rows.numbers).reshape(-1, 4 + rows.extra).T
     return [row.astype(np.int64), day_first if order == "dmy" else month_first, in_utc > 0, *rest]
@@ -131,7 +143,13 @@ def _in_mg_dl(draft: Draft, value: Array, limit: Array, unit: Array, asked: Unit
         unit = np.where(unnamed, UNIT_CODES[asked], unit)
     in_mmol = unit == UNIT_CODES["mmol/L"]
     for said, other, rows, wrong, right in (
-        ("mg/dL", "mmol/L", ~in_mmol, small, large),
+        (
+            "mg/dL",
+            "mmol/L",
+            ~in_mmol,
+            small & ((value < POSSIBLE_MG_DL[0]) | (value % 1 > 0)),
+            large,
+        ),  # 32 is a real low
         ("mmol/L", "mg/dL", in_mmol, large, small),
     ):
         if draft.checks_unit and (wrong & rows).sum() > (right & rows).sum():
@@ -159,17 +177,23 @@ def _placed(written_s: Array, in_utc: Array, stream: Array, zone: ZoneInfo, valu
     return placed
 
 
-def _follow_counters(draft: Draft, row: Array, placed: clock.Placed, stream: Array, counter_s: Array) -> Array:
+def _follow_counters(
+    draft: Draft, row: Array, placed: clock.Placed, stream: Array, counter_s: Array, glucose: Array, options: Options
+) -> Array:
     shifts, counted = np.zeros(len(row)), np.isfinite(counter_s)
     for each in np.unique(stream[counted]):
         rows = np.flatnonzero(counted & (stream == each))
         shifts[rows] = clock.counter_shifts(placed.time_s[rows], counter_s[rows])
+        if options.stored is not None:
+            time_s = placed.time_s[rows] + shifts[rows]
+            stored = options.stored(time_s.min() - 2 * DAY_S, time_s.max() + 2 * DAY_S)
+            shifts[rows] += clock.shift_to_match(time_s, glucose[rows], *stored)
     moved = (shifts != 0) & ~placed.doubtful
     if moved.any():
         draft.notice(
             "clock_corrected",
             f"The device's clock was changed. {moved.sum()} readings from row {row[moved][0]} on were moved by "
-            f"{shifts[moved][0] / 60:+.0f} minutes to follow the transmitter's own time.",
+            f"{shifts[moved][0] / 60:+.0f} minutes to follow the transmitter's own time and its stored readings.",
         )
     if counted.sum() > (counted & placed.doubtful).sum():
         placed.doubtful[counted], placed.other_s[counted] = False, np.nan

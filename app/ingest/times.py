@@ -36,6 +36,7 @@ _CLOCK = re.compile(
     r" ?(z|utc|gmt)?(?: ?([+-])(\d\d?):?(\d\d)?)?(?: \(.*\))?(?: (\d{4}))?$"
 )
 _DOTTED_CLOCK = re.compile(r"(?<= )(\d{1,2})\.(\d\d)(?:\.(\d\d))?(?= ?[ap]m$|$)")
+_WHOLE_TIME = re.compile(r"(?!1899|1900|3[01].12.1899|12.3[01].1899)(\d+([-/.])\d+\2\d+[ t,]+\d|\d{5})")
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
 _ISO_WITH_CLOCK = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d")
 
@@ -45,6 +46,7 @@ class InUtc:
     """A time from a field that is UTC even where it does not say so."""
 
     cell: Any
+    offset_s: float = 0.0  # where the field is on a fixed offset instead
 
 
 def iso(text: Any) -> Stamp:
@@ -72,7 +74,9 @@ def spelled(cell: Any) -> Stamp:
                 pass
         return _of_text(cell)
     if isinstance(cell, InUtc):
-        return *spelled(cell.cell)[:2], True
+        first, second, in_utc = spelled(cell.cell)
+        offset_s = 0 if in_utc else cell.offset_s
+        return first - offset_s, second - offset_s, True
     if isinstance(cell, tuple):
         return _of_pair(*cell)
     if isinstance(cell, datetime):
@@ -110,6 +114,8 @@ def _of_number(value: float) -> Stamp:
 def _of_pair(day: Any, clock: Any) -> Stamp:
     if is_blank(clock):
         return spelled(day)
+    if _WHOLE_TIME.match(fold(clock)):  # it has a date of its own
+        return spelled(clock)
     if isinstance(day, str) and not _PLAIN_NUMBER.fullmatch(fold(day)):
         date_text = _CLOCK.sub("", fold(day))  # a spreadsheet may have added 00:00
         if isinstance(clock, str) and (found := _CLOCK.search(fold(clock))):

@@ -24,6 +24,7 @@ _BLANKS = frozenset(("", "-", "--", "—", "–", "na", "n/a", "#n/a", "nan", "n
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?) ?(?:g|grams?|gramm|u|iu|ie|units?|kcal)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,' ])\d{3})(?:\1\d{3})*(?:(?!\1)[.,](\d+))?")
 _UNIT = re.compile(r"(mmol(?:<[\d.]*>)?(?: ?[/_ -] ?l)?|ммоль(?:/л)?)|mg ?[/_ -]? ?dl|мг/дл")
+_LONG_ACTING = re.compile(r"basal|long|lang|lent|lantus|levemir|tresiba|toujeo|glargin|detemir|degludec|\bnph")
 _BEYOND = re.compile(r"([<≤]=?|below|under)|[>≥]=?|above|over")
 
 
@@ -55,11 +56,11 @@ def is_blank(cell: object) -> bool:
 
 
 def number(cell: Any, *, grouped: bool = False) -> float:
-    """A point or a comma is the decimal mark. With `grouped`, 1,234 and 1.234 are thousands instead."""
+    """A point or a comma is the decimal mark. With `grouped`, 1,234 and 1.234,5 have thousands instead."""
     value = math.nan
     if isinstance(cell, str):
         text = fold(cell)
-        if grouped and (groups := _GROUPED.fullmatch(text)):
+        if grouped and (groups := _GROUPED.fullmatch(text)) and not re.fullmatch(r"\d\d+\.\d{3}", text):
             whole = text[: groups.start(2) - 1] if groups[2] else text
             value = float(f"{whole.replace(groups[1], '')}.{groups[2] or 0}")
         elif plain := _NUMBER.fullmatch(text):
@@ -99,6 +100,11 @@ def _glucose_text(text: str) -> tuple[float, int, Unit | None]:
     if beyond := _BEYOND.match(bare):
         return number(bare[beyond.end() :]), LOW if beyond[1] else HIGH, unit_in(text)
     return number(bare), 0, unit_in(text)
+
+
+def insulin_kind(*cells: object) -> str:
+    """Basal if any of the cells says long-acting, in words or by a brand."""
+    return "basal" if any(_LONG_ACTING.search(fold(cell)) for cell in cells) else "bolus"
 
 
 def label(cell: object, longest: int = 500) -> str | None:

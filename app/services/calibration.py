@@ -65,8 +65,9 @@ def calibrate(context: Context, job: Job) -> Finish:
     def finish(connection: sa.Connection) -> Answer:
         # Readings that came in meanwhile were answered without these versions, so they start after them.
         now_span = records.reading_span(connection, _locked(connection, job).id)
-        if now_span is None:
-            raise Refusal("insufficient_data", "The patient's readings were deleted while the job ran.")
+        still_there = len(histories.load_readings(connection, patient.id, until_s - longest_s, until_s)[0])
+        if now_span is None or now_span[1] < until_s or still_there < len(history):
+            raise Refusal("readings_deleted", "Readings were deleted while the job ran, so its fits were dropped.")
         for base_version, artifact in fitted:
             calibrations.add(connection, patient.id, base_version, now_span[1], artifact)
         named = [{name: each.manifest[name] for name in ("kind", "method", "version")} for _, each in fitted]

@@ -31,7 +31,7 @@ _LONGEST_TREND_MIN = 21
 
 def add_entries(connection: sa.Connection, patient: Patient, entries: Sequence[Answer], now_s: float) -> list[Answer]:
     """Uploaders resend all of a batch that is refused, so one bad entry is marked in the reply and no more."""
-    draft = Draft()
+    draft = Draft(year_first_only=True)
     for index, entry in enumerate(entries):
         nightscout.add_entry(draft, index, entry)
     report = recording.store(connection, patient, settle(draft, Options(patient.timezone, now_s)))["readings"]
@@ -45,7 +45,7 @@ def put_treatments(
     """A treatment replaces the stored one with its `_id` or its uploader's key."""
     names = [nightscout.identity(treatment) for treatment in treatments]
     latest = {name["source_key"] or name["source_id"]: index for index, name in enumerate(names)}
-    draft = Draft()
+    draft = Draft(year_first_only=True)
     for index in latest.values():
         nightscout.add_treatment(draft, index, treatments[index])
     new = settle(draft, Options(patient.timezone, now_s, planned_s=DAY_S))  # Loop lets people enter a meal ahead

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from app.errors import BadInput, NotFound, Refusal
 from app.glucose import merging
-from app.glucose.units import HOUR_S, VERY_LOW_MG_DL
+from app.glucose.units import DAY_S, HOUR_S, VERY_LOW_MG_DL
 from app.ingest.draft import MAX_LISTED, MOST, Draft, Rejections
 from app.ingest.records import Entries, Options, Readings, Records, settle
 from app.services import jobs
@@ -75,14 +75,22 @@ def _store_entries(
     if times_s:
         for stored in connection.execute(records.select(table, patient.id, Period(min(times_s), max(times_s)))):
             known[stored.time].append(stored._asdict())
+    sources = sa.bindparam(
+        "sources", [each["source_id"] for _, each in new.rows if each["source_id"]], sa.ARRAY(sa.Text)
+    )
+    named = sa.select(table).where(table.c.patient_id == patient.id, table.c.source_id == sa.any_(sources))
+    by_source = {stored.source_id: stored._asdict() for stored in connection.execute(named)} if sources.value else {}
     fresh, matched, conflicts = [], [], []
     for row, entry in new.rows:
         # No more than a meal's worth is compared, so that a file with one time throughout stays cheap.
         rivals = [each for each in known[entry["time"]][-200:] if _agree(each[label], entry[label])]
         twin = next((each for each in rivals if all(_agree(each[name], entry[name]) for name in amounts)), None)
-        clash = next((each for each in rivals if "id" in each and _is_rival(each, entry, label)), None)
+        clash = next(
+            (each for each in rivals if "id" in each and _is_rival(each, entry, label)),
+            by_source.get(entry["source_id"]),
+        )
         if twin is None and clash is not None:
-            conflicts.append((row, f"entry {clash['id']} has this time and other amounts"))
+            conflicts.append((row, f"entry {clash['id']} has this time or id, and differs"))
             continue
         if twin is None:
             twin = entry | {"patient_id": patient.id}
@@ -143,7 +151,7 @@ def change_meal(
         raise no_entry(meals, meal_id)
     draft, wanted = Draft(iso_only=True), old._asdict() | {"time": old.time.isoformat()} | changes
     draft.meal(0, wanted["time"], wanted, wanted["name"])
-    new = settle(draft, Options(patient.timezone, now_s)).meals
+    new = settle(draft, Options(patient.timezone, now_s, planned_s=0 if "time" in changes else DAY_S)).meals
     if not new.rows:
         raise BadInput("invalid_request", f"{new.rejected[0][1]}.")
     values = {name: new.rows[0][1][name] for name in ("time", *_COLUMNS["meals"])}

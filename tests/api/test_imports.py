@@ -4,8 +4,8 @@ import json
 import numpy as np
 import pytest
 
-from tests.ingest.samples import CLARITY, PLAIN
-from tests.support import PATIENT, ok, problem
+from tests.ingest.samples import CLARITY, CLARITY_HEADER, PLAIN
+from tests.support import PATIENT, days, iso, ok, problem
 
 
 def stored(report):
@@ -151,3 +151,22 @@ def test_real_exports(tenant, shared, name):
 def test_real_logs(tenant, shared, name, counts):
     content = (shared / "exports" / name).read_bytes()
     assert [stored(ok(tenant.upload(content))) for _ in range(2)] == [counts, [0, 0, 0]]
+
+
+def test_overlapping_exports_across_a_change_of_zone_store_each_reading_once(tenant):
+    history = days(1.05)
+    walls = [iso(time_s + 6 * 3600 * (i >= 100))[:-1] for i, time_s in enumerate(history.time_s)]
+    rows = [f"1,{wall},EGV,,,,x,{history.glucose_mg_dl[i]},,,,,{300 * i},A\n" for i, wall in enumerate(walls)]
+    for part in (rows[:150], rows[:250], rows[200:]):
+        assert ok(tenant.upload(CLARITY_HEADER + "".join(part)))["readings"]["conflicts"] == 0
+    assert [each["time"] for each in tenant.items("readings")] == list(map(iso, history.time_s))
+
+
+def test_a_misspelt_option_is_refused(tenant):
+    assert "dryrun" in problem(tenant.upload(PLAIN, dryrun=True), 422, "invalid_request")
+
+
+def test_a_treatment_edited_since_is_a_conflict_and_not_a_second_meal(tenant):
+    meal = {"_id": "a", "eventType": "Meal Bolus", "created_at": "2025-03-14T08:00:00Z"}
+    reports = [ok(tenant.upload(json.dumps([meal | {"carbs": carbs}])))["meals"] for carbs in (30, 50)]
+    assert [(each["stored"], each["conflicts"]) for each in reports] == [(1, 0), (0, 1)]

@@ -75,6 +75,22 @@ def test_a_superseded_attempt_writes_nothing(tenant, context):
     assert not ok(forecast(tenant))["model"]["personal"]
 
 
+def test_a_fit_on_readings_deleted_meanwhile_is_dropped(tenant, context):
+    def work(context, job):
+        finish = calibration.calibrate(context, job)
+        ok(
+            tenant.request(
+                "DELETE", f"{PATIENT}/readings", params={"from": iso(NOON_S - HOUR_S), "to": iso(NOON_S - 600)}
+            )
+        )
+        return finish
+
+    tenant.send(days(1))
+    jobs.attempt(context, jobs.begin(context, queued(tenant)[0]["id"]), work)
+    assert not ok(forecast(tenant))["model"]["personal"]
+    assert len(queued(tenant)) == 1
+
+
 def test_a_job_that_is_always_cut_off_ends(tenant, context):
     job_id = ok(tenant.post("/v1/jobs", kind="calibrate", patient_id="p"))["id"]
     assert [bool(jobs.begin(context, job_id)) for _ in range(6)] == [True] * 4 + [False] * 2

@@ -71,6 +71,16 @@ def test_a_batch_in_the_other_unit_is_refused(tenant, unit, value, hint):
     assert tenant.items("readings") == []
 
 
+def test_a_severe_low_alone_is_no_unit_mistake(tenant):
+    assert tenant.send(trace([32]))["stored"] == 1
+
+
+def test_a_date_alone_is_all_of_that_day_and_at_ends_a_period(tenant):
+    tenant.send(trace([100, 101]))
+    assert len(tenant.items("readings", **{"from": "2025-06-18", "to": "2025-06-18"})) == 2
+    assert ok(tenant.get(f"{PATIENT}/summary", at=iso(NOON_S - 1)))["readings"] == 1
+
+
 def test_units_and_limits(tenant):
     ok(tenant.post(READINGS, unit="mmol/l", readings=[reading(0, 5.5), reading(300, "Low"), reading(600, "HIGH")]))
     assert [(each["glucose"], each["limit"]) for each in tenant.items("readings")] == [

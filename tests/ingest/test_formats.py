@@ -130,7 +130,7 @@ def test_food_logs():
     assert (name, [meal["name"] for _, meal in records.meals.rows]) == ("cronometer", ["Toast", "Toast (2)"])
     assert records.meals.rejected == [(4, "time: '2025-03-14' has no time of day")]
     name, records = read(
-        'Date,Meal,Time,Calories,Fat (g),Carbohydrates (g)\n2025-03-14,Lunch,12:30 PM,"1,020",40.5,96\n'
+        'Date,Meal,Time,Calories,Fat (g),Carbohydrates (g)\n2025-03-14,Lunch,12:30 PM,"1,020.0",40.5,96\n'
     )
     assert (name, records.meals.rows[0][1]["calories"], records.meals.rows[0][1]["fat_g"]) == (
         "myfitnesspal",

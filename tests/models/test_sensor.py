@@ -135,6 +135,7 @@ def test_every_kind_of_table_is_the_same_experiment(tenant):
         table("time_s\tvoltage [mV]", lambda minutes, volts, _: f"{minutes * 60}\t{volts * 1000}"),
         table("Time,Voltage", lambda _, volts, clock: f"{clock:%H:%M:%S},{volts}"),
         table("Time,Voltage", lambda minutes, volts, _: f"{int(minutes):02}:{minutes % 1 * 60:02.0f},{volts}"),
+        table("Time,Signal\ns,mV", lambda minutes, volts, _: f"{minutes * 60},{volts * 1000}"),
         workbook({"Run": [["Time", "Voltage"], *([clock, volts] for _, volts, clock in points)]}),
     ):
         assert ok(tenant.request("POST", f"{SENSOR}/experiments?concentration=5", content=content))["id"] == first["id"]

@@ -1,6 +1,7 @@
 """Files from sensors' apps and food logs."""
 
 import time
+from functools import partial
 from typing import Annotated, Any
 
 import anyio
@@ -8,13 +9,14 @@ from fastapi import APIRouter, Query, Request
 from pydantic import BaseModel, Field
 
 from app.api import uploads
-from app.api.params import Caution, PatientId, Timezone, UnitName
+from app.api.params import Body, Caution, PatientId, Timezone, UnitName
 from app.api.routes.records import Counts, RowNote
 from app.api.runtime import Called
 from app.errors import BadInput, Notice
 from app.ingest import files, text
 from app.ingest.records import DateOrder, Options, settle
 from app.services import records as recording
+from app.store import histories
 
 router = APIRouter(prefix="/v1/patients/{id}", tags=["records"])
 
@@ -22,7 +24,7 @@ _BODY = uploads.described("text/csv", {"type": "string"}, "time,glucose (mg/dL)\
 _NOTHING = Notice("no_records", "The format is known, but the file holds no readings, meals or insulin.")
 
 
-class ImportOptions(BaseModel):
+class ImportOptions(Body):
     timezone: Timezone | None = Field(None, description="Of times with no offset. The default is the patient's.")
     unit: UnitName | None = Field(None, description="Of values whose file names no unit.")
     date_order: DateOrder | None = Field(None, description="Needed when the dates fit both orders.")
@@ -57,9 +59,9 @@ async def import_file(id: PatientId, query: Annotated[ImportOptions, Query()], r
         def load() -> dict[str, Any]:
             name, draft = files.read(file, options.encoding and text.checked_encoding(options.encoding))
             with call.writing(id) as (connection, patient):
-                new = settle(
-                    draft, Options(options.timezone or patient.timezone, time.time(), options.unit, options.date_order)
-                )
+                stored = partial(histories.load_readings, connection, patient.id)
+                timezone = options.timezone or patient.timezone
+                new = settle(draft, Options(timezone, time.time(), options.unit, options.date_order, stored=stored))
                 reports = recording.store(connection, patient, new, dry_run=options.dry_run)
             notes = [note for report in reports.values() for note in report["rejected"] + report["conflicting"]]
             if not any(report[count] for report in reports.values() for count in ("stored", "duplicates", "conflicts")):

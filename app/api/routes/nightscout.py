@@ -156,9 +156,10 @@ def nightscout_treatments(request: Request, call: Called, count: Count = 100) ->
     with call.reading(_patient_name(call)) as (connection, patient):
         if name is not None and not re.fullmatch(ID_PATTERN, name):
             return []
-        return nightscout.treatments(
+        found = nightscout.treatments(
             connection, patient, _period(request, patient.timezone), name, min(count, MAX_BATCH)
         )
+    return [each for each in found if request.query_params.get("find[eventType]") in (None, each["eventType"])]
 
 
 @router.delete("/treatments/{treatment_id}")

@@ -40,7 +40,7 @@ def read(file: IO[bytes], draft: Draft) -> str:
         raise BadInput("malformed_file", f"The XML is cut off or damaged ({cause}). Nothing was stored.") from None
     for (when, _, name), (row, amounts) in reader.meals.items():
         if "carbs_g" in amounts:
-            draft.meal(row, when, {key: sum(values) for key, values in amounts.items()}, name)
+            draft.meal(row, when, {key: max(values) for key, values in amounts.items()}, name)
     return "apple_health"
 
 
@@ -71,8 +71,8 @@ class _Reader:
     def __init__(self, draft: Draft) -> None:
         self.parser = expat.ParserCreate()
         self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
-        # A food is a record for each nutrient. Sets, since a Correlation's records stand again at the top level.
-        self.meals: dict[tuple[str, str, str | None], tuple[int, dict[str, set[float]]]] = {}
+        # A food is a record for each nutrient. A Correlation's records may stand again at the top level.
+        self.meals: dict[tuple[str, str, str | None], tuple[int, dict[str, list[float]]]] = {}
         self._draft, self._depth, self._count = draft, 0, 0
         self._record: dict[str, str] | None = None
         self._metadata: dict[str, str] = {}
@@ -100,10 +100,9 @@ class _Reader:
             if metadata.get("HKWasUserEntered") != "1" and "HKBloodGlucoseMealTime" not in metadata:
                 self._draft.reading(self._count, when, value, unit_in(record.get("unit")))
         elif kind == "InsulinDelivery":
-            if is_positive(value):
-                self._draft.dose(
-                    self._count, when, value, "basal" if metadata.get("HKInsulinDeliveryReason") == _BASAL else "bolus"
-                )
+            is_basal = metadata.get("HKInsulinDeliveryReason") == _BASAL
+            if is_positive(value) and not (is_basal and record.get("endDate", when) != when):  # a pump's rate
+                self._draft.dose(self._count, when, value, "basal" if is_basal else "bolus")
         elif len(self.meals) >= MAX_ENTRIES:
             raise TooLarge("too_many_records", f"One upload holds at most {MAX_ENTRIES:,} meals.")
         else:
@@ -115,4 +114,5 @@ class _Reader:
                 )
                 return
             food = (when, record.get("sourceName", ""), metadata.get("HKFoodType"))
-            self.meals.setdefault(food, (self._count, defaultdict(set)))[1][_NUTRIENTS[kind]].add(amount)
+            _, totals = self.meals.setdefault(food, (self._count, defaultdict(lambda: [0.0, 0.0])))
+            totals[_NUTRIENTS[kind]][self._depth > 1] += amount  # at the top level, and inside a Correlation

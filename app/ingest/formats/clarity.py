@@ -5,7 +5,7 @@ from collections import Counter
 
 from app.ingest.draft import DEXCOM_STAND_INS, Draft
 from app.ingest.tables import Header, Table, cell
-from app.ingest.values import fold, is_positive, unit_in
+from app.ingest.values import fold, insulin_kind, is_positive, unit_in
 
 _TIME = r"thh:mm:ss|^timestamp \(|^zeitstempel \("
 # A column's English or German name, and else its distance from the time.
@@ -18,7 +18,6 @@ _COLUMNS = {
     "counter": (r"^transmitter ?(time|zeit)", 11),
     "transmitter": (r"^transmitter[ -]id", 12),
 }
-_LONG_ACTING = re.compile(r"long|lang|lent|basal")
 _NOT_SENSOR = re.compile(r"[ck]alib|talonn|alert|warn|fasting")
 
 
@@ -39,7 +38,7 @@ def read(table: Table, draft: Draft) -> str | None:
             glucose = cell(row, at["glucose"]) or cell(row, at["subtype"])
             draft.reading(number, when, glucose, unit, stream=stream, counter=cell(row, at["counter"]))
         elif is_positive(units := cell(row, at["insulin"])):
-            draft.dose(number, when, units, "basal" if _LONG_ACTING.search(fold(cell(row, at["subtype"]))) else "bolus")
+            draft.dose(number, when, units, insulin_kind(cell(row, at["subtype"])))
         elif is_positive(carbs := cell(row, at["carbs"])):
             draft.meal(number, when, {"carbs_g": carbs})
     return "dexcom_clarity"

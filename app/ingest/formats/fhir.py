@@ -1,6 +1,5 @@
 """FHIR Observations by HL7's CGM guide: alone, in a Bundle, or one to a line."""
 
-from app.errors import BadInput
 from app.ingest.documents import Listing, nested
 from app.ingest.draft import Draft
 from app.ingest.values import fold, unit_in
@@ -11,7 +10,6 @@ _SENSOR_GLUCOSE = ("99504-3", "105272-9")  # LOINC, by mass and by moles; summar
 def read(listing: Listing, draft: Draft) -> str | None:
     if not (listing.has("resourceType") or any(nested(entry, "resource", "resourceType") for entry in listing.head)):
         return None
-    subject = None
     for row, entry in listing.records():
         resource = entry.get("resource", entry)
         codings, quantity = nested(resource, "code", "coding"), nested(resource, "valueQuantity")
@@ -19,8 +17,7 @@ def read(listing: Listing, draft: Draft) -> str | None:
             continue
         if not isinstance(quantity, dict) or fold(resource.get("status")) in ("entered-in-error", "cancelled"):
             continue
-        if (who := nested(resource, "subject", "reference")) and (subject := subject or who) != who:
-            raise BadInput("several_people", f"Record {row} is of another subject than those before. Split the file.")
+        draft.belongs_to(row, nested(resource, "subject", "reference"))
         when = (
             resource.get("effectiveDateTime")
             or resource.get("effectiveInstant")

@@ -5,7 +5,7 @@ import re
 from app.ingest.draft import GLOOKO_STAND_INS, Draft
 from app.ingest.formats import plain
 from app.ingest.tables import Table, cell
-from app.ingest.values import fold, is_positive, unit_in
+from app.ingest.values import insulin_kind, is_positive, unit_in
 
 _FILE = re.compile(r"_data_\d+\.csv$")
 _CGM = r"cgm.*(mg/dl|mmol/l)|glucose.*\b(cgm|mcg|sgc)\b"
@@ -23,8 +23,14 @@ def read(table: Table, draft: Draft) -> str | None:
     nutrients, name = plain.nutrient_columns(header), header.find("^name$")
     # The basal and daily tables repeat or sum what a pump gave, and are left out.
     is_basal = header.has("^duration|^dauer|^rate$|^total|gesamt")
-    units = None if is_basal else header.find(r"^insulin delivered|^abgegebenes insulin|^value$|^wert$")
-    kind = header.find("^insulin ?typ")
+    units = (
+        None
+        if is_basal
+        else header.find(
+            r"^insulin delivered|^abgegebenes insulin|^insulin[ea]? (administr|delivr|toegediend|erogat)|^value$|^wert$"
+        )
+    )
+    kind = header.find("^insulin[e ]?(typ|soort)|^(type|tipo) d.*insulin")
     draft.stand_ins = GLOOKO_STAND_INS
     for number, row in table.records(header):
         when = cell(row, time)
@@ -38,6 +44,6 @@ def read(table: Table, draft: Draft) -> str | None:
                 number,
                 when,
                 cell(row, units),
-                "basal" if re.search("long|lang|basal", fold(cell(row, kind))) else "bolus",
+                insulin_kind(cell(row, kind), cell(row, name)),
             )
     return "glooko"

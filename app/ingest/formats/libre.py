@@ -5,13 +5,15 @@ from app.ingest.tables import Header, Row, Table, cell
 from app.ingest.values import fold, is_positive, number, unit_in
 
 _HISTORY, _SCAN, _INSULIN, _FOOD = "0", "1", "4", "5"
-# A column's English name, and else its distance from the history column in LibreView and on the desktop.
+_TYPE = r"^record type|^aufzeichnungstyp|^type d.enregistrement|^tipo de registro|^gegevenstype"
+_HISTORY_COLUMN = r"^histori.*glyc|^histori.*gluco|^glukosewert-verlauf"
+# A column's known names, and else its distance from the history column in LibreView and on the desktop.
 _COLUMNS = {
-    "time": (r"^device timestamp|^meter timestamp|^time$", -2, -2),
-    "type": (r"^record type", -1, -1),
-    "scan": (r"^scan glucose", 1, 1),
+    "time": (r"timestamp|^time$|zeitstempel|^horodatage|^sello de tiempo|^tijdstempel", -2, -2),
+    "type": (_TYPE, -1, -1),
+    "scan": (r"^scan glucose|^glukose-scan|^numerisation de la glyc|^escaneo de glucosa", 1, 1),
     "rapid": (r"^rapid-acting insulin", 3, 3),
-    "carbs": (r"^carbohydrates \(grams", 5, 5),
+    "carbs": (r"^(carbohydrates|kohlenhydrate|glucides|carbohidratos|koolhydraten) \(gram", 5, 5),
     "long": (r"^long-acting insulin", 8, 7),
     "meal": (r"^meal insulin", 12, 11),
     "correction": (r"^correction insulin", 13, 12),
@@ -20,14 +22,24 @@ _COLUMNS = {
 
 
 def _history_column(table: Table, header: Header) -> int | None:
-    if header.has("^historic glucose", "^record type"):
-        return header.find("^historic glucose")
-    for column in (4, 3):  # two glucose columns side by side, after one of record types
-        types = [fold(cell(row, column - 1)) for _, row in table.head[header.index + 1 :]]
-        both = unit_in(cell(header.cells, column)) and unit_in(cell(header.cells, column + 1))
-        if both and types and sum(len(each) == 1 and each.isdigit() for each in types) > 0.9 * len(types):
-            return column
+    if header.has(_HISTORY_COLUMN, _TYPE):
+        return header.find(_HISTORY_COLUMN)
+    for column in range(2, 8):  # two glucose columns side by side, after one of record types
+        unit = unit_in(cell(header.cells, column))
+        if unit and unit == unit_in(cell(header.cells, column + 1)):
+            types = [fold(cell(row, column - 1)) for _, row in table.head[header.index + 1 :]]
+            if _HISTORY in types and sum(len(each) == 1 and each.isdigit() for each in types) > 0.7 * len(types):
+                return column
     return None
+
+
+def _find_columns(header: Header, history: int, desktop: bool) -> dict[str, int | None]:
+    """In an English file a column that is not named is not there."""
+    at = {name: header.find(pattern) for name, (pattern, *_) in _COLUMNS.items()}
+    for name, (_, *apart) in () if header.has("^record type") else _COLUMNS.items():
+        if at[name] is None and (name in ("time", "type") or at["scan"] in (None, history + 1)):
+            at[name] = history + apart[desktop]
+    return at
 
 
 def read(table: Table, draft: Draft) -> str | None:
@@ -36,15 +48,12 @@ def read(table: Table, draft: Draft) -> str | None:
             break
     else:
         return None
-    named, desktop = header.has("^historic glucose", "^record type"), history == 3
-    at = {
-        name: header.find(pattern) if named else history + apart[desktop]
-        for name, (pattern, *apart) in _COLUMNS.items()
-    }
+    desktop = header.has("^id$")
+    at = _find_columns(header, history, desktop)
     unit, no_grams = unit_in(header.cells[history]), 0
     draft.stand_ins = LIBRE_RANGE
     for line, row in table.records(header):
-        when, kind = cell(row, at["time"]), fold(cell(row, at["type"]))[:1]
+        when, kind = cell(row, at["time"]), fold(cell(row, at["type"])).partition(".")[0]
         if kind == _HISTORY:
             draft.reading(line, when, cell(row, history), unit)
         elif kind == _SCAN:

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from itertools import islice
+from itertools import dropwhile
 from typing import Any
 
 from app.ingest.documents import Listing
@@ -14,6 +14,7 @@ ID_PATTERN = r"[!-~]{1,100}"
 _LOWEST_READING = 20  # the status codes run to 12, and a real low has been seen as 37
 _XDRIP_ERROR = 38
 _NOWHERE_NEAR_LOW = 80
+_MILLISECONDS = re.compile(r"\d([,. ]?\d{3}){4}([.,]\d+)?|\d[.,]\d+e\+12")
 _DIRECTION = re.compile(r"flat|(fortyfive|single|double|triple)(up|down)|none|not computable|rate out of range")
 
 
@@ -35,12 +36,14 @@ def read_table(table: Table, draft: Draft) -> str | None:
         keys = {name: header.find(f"^{name.lower()}$") for name in ("dateString", "date", "sgv", "type")}
         rows = table.records(header)
     else:
-        fits = [len(row) > 2 and re.fullmatch(r"\d{13}(\.\d+)?|\d[.,]\d+e\+12", fold(row[1])) for _, row in table.head]
+        fits = [len(row) > 2 and _MILLISECONDS.fullmatch(fold(row[1])) for _, row in table.head]
         directed = any(_DIRECTION.fullmatch(fold(cell(row, 3))) for _, row in table.head)
         if not any(fits) or not (all(fits) or directed):
             return None
-        titles = [*map(bool, fits)].index(True)
-        keys, rows = {"dateString": 0, "sgv": 2}, islice(table.rows(), titles, None)
+        keys, rows = (
+            {"dateString": 0, "sgv": 2},
+            dropwhile(lambda line: not fold(line[1][0])[:1].isdigit(), table.rows()),
+        )
     for line, row in rows:
         entry = {key: cell(row, column) for key, column in keys.items()}
         if not is_blank(entry["sgv"]):
@@ -87,7 +90,7 @@ def add_treatment(draft: Draft, row: int, treatment: dict[str, Any]) -> None:
         nutrients = {f"{name}_g": treatment.get(name) for name in ("carbs", "protein", "fat")}
         name = treatment.get("foodType")
         draft.meal(row, when, nutrients, name if isinstance(name, str) else None, **source)
-    if is_positive(treatment.get("insulin")):
+    if is_positive(treatment.get("insulin")) and fold(treatment.get("eventType")) != "temp basal":
         draft.dose(
             row,
             when,
