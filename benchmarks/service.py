@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -78,17 +79,19 @@ class Bench:
 
     def freshen(self) -> None:
         """Keep everyone's newest reading from going stale while the benchmark runs."""
-        self.sql("INSERT INTO readings SELECT id, now(), 120 + id % 40, 0 FROM patients")
+        newest = "SELECT glucose_mg_dl + 1 FROM readings WHERE patient_id = p.id ORDER BY time DESC LIMIT 1"
+        self.sql(f"INSERT INTO readings SELECT id, now(), ({newest}), 0 FROM patients p")
         self.sql("VACUUM ANALYZE")
         self.sql("CHECKPOINT")
 
-    def compare(self, table: Table, state: str) -> Result:
+    def compare(self, table: Table, state: str, connections: int = 32) -> Result:
         """Turn about, so that a slow spell of the machine falls on both."""
         rows = [f"/rows/{index}" for index in range(1, PATIENTS + 1)]
-        runs = [(load(self.bare_url, rows), load(self.server.url, FORECASTS, self.key)) for _ in range(4)][1:]
+        run = partial(load, connections=connections, duration_s=3)
+        runs = [(run(self.bare_url, rows), run(self.server.url, FORECASTS, self.key)) for _ in range(4)][1:]
         bare, ours = (Result(*map(median, zip(*each, strict=True))) for each in zip(*runs, strict=True))
         figures = (f"{ours.per_second:.0f}", f"{ours.p50_ms:.1f}", f"{ours.p99_ms:.1f}", f"{bare.per_second:.0f}")
-        table.add(state, *figures, f"{ours.per_second / bare.per_second:.2f}")
+        table.add(state, connections, *figures, f"{ours.per_second / bare.per_second:.2f}")
         return ours
 
     def cpu_ms_each(self, send: Callable[[str], httpx2.Response]) -> float:
@@ -103,9 +106,11 @@ class Bench:
 
 def throughput(bench: Bench) -> list[Table]:
     table = Table(
-        "Live forecasts, 8 connections", ("State", "A second", "p50 ms", "p99 ms", "Bare route, a second", "Of that")
+        "Live forecasts", ("State", "Connections", "A second", "p50 ms", "p99 ms", "Bare route, a second", "Of that")
     )
     bench.freshen()
+    bench.compare(table, "Idle", 1)
+    bench.compare(table, "Idle", 8)
     single = bench.compare(table, "Idle")
     batch_s = seconds(lambda: bench.client.post("/v1/forecasts", json={"patient_ids": NAMES}).raise_for_status(), 9)
     alone = load(bench.server.url, FORECASTS, bench.key, connections=1)
@@ -117,7 +122,7 @@ def throughput(bench: Bench) -> list[Table]:
     costs = {
         "In a batch of 1,000": 1000 * batch_s / PATIENTS,
         "One call after another": 1000 / alone.per_second,
-        "8 calls at a time": 1000 / single.per_second,
+        "32 calls at a time": 1000 / single.per_second,
         **{
             f"One patient with {days} days, one call after another": 1000
             / load(bench.server.url, [path], bench.key, connections=1).per_second

@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app import logs
 from app.api import problems
+from app.api.coalescing import Coalescer
 from app.api.runtime import Runtime
 from app.errors import TooLarge, TooMany, Unauthorized
 from app.settings import MB
@@ -46,6 +47,7 @@ class Gate:
 
     def __init__(self, app: ASGIApp, runtime: Runtime) -> None:
         self._app, self._runtime = app, runtime
+        self._callers: Coalescer[None, Caller] = Coalescer(lambda _, asked: keys.find(runtime.context.database, asked))
         self._rate = RateLimit(runtime.context.settings.rate_limit_per_minute)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -94,7 +96,7 @@ class Gate:
             query = parse_qs(scope["query_string"].decode("latin-1"))
             if secret := headers.get("api-secret") or [*query.get("token", ()), *query.get("secret", ()), ""][0]:
                 key_sha1 = secret.lower() if _SHA1.fullmatch(secret) else keys.sha1_hex(secret)
-        caller = await keys.find(self._runtime.context.database, key_sha1) if key_sha1 else None
+        caller = await self._callers.ask(None, key_sha1) if key_sha1 else None
         if caller is not None:
             self._rate.take(caller.key_id, time.monotonic())
         elif path not in _KEYLESS_NIGHTSCOUT:

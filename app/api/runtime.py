@@ -3,31 +3,49 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Annotated, TypeVar
 
 import anyio
 import sqlalchemy as sa
 from fastapi import Depends, Request
 
+from app.api.coalescing import Coalescer
 from app.api.metrics import Metrics
-from app.errors import NotFound, TooMany
-from app.services.context import Context
-from app.services.forecasts import ServedLog
+from app.errors import GlycastError, NotFound, TooMany
+from app.services import forecasts
+from app.services.context import Answer, Context
+from app.services.forecasts import Question, ServedLog
 from app.store import patients
 from app.store.keys import Caller
 from app.store.patients import Patient
 
 Result = TypeVar("Result")
 _MOST_WAITING = 64
+_MOST_ON_THE_LOOP = 100
 
 
 class Runtime:
     def __init__(self, context: Context, demo_key: str | None = None) -> None:
         self.context, self.demo_key = context, demo_key
         self.metrics, self.served = Metrics(), ServedLog()
+        self.forecasts: Coalescer[tuple[int, Question], Answer | GlycastError] = Coalescer(
+            lambda asked, names: self.forecast(*asked, names)
+        )
         self._lanes: dict[str, anyio.CapacityLimiter] = defaultdict(
             lambda: anyio.CapacityLimiter(context.settings.max_slow_requests)
         )
+
+    async def forecast(self, tenant_id: int, question: Question, names: list[str]) -> dict[str, Answer | GlycastError]:
+        at_s, inputs = await forecasts.gather(self.context, tenant_id, question, names)
+        answer = partial(forecasts.answer, self.context, self.served, tenant_id, question, at_s, inputs)
+        if question.method.is_slow:
+            return await self.slowly("fits", answer)
+        if len(inputs) > _MOST_ON_THE_LOOP or (
+            inputs and not self.context.registry.at_hand(tenant_id, inputs[0].version)
+        ):
+            return await self.slowly("batches", answer)
+        return answer()  # the usual forecast costs less than a hop to a thread would
 
     async def slowly(self, lane: str, work: Callable[[], Result]) -> Result:
         """Run heavy work off the event loop, a few at a time in each lane."""

@@ -64,7 +64,9 @@ def serve(
         if not no_worker:
             stack.enter_context(_worker_beside(context))
         app = create_app(context, patient_key)
-        config = uvicorn.Config(app, log_config=None, access_log=False, ws="none", timeout_graceful_shutdown=20)
+        config = uvicorn.Config(
+            app, log_config=None, access_log=False, proxy_headers=False, ws="none", timeout_graceful_shutdown=20
+        )
         gc.freeze()  # the libraries' million objects would otherwise be walked in every full collection
         listener.listen(config.backlog)
         typer.echo(f"Glycast is at {address}, and its API is described at {address}/docs")

@@ -1,6 +1,7 @@
 """Forecasts for one patient or many."""
 
 import threading
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -18,7 +19,6 @@ from app.store import histories, served
 from app.store.artifacts import Artifact
 from app.store.database import Database, to_time
 from app.store.histories import ForecastInput
-from app.store.keys import Caller
 from app.store.served import Served
 
 _MOST_UNWRITTEN = 100_000
@@ -27,8 +27,7 @@ _MOST_UNWRITTEN = 100_000
 @dataclass(frozen=True, slots=True)
 class Question:
     method: type[Forecaster]
-    at_s: float
-    live: bool  # asked about now, and so kept for the accuracy record
+    at_s: float | None  # None is now; such forecasts are kept for the accuracy record
     horizon_min: int
     level: float
     unit: Unit
@@ -57,15 +56,19 @@ class ServedLog:
                     self._waiting = {key: each for key, each in self._waiting.items() if key not in batch}
 
 
-async def gather(context: Context, caller: Caller, names: Sequence[str], question: Question) -> list[ForecastInput]:
-    """The inputs of those of the named patients that the caller may see."""
-    method, at_s = question.method.method, question.at_s
+async def gather(
+    context: Context, tenant_id: int, question: Question, names: list[str]
+) -> tuple[float, list[ForecastInput]]:
+    """The moment asked about, and the inputs of those of the named patients who exist."""
+    method, at_s = question.method.method, time.time() if question.at_s is None else question.at_s
     shipped = context.registry.shipped_version(Forecaster.kind, method)
-    return await histories.forecast_inputs(context.database, caller, names, method, shipped, at_s - CONTEXT_S, at_s)
+    return at_s, await histories.forecast_inputs(
+        context.database, tenant_id, names, method, shipped, at_s - CONTEXT_S, at_s
+    )
 
 
 def answer(
-    context: Context, log: ServedLog, tenant_id: int, inputs: Sequence[ForecastInput], question: Question
+    context: Context, log: ServedLog, tenant_id: int, question: Question, at_s: float, inputs: Sequence[ForecastInput]
 ) -> dict[str, Answer | GlycastError]:
     """Each patient's forecast, or their refusal. All who are fit go through the model at once."""
     results: dict[str, Answer | GlycastError] = {}
@@ -75,7 +78,7 @@ def answer(
             personal = each.personal_version and _opened(
                 each.personal_version, each.personal_manifest, each.personal_arrays
             )
-            fit.append((each, Case(fit_moment(each.history, question.at_s), personal or None)))
+            fit.append((each, Case(fit_moment(each.history, at_s), personal or None)))
         except GlycastError as error:
             results[each.name] = error
     if not fit:
@@ -84,8 +87,8 @@ def answer(
     model = _model(context, tenant_id, version)
     forecasts = model.forecast([case for _, case in fit], question.horizon_min, question.level)
 
-    unit, at = question.unit, to_time(question.at_s)
-    steps = [(m, to_time(question.at_s + 60 * m)) for m in range(STEP_MIN, question.horizon_min + 1, STEP_MIN)]
+    unit, at = question.unit, to_time(at_s)
+    steps = [(m, to_time(at_s + 60 * m)) for m in range(STEP_MIN, question.horizon_min + 1, STEP_MIN)]
     shown = (forecasts.points / mg_dl_per(unit)).round(2 if unit == "mmol/L" else 1).tolist()
     chances = forecasts.p_low[:, -1].round(4).tolist()
     for row, (each, case) in enumerate(fit):
@@ -105,8 +108,8 @@ def answer(
             "parameters": forecasts.parameters and forecasts.parameters[row],
             **provenance(model, version, each.personal_version, case.moments.notices(), simulated=each.simulated),
         }
-        if question.live:
-            asked = (question.level, question.horizon_min, question.at_s)
+        if question.at_s is None:
+            asked = (question.level, question.horizon_min, at_s)
             points = forecasts.points[row].astype(np.dtype("<f4")).tobytes()
             log.add(Served(each.patient_id, model.method, last_s, *asked, version, last_mg_dl, points))
     return results

@@ -9,7 +9,6 @@ import sqlalchemy as sa
 from app.glucose.history import NUTRIENTS, Array, History
 from app.store import records
 from app.store.database import Database, driver, to_time
-from app.store.keys import Caller
 from app.store.patients import Patient
 from app.store.records import POSTGRES_EPOCH_S, Period
 from app.store.tables import doses
@@ -35,12 +34,11 @@ _FORECAST_INPUTS: LiteralString = f"""
         p.timezone, p.condition, p.weight_kg, {_RECORDS}
     FROM (SELECT coalesce((SELECT version FROM active_models
         WHERE tenant_id = %(tenant)s AND kind = 'forecast' AND method = %(method)s), %(shipped)s) AS version) v
-    JOIN patients p ON p.tenant_id = %(tenant)s
+    CROSS JOIN unnest(%(names)s::text[]) asked(name)
+    CROSS JOIN LATERAL (SELECT * FROM patients WHERE tenant_id = %(tenant)s AND name = asked.name LIMIT 1) p
     LEFT JOIN LATERAL (SELECT version, manifest, arrays FROM calibrations
         WHERE patient_id = p.id AND kind = 'forecast' AND base_version = v.version AND data_until <= %(end)s
         ORDER BY data_until DESC LIMIT 1) c ON true"""
-_FOR_ONE: LiteralString = f"{_FORECAST_INPUTS} WHERE p.name = %(name)s"
-_FOR_MANY: LiteralString = f"{_FORECAST_INPUTS} WHERE p.name = ANY(%(names)s)"
 
 
 class ForecastInput(NamedTuple):
@@ -70,13 +68,13 @@ def has_doses(connection: sa.Connection, patient_id: int, start_s: float, end_s:
 
 
 async def forecast_inputs(
-    database: Database, caller: Caller, names: Sequence[str], method: str, shipped: str, start_s: float, end_s: float
+    database: Database, tenant_id: int, names: Sequence[str], method: str, shipped: str, start_s: float, end_s: float
 ) -> list[ForecastInput]:
     """In one round trip: the patients' records, the active version, and each one's calibration for it."""
-    seen = [name for name in names if caller.patient_name in (None, name)]
-    query, who = (_FOR_ONE, {"name": seen[0]}) if len(seen) == 1 else (_FOR_MANY, {"names": seen})
-    model = {"tenant": caller.tenant_id, "method": method, "shipped": shipped}
-    rows = await database.fetch(query, {**who, **model, "start": to_time(start_s), "end": to_time(end_s)})
+    model = {"tenant": tenant_id, "method": method, "shipped": shipped}
+    rows = await database.fetch(
+        _FORECAST_INPUTS, {"names": names, **model, "start": to_time(start_s), "end": to_time(end_s)}
+    )
     return [ForecastInput._make((*row[:7], _history(*row[7:]))) for row in rows]
 
 

@@ -11,7 +11,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.store.database import Database
 from app.store.tables import keys, tenants
 
-_FIND = "SELECT id, tenant_id, patient_name FROM keys WHERE digest = %(digest)s AND revoked_at IS NULL"
+_FIND = "SELECT digest, id, tenant_id, patient_name FROM keys WHERE digest = ANY(%(digests)s) AND revoked_at IS NULL"
 
 
 class Caller(NamedTuple):
@@ -20,6 +20,9 @@ class Caller(NamedTuple):
     key_id: int
     tenant_id: int
     patient_name: str | None
+
+    def sees(self, patient_name: str) -> bool:
+        return self.patient_name in (None, patient_name)
 
 
 def sha1_hex(key: str) -> str:
@@ -56,7 +59,7 @@ def revoke(connection: sa.Connection, id_or_key: str) -> bool:
     return bool(connection.execute(change).rowcount)
 
 
-async def find(database: Database, key_sha1: str) -> Caller | None:
+async def find(database: Database, keys_sha1: Sequence[str]) -> dict[str, Caller]:
     """Never cached, so that a revocation holds on every replica at once."""
-    rows = await database.fetch(_FIND, {"digest": _digest(key_sha1)})
-    return Caller(*rows[0]) if rows else None
+    asked = {_digest(key_sha1): key_sha1 for key_sha1 in keys_sha1}
+    return {asked[digest]: Caller(*rest) for digest, *rest in await database.fetch(_FIND, {"digests": list(asked)})}

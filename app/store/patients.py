@@ -65,7 +65,7 @@ def page(connection: sa.Connection, caller: Caller, after: str | None, limit: in
 
 def put(connection: sa.Connection, caller: Caller, name: str, **values: Any) -> tuple[Patient, bool]:
     """The patient, locked, and whether they are new or changed."""
-    if caller.patient_name not in (None, name):
+    if not caller.sees(name):
         raise missing(name)
     row = insert(patients).values(tenant_id=caller.tenant_id, name=name, **values)
     differs = sa.or_(*(patients.c[column].is_distinct_from(value) for column, value in values.items()))

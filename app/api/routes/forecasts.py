@@ -15,7 +15,6 @@ from app.errors import BadInput, GlycastError
 from app.glucose.units import Unit
 from app.models import catalog
 from app.models.forecast.base import MAX_HORIZON_MIN, STEP_MIN, Forecaster
-from app.services import forecasts
 from app.services.forecasts import Question
 from app.store import patients
 
@@ -78,9 +77,8 @@ class Batch(BaseModel):
 
 def _question(query: ForecastQuery, timezone: str) -> Question:
     method = cast(type[Forecaster], catalog.method_class(Forecaster.kind, query.method))
-    return Question(
-        method, moment_s("at", query.at, timezone), query.at is None, query.horizon, query.level, query.unit
-    )
+    at_s = None if query.at is None else moment_s("at", query.at, timezone)
+    return Question(method, at_s, query.horizon, query.level, query.unit)
 
 
 def _is_local(at: str | None) -> bool:
@@ -96,17 +94,13 @@ async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], 
     """Where glucose will be every 5 minutes up to the horizon. 409 if the readings are stale or too few."""
     call = Call(request)
     timezone = (await anyio.to_thread.run_sync(call.patient, id)).timezone if _is_local(query.at) else "UTC"
-    question = _question(query, timezone)
-    inputs = await forecasts.gather(call.context, call.caller, [id], question)
-    if not inputs:
+    question, tenant_id, result = _question(query, timezone), call.caller.tenant_id, None
+    if call.caller.sees(id) and question.method.is_slow:
+        result = (await call.runtime.forecast(tenant_id, question, [id])).get(id)
+    elif call.caller.sees(id):
+        result = await call.runtime.forecasts.ask((tenant_id, question), id)
+    if result is None:
         raise patients.missing(id)
-
-    def answer() -> Any:
-        return forecasts.answer(call.context, call.runtime.served, call.caller.tenant_id, inputs, question)[id]
-
-    # The usual forecast costs less than a hop to a thread would.
-    quick = not question.method.is_slow and call.context.registry.at_hand(call.caller.tenant_id, inputs[0].version)
-    result = answer() if quick else await call.runtime.slowly("fits" if question.method.is_slow else "batches", answer)
     if isinstance(result, GlycastError):
         raise result
     return _json(result)
@@ -120,7 +114,9 @@ async def batch_forecast(body: BatchIn, request: Request) -> Response:
         shared_moment_s(body.at)
     if question.method.is_slow and len(body.patient_ids) > _MAX_SLOW_PATIENTS:
         raise BadInput("invalid_request", f"`patient_ids`: this method takes at most {_MAX_SLOW_PATIENTS} at once.")
-    inputs = await forecasts.gather(call.context, call.caller, body.patient_ids, question)
+    results = await call.runtime.forecast(
+        call.caller.tenant_id, question, list(filter(call.caller.sees, set(body.patient_ids)))
+    )
 
     def item(name: str, result: Any) -> dict[str, Any]:
         if isinstance(result, GlycastError):
@@ -128,8 +124,4 @@ async def batch_forecast(body: BatchIn, request: Request) -> Response:
             return {"patient_id": name, "forecast": None, "problem": problems.document(result)}
         return {"patient_id": name, "forecast": result, "problem": None}
 
-    def answer() -> Response:
-        results = forecasts.answer(call.context, call.runtime.served, call.caller.tenant_id, inputs, question)
-        return _json({"items": [item(name, results.get(name) or patients.missing(name)) for name in body.patient_ids]})
-
-    return await call.runtime.slowly("fits" if question.method.is_slow else "batches", answer)
+    return _json({"items": [item(name, results.get(name) or patients.missing(name)) for name in body.patient_ids]})
