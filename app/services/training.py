@@ -12,6 +12,7 @@ from app.evaluation.people import Person
 from app.glucose.units import DAY_S
 from app.models import catalog, neural
 from app.models.base import Training, require
+from app.services import versions
 from app.services.context import Answer, Context
 from app.services.jobs import Finish, report_progress
 from app.store import histories, patients, records, registry
@@ -59,7 +60,7 @@ def train(context: Context, job: Job) -> Finish:
             context.registry.active(connection, job.tenant_id, method.kind, method.method).version == active.version
         )
         if better and unchanged:
-            activate(context, connection, job.tenant_id, artifact)
+            versions.activate(context, connection, job.tenant_id, method.kind, artifact.version)
         return {
             "version": artifact.version,
             "activated": better and unchanged,
@@ -70,11 +71,6 @@ def train(context: Context, job: Job) -> Finish:
         }
 
     return finish
-
-
-def activate(context: Context, connection: sa.Connection, tenant_id: int, artifact: Artifact) -> None:
-    context.registry.activate(connection, tenant_id, artifact)
-    patients.mark_outdated(connection, tenant_id)
 
 
 def _people(connection: sa.Connection, tenant_id: int) -> Sequence[Person]:

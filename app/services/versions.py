@@ -3,8 +3,8 @@
 import sqlalchemy as sa
 
 from app.errors import NotFound
-from app.services import training
 from app.services.context import Answer, Context
+from app.store import patients
 from app.store import sensors as sensor_store
 from app.store.tables import sensors
 
@@ -27,5 +27,6 @@ def activate(context: Context, connection: sa.Connection, tenant_id: int, kind: 
     if kind == "sensor":
         sensor_store.activate(connection, tenant_id, artifact.manifest["sensor_id"], version)
     else:
-        training.activate(context, connection, tenant_id, artifact)
+        context.registry.activate(connection, tenant_id, artifact)
+        patients.mark_outdated(connection, tenant_id)
     return next(item for item in listing(context, connection, tenant_id) if item["version"] == version)
