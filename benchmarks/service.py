@@ -171,7 +171,9 @@ def costs(bench: Bench) -> Table:
     size = "sum(pg_column_size(arrays) + pg_column_size(manifest))"
     stored = f"SELECT {size} / count(DISTINCT data_until) / 1000 FROM calibrations"
     table.add("A full set of calibrations, kB", f"{bench.sql(f'{stored} WHERE patient_id > 1000'):.0f}")
-    table.add("The API process, MB", f"{psutil.Process(bench.server.pid).memory_info().rss / 1e6:.0f}")
+    trace = {"minutes": list(range(10)), "voltages": [2 + 0.5**minute for minute in range(10)]}
+    ok(client.post("/v1/sensors/s/estimate", json=trace))  # loads scikit-learn, the last of its libraries
+    table.add("The API process afterwards, MB", f"{psutil.Process(bench.server.pid).memory_info().rss / 1e6:.0f}")
     return table
 
 

@@ -139,6 +139,8 @@ class PhysiologicalResponder(MealResponder):
         has_diabetes = moment.history.condition != "none"
         notices = (_POPULATION,) * (personal is None) + (_NOT_FOR_DIABETES,) * has_diabetes
         paths = self.weights.arrays["paths.type1" if moment.history.condition in ("type1", None) else "paths.others"]
+        if personal is not None:  # the population's errors lean one way, and a calibrated patient's need not
+            paths = np.concatenate([paths, -paths])
         return Prediction(change, paths * spread, len(personal.settings["meals"]) if personal else 0, notices)
 
     def calibrate(self, history: History) -> Weights:
