@@ -117,7 +117,9 @@ class Span:
         )
         if start_s is not None and end_s is not None and start_s > end_s:
             raise BadInput("invalid_request", "`from` is later than `to`.")
-        return Period(start_s, min((each for each in (end_s, at_s) if each is not None), default=None))
+        if at_s is None:
+            return Period(start_s, end_s)
+        return Period(start_s, at_s if end_s is None else min(end_s, at_s), at_s)
 
 
 class Paging:

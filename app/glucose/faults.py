@@ -52,6 +52,14 @@ def is_stuck(time_s: Array, glucose: Array, last: int) -> bool:
 
 
 @kernel
+def stuck_share(time_s: Array, glucose: Array) -> float:
+    stuck = 0
+    for last in range(len(time_s)):
+        stuck += is_stuck(time_s, glucose, last)
+    return stuck / max(len(time_s), 1)
+
+
+@kernel
 def find_step(time_s: Array, glucose: Array, last: int, within_s: float) -> int:
     """The reading that ends a recent jump between two flat stretches, or -1."""
     low = high = glucose[last]

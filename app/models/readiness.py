@@ -14,6 +14,7 @@ from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 
 FIT, STALE, TOO_FEW = 0, 1, 2
 _GAPS, _AT_LIMIT = 8, 16
+_TREND_WITHIN_S = 2 * HOUR_S  # after a longer gap, a record starts afresh
 
 _NOTICES = faults.NOTICES | {
     _GAPS: Notice("recent_gap", "Readings are missing from the last half hour, so the trend is less sure."),
@@ -99,8 +100,8 @@ def _judge(
         if age_s[m] > (20 if slow[m] else 15) * MINUTE_S:
             continue
         # Six readings of a 5-minute sensor are its first half hour, and span 25 minutes less jitter.
-        enough = last - first >= 2 and time_s[last] - time_s[first] >= 24 * MINUTE_S
-        verdict[m] = FIT if enough and time_s[last] - time_s[last - 1] <= 3 * HOUR_S else TOO_FEW
+        recent = np.searchsorted(time_s, time_s[last] - _TREND_WITHIN_S)
+        verdict[m] = FIT if last - recent >= 2 and time_s[last] - time_s[recent] >= 24 * MINUTE_S else TOO_FEW
         warnings[m], step[m] = faults.recent_faults(time_s, glucose, last, day_fraction[m])
         if glucose[last] <= 40 or 400 <= glucose[last] <= 401 or glucose[last] >= 500:
             warnings[m] |= _AT_LIMIT

@@ -52,7 +52,7 @@ class _Made:
 
 def report(context: Context, connection: sa.Connection, patient: Patient, request: Request) -> Answer:
     start_s, end_s = request.period.recent(records.reading_span(connection, patient.id), _USUAL_S, LONGEST_S)
-    history = histories.load(connection, patient, start_s - CONTEXT_S, end_s + 2 * HOUR_S)
+    history = histories.load(connection, patient, start_s - CONTEXT_S, min(end_s + 2 * HOUR_S, request.period.known_s))
     version, model = context.active(connection, patient.tenant_id, Forecaster, request.method)
     made: list[_Made] = []
     if request.source != "replayed":

@@ -24,7 +24,9 @@ def listing(
 ) -> Answer:
     version, model = context.active(connection, patient.tenant_id, Detector, method)
     start_s, end_s = period.recent(records.reading_span(connection, patient.id), LONGEST_S - 1, LONGEST_S)
-    history = histories.load(connection, patient, start_s - LEAD_IN_S, end_s + labels.MATCH_AFTER_S)
+    history = histories.load(
+        connection, patient, start_s - LEAD_IN_S, min(end_s + labels.MATCH_AFTER_S, period.known_s)
+    )
     fitted = calibrations.during(connection, patient.id, model.kind, version, start_s - LEAD_IN_S, end_s)
     flags = model.flags(history.until(end_s), sensitivity, [(each.data_until_s, each.weights) for each in fitted])
     logged = labels.is_logged(history.meals[:, 0], flags.detected_s)

@@ -36,6 +36,7 @@ class Period:
 
     start_s: float | None = None
     end_s: float | None = None
+    known_s: float = np.inf  # in a replay nothing after this is used, not even as an outcome
 
     def closed(self, start_s: float, end_s: float) -> tuple[float, float]:
         """The two ends, with these standing in for open ones."""

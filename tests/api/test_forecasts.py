@@ -29,6 +29,14 @@ def test_too_few_readings(tenant):
     problem(ask(tenant), 409, "stale_data")
     tenant.send(trace([100, 101, 102]))
     problem(ask(tenant), 409, "insufficient_data")
+    tenant.send(days(1, NOON_S - 3 * 3600))  # an earlier day says nothing of the trend now
+    problem(ask(tenant), 409, "insufficient_data")
+
+
+def test_a_stuck_sensor_calibrates_no_band(tenant):
+    tenant.send(trace([100] * 600))
+    tenant.run_jobs()
+    assert not ok(ask(tenant))["model"]["personal"]
 
 
 @pytest.mark.parametrize(("step_min", "limit_min"), [(5, 15), (15, 20)])
@@ -144,6 +152,7 @@ def test_accuracy_replays_what_the_forecast_route_answers(tenant):
     for pair in (report["items"][100], report["items"][-50]):  # before any calibration, and under the first
         point = ok(tenant.get(f"{PATIENT}/forecast", at=pair["at"]))["points"][-1]
         assert (pair["glucose"], pair["upper"]) == pytest.approx((point["glucose"], point["upper"]), abs=0.11)
+    assert tenant.items("accuracy", at=iso(NOON_S - 3600))[-1]["actual"] is None
     scored = np.array(
         [[each[name] for name in ("glucose", "lower", "upper", "actual")] for each in report["items"] if each["actual"]]
     )

@@ -8,7 +8,7 @@ from app.glucose.units import DAY_S
 from app.models.base import Training
 from app.models.hypo_risk import base, minirocket, rocket
 from app.services import hypo_risk
-from tests.support import NOON_S, PATIENT, codes, days, iso, ok, problem
+from tests.support import NOON_S, PATIENT, codes, days, iso, ok, problem, trace
 
 
 def with_lows(count, end_s=NOON_S, span=8, **options):
@@ -63,6 +63,11 @@ def test_lows_raise_the_risk_and_the_factors_say_so(tenant):
     assert never["probability"] + 0.2 < often["probability"]
     assert any(factor["text"].startswith("3 lows under 54 mg/dL this week") for factor in often["factors"])
     assert (codes(often), codes(never), never["at_risk"]) == ([], ["outside_model_population"], False)
+
+
+def test_a_stuck_week_is_not_passed_off_as_a_safe_one(tenant):
+    tenant.send(trace([100] * 2000))
+    assert codes(ok(tenant.get(f"{PATIENT}/hypo-risk", at=iso(NOON_S)))) == ["sensor_stuck"]
 
 
 def test_too_little_wear_is_refused_with_the_wear_found(tenant):

@@ -87,6 +87,13 @@ def test_an_early_read_out_narrows_as_the_trace_grows(lab):
     assert (version["version"], version["active"]) == (answers[0]["model"]["version"], True)
 
 
+def test_a_trace_unlike_the_experiments_is_warned_of(lab):
+    (trace,) = PHYSICS.run(np.array([7.0]), np.random.default_rng(1))
+    minutes, voltages = trace.until(2)
+    for changed, warned in ((6 - voltages, "outside_calibrated_range"), (voltages + 0.3, "unlike_calibration")):
+        assert warned in codes(ok(lab.post(f"{SENSOR}/estimate", minutes=minutes.tolist(), voltages=changed.tolist())))
+
+
 def test_another_tenant_sees_nothing_of_it(lab, stranger):
     experiment = lab.items("experiments", SENSOR)[0]["id"]
     paths = [("GET", ""), ("DELETE", ""), ("GET", "/experiments"), ("POST", "/calibrate")]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from app.compiled import vector_kernel
+from app.glucose.faults import STUCK
 from app.glucose.history import Array, History
 from app.glucose.units import DAY_S, MINUTE_S
 from app.models.base import Weights, require
@@ -31,6 +32,9 @@ def recent_moments(history: History) -> Moments:
     require(len(history), 48, "readings")
     at_s = history.time_s[history.time_s >= history.time_s[-1] - SPAN_S]
     moments = fit_moments(history, at_s[np.unique(at_s // (4 * MINUTE_S), return_index=True)[1]])
+    moments = moments.take(
+        moments.warnings & STUCK == 0
+    )  # a stuck sensor is easy to forecast, and would narrow the band
     require(len(moments), 48, "moments with a forecast")
     return moments.take(moments.slow == (moments.slow[-48:].mean() > 0.5))
 

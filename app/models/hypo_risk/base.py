@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.errors import Notice, Refusal
-from app.glucose import episodes
+from app.glucose import episodes, faults
 from app.glucose.history import Array, History
 from app.glucose.sampling import wear
 from app.glucose.units import MINUTE_S, VERY_LOW_MG_DL, WEEK_S
@@ -18,6 +18,7 @@ CONTEXT_S = 26 * WEEK_S  # no method reads further back
 OUTCOME = {"min_wear": 0.7, "low_mg_dl": VERY_LOW_MG_DL, "event_min": 15.0}
 FEWEST_PEOPLE = 5
 
+_STUCK = Notice("sensor_stuck", "The sensor repeated one value for much of the week, so lows may have gone unseen.")
 _NOT_TYPE_1 = Notice(
     "outside_model_population", "The model knows type 1 diabetes only, and this patient is not marked so."
 )
@@ -113,4 +114,7 @@ class RiskModel(Model):
             raise Refusal("insufficient_data", detail, wear=round(worn, 4))
         probability, factors = self._assess(history, at_s)
         threshold = float(self.weights.arrays["threshold"][0])
-        return Risk(probability, threshold, worn, factors, [_NOT_TYPE_1] * (history.condition != "type1"))
+        week = history.between(at_s - WEEK_S, at_s)
+        stuck = faults.stuck_share(week.time_s, week.glucose_mg_dl) >= 0.1
+        notices = [_STUCK] * stuck + [_NOT_TYPE_1] * (history.condition != "type1")
+        return Risk(probability, threshold, worn, factors, notices)

@@ -64,15 +64,16 @@ def _measure(history: History, at_s: float, settings: Mapping[str, Any]) -> tupl
     lows = len(base.events(history.between(at_s - WEEK_S, at_s), settings))
     near, low_days = int(((lowest[:7] >= low - 0.5) & (lowest[:7] < low + 8)).sum()), int((lowest < low - 0.5).sum())
     share, typical = float(np.average(under_70[this_week], weights=durations[this_week])), float(np.exp(usual))
+    depth = "goes down to about" if typical < 0.9 * _NEVER_LOW else "stays above about"
     near_misses = f", and a near miss on {near} of its days" if near else ""
     figures = [
         ("lows_this_week", base.lows_text(lows, settings, "this week" + near_misses), lows),
         (
             "days_with_lows",
-            f"A low under {low:g} mg/dL on {low_days} of the last {(worn > 0).sum()} days worn",
+            f"A low under {low:g} mg/dL on {low_days} of the last {max(round(worn.sum()), low_days)} days worn",
             low_days,
         ),
-        ("usual_daily_low", f"On a usual day glucose goes down to about {typical:.0f} mg/dL", round(typical)),
+        ("usual_daily_low", f"On a usual day glucose {depth} {typical:.0f} mg/dL", round(typical)),
         ("time_below_70", f"{share:.1%} of this week under 70 mg/dL", round(share, 4)),
         ("slow_sensor", f"The sensor reads {'every 15 minutes' if slow else 'every 5 minutes or less'}", slow),
     ]

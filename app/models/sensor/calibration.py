@@ -17,7 +17,7 @@ FEWEST_EXPERIMENTS, FEWEST_LEVELS = 5, 3
 _MOST_EXPERIMENTS = 60
 _READ_OUT_MIN = 2.0
 _CUTS = 14
-_STILL_MOVING = 0.03  # of the whole change, over the last fifth of a trace
+_STILL_MOVING = 0.03  # of the whole change, between the means of the last two tenths of a trace
 # A real trace follows no curve exactly, so its points say less than their noise suggests. These are tried.
 _DISTRUST = (1.0, 8.0)
 
@@ -48,8 +48,10 @@ def error_scale(voltage: Array, baseline_v: float, swing_v: float) -> Array:
 def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], None] = lambda _share: None) -> Weights:
     swing_v = max((abs(each.trace.level(0.92, 1) - each.trace.level(0, 0.01)) for each in experiments), default=0)
     settled = [each for each in experiments if _has_settled(each.trace, swing_v)]
-    complete = settled[-_MOST_EXPERIMENTS:]
-    require(len(complete), FEWEST_EXPERIMENTS, "experiments that ran until the voltage settled")
+    # One coarsely logged run would otherwise put off the earliest read-out for all.
+    dense = [each for each in settled if each.trace.minutes[FEWEST_POINTS - 1] <= _READ_OUT_MIN]
+    complete = (dense if len(dense) >= FEWEST_EXPERIMENTS else settled)[-_MOST_EXPERIMENTS:]
+    require(len(complete), FEWEST_EXPERIMENTS, "distinct experiments that ran until the voltage settled")
     traces, concentrations = [each.trace for each in complete], np.array([each.concentration for each in complete])
     require(len(set(concentrations)), FEWEST_LEVELS, "different concentrations")
     settled_v, baseline_v = (
@@ -97,6 +99,7 @@ def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], Non
         "family": min(errors, key=errors.__getitem__),
         "experiments": len(complete),
         "skipped_unsettled": len(experiments) - len(settled),
+        "earliest_min": float(cuts_min[0]),
         "concentration_range": [concentrations.min(), concentrations.max()],
         "left_out_error_v": errors,
     }

@@ -14,6 +14,7 @@ from app.models.sensor.estimators import FAMILIES, SettlingCurve
 from app.models.sensor.traces import Trace
 
 _FARTHEST = 4.0  # a fit that has more than this many times the seen change still to go is no estimate
+_FINEST = 0.002  # of the whole change: no interval claims more than this
 _UNCALIBRATED = Notice(
     "not_calibrated",
     "This sensor has no calibration, so there is no concentration, and the voltage's interval is a rough one. "
@@ -23,7 +24,7 @@ _OUT_OF_RANGE = Notice(
     "outside_calibrated_range", "The result lies outside the concentrations that were calibrated on."
 )
 _UNLIKE = Notice(
-    "unlike_calibration", "The trace fits its curve far worse than the calibration's did. Check the sensor."
+    "unlike_calibration", "The trace's start, pace or shape is far from the calibration's. Check the sensor."
 )
 
 
@@ -59,16 +60,23 @@ def estimate(trace: Trace, calibration: Weights | None, method: str | None = Non
         return np.array([np.interp(np.log(end_min), np.log(cuts_min), row) for row in table])
 
     curve = fit_with_priors(method, arrays[f"{method}.priors"], arrays[f"{method}.misfit"][0], trace)
-    fitted_v = np.array([curve.final_voltage_])
+    fitted_v, (baseline_v, swing_v) = np.array([curve.final_voltage_]), arrays["scale_v"]
     voltage = fitted_v + correction_inputs(fitted_v, *arrays["scale_v"]) @ at_cut(arrays[f"{method}.bias"].T)
     reach = stdtrit(settings["experiments"] - 2, 0.5 + level / 2) * error_scale(voltage, *arrays["scale_v"])
-    voltages, for_map = voltage + np.outer(reach * at_cut(arrays[f"{method}.spreads"]), [0, -1, 1])
-    value, *ends = _concentrations(arrays, for_map)
-    (least, most), missed_v = settings["concentration_range"], np.std(curve.predict(trace.minutes) - trace.voltages)
+    # However clean the experiments were, this trace's own noise stays.
     noise_v = np.std(np.diff(trace.voltages, 2)) / 6**0.5
-    notices = [_OUT_OF_RANGE] * (not least <= value <= most) + [_UNLIKE] * bool(
-        missed_v > 2 * noise_v + 0.05 * arrays["scale_v"][1]
-    )
+    least_v = max(noise_v / np.sqrt(len(trace.minutes)), _FINEST * swing_v)
+    voltages, for_map = voltage + np.outer(reach * np.maximum(at_cut(arrays[f"{method}.spreads"]), least_v), [0, -1, 1])
+    value, *ends = _concentrations(arrays, for_map)
+    ends_v = np.interp(settings["concentration_range"], arrays["map_concentration"], arrays["map_v"])
+    inside = ends_v.min() - 0.002 * swing_v <= voltage[0] <= ends_v.max() + 0.002 * swing_v
+    # A start or a pace far from the priors means another baseline or other kinetics than were calibrated.
+    mean, sd = arrays[f"{method}.priors"]
+    strange = (np.abs(np.array(list(curve.params_.values())) - mean) > 6 * sd).any()
+    start_v = trace.voltages[0] if trace.minutes[0] < 0.05 else baseline_v
+    misfit = np.std(curve.predict(trace.minutes) - trace.voltages) > 2 * noise_v + 0.05 * swing_v
+    unlike = bool(strange or misfit or abs(start_v - baseline_v) > 4 * noise_v + 0.05 * swing_v)
+    notices = [_OUT_OF_RANGE] * (not inside) + [_UNLIKE] * unlike
     return Estimate(method, curve, Interval(*voltages.tolist()), Interval(value, min(ends), max(ends)), notices)
 
 
