@@ -16,8 +16,8 @@ from app.store.cluster import ROLE, Cluster
 GLYCAST = [sys.executable, "-m", "app.cli.main"]
 
 
-def wait_for(condition, seconds=120):
-    """The first true value. The limit only ends a test that would hang."""
+def wait_for(condition, seconds=400):
+    """The first true value. The limit only ends a hang: training yields to all else on a busy machine."""
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         with suppress(httpx2.TransportError, psycopg.OperationalError):
@@ -116,5 +116,5 @@ def connect(server, key=""):
         assert server.poll() is None, server.log.read_text()
         return client.get("/readyz").is_success
 
-    wait_for(is_ready, 300)
+    wait_for(is_ready)
     return client

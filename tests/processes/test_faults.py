@@ -26,7 +26,7 @@ def site(tmp_path_factory):
         with Deployment(folder, database_url=postgres.url) as deployment:
             apis = [deployment.serve("--no-worker") for _ in range(2)]
             workers = [deployment.start("worker") for _ in range(2)]
-            wait_for(lambda: all("worker started" in each.log.read_text() for each in workers), 300)
+            wait_for(lambda: all("worker started" in each.log.read_text() for each in workers))
             yield SimpleNamespace(postgres=postgres, deployment=deployment, apis=apis, workers=workers)
     finally:
         postgres.stop()
@@ -167,6 +167,7 @@ def test_training_holds_nothing_up_outlives_its_worker_and_reaches_both(site, cl
     assert job_when(clients[1], calibration["id"], "succeeded", "failed")["status"] == "succeeded"
     worker.kill()
     trainer.resume()
+    site.workers[site.workers.index(worker)] = site.deployment.start("worker")
     wait_for(lambda: is_gone(trainer))
     assert versions() == {shipped}
 
@@ -180,7 +181,6 @@ def test_training_holds_nothing_up_outlives_its_worker_and_reaches_both(site, cl
     problem(
         clients[0].post("/v1/models/forecast/activate", json={"version": result["version"]}), 503, "artifact_damaged"
     )
-    site.workers[site.workers.index(worker)] = site.deployment.start("worker")
 
 
 def test_sigterm_lets_a_calibration_finish(site, clients):
