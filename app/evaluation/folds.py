@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from app.evaluation.people import Person
-from app.glucose.history import History
+from app.glucose.history import Array, History
 
 FOLDS = 5
 Item = TypeVar("Item")
@@ -26,3 +26,8 @@ def with_interval(items: Sequence[Item], score: Callable[[Sequence[Item]], float
     draws = np.random.default_rng(0).integers(len(items), size=(500, len(items)))
     low, high = np.nanpercentile([score([items[index] for index in draw]) for draw in draws], [2.5, 97.5])
     return f"{score(items):{form}} ({low:{form}} to {high:{form}})"
+
+
+def ratio_to_baseline(errors: Array) -> str:
+    """The mean of the first column over that of the second, from a row for each person, with its interval."""
+    return with_interval(list(errors), lambda rows: float(np.divide(*np.mean(rows, axis=0)[:2])))

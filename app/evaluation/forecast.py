@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.evaluation.folds import with_interval
+from app.evaluation.folds import ratio_to_baseline
 from app.evaluation.people import GROUPS, Person
 from app.evaluation.replay import calibrated
 from app.evaluation.tables import Table, add_reliability, mean
@@ -160,7 +160,7 @@ def _point_row(trials: Sequence[Trial], horizon: int) -> list[str]:
     zone_a, zone_b = np.mean(zones, axis=0)[:2]
     return [
         *(f"{value:.1f}" for value in rmse.mean(0)),
-        with_interval(list(rmse), lambda rows: float(np.divide(*np.mean(rows, axis=0)[:2]))),
+        ratio_to_baseline(rmse),
         f"{mean([mean(np.abs(each.errors(each.centre[:, horizon], horizon))) for each in trials]):.1f}",
         f"{zone_a:.1%}",
         f"{zone_a + zone_b:.1%}",

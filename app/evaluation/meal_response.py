@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from app.evaluation.folds import with_interval
+from app.evaluation.folds import ratio_to_baseline
 from app.evaluation.people import GROUPS, Person
 from app.evaluation.replay import calibrated
 from app.evaluation.tables import Table, add_reliability, mean
@@ -62,7 +62,7 @@ def trial(model: MealResponder, person: Person) -> Trial | None:
     fitted = windows.fit_record(history, 1000) if is_thesis else None
     return Trial(
         person,
-        _refused(person, len(rows)),
+        _refused(person, meals, len(rows)),
         truth,
         predicted=points[:, 0, :, 0],
         mean_so_far=(totals / np.maximum(counts, 1))[rows],
@@ -73,12 +73,12 @@ def trial(model: MealResponder, person: Person) -> Trial | None:
     )
 
 
-def _refused(person: Person, answered: int) -> float:
+def _refused(person: Person, eaten: base.Eaten, answered: int) -> float:
     """The share of meals with a curve to score that had no fresh reading before them."""
     meals = base.merged(person.history.meals)
     seen = np.isfinite(person.history.nearest(meals[:, :1] + MINUTES[SCORED] * 60, 150)).sum(1) >= 9
     clear = (np.diff(meals[:, 0], append=np.inf) >= base.CLEAR_S) & (meals[:, 1] >= base.SMALLEST_MEAL_G)
-    stale = ~np.isin(np.arange(len(meals)), base.eaten(person.history).order)
+    stale = ~np.isin(np.arange(len(meals)), eaten.order)
     refused = int((seen & clear & stale)[_FIRST_SCORED:].sum())
     return refused / (refused + answered)
 
@@ -130,7 +130,7 @@ def tables(trials: dict[str, list[Trial]]) -> list[Table]:
                     method,
                     sum(len(each.truth) for each in some),
                     *(f"{value:.1f}" for value in rmse.mean(0)),
-                    with_interval(list(rmse), lambda rows: float(np.divide(*np.mean(rows, axis=0)[:2]))),
+                    ratio_to_baseline(rmse),
                     f"{rmse[:, 0].mean() / rmse[:, 2].mean():.3f}",
                     f"{_area_r(some):.2f}",
                     *(f"{share:.1%}" for share in np.mean([[*each.coverage, each.refused] for each in some], axis=0)),

@@ -23,7 +23,7 @@ def _holds(interval: Interval, truth: float) -> bool:
 
 def trial(calibration: Weights, trace: Trace, concentration_mm: float, cut_min: float) -> list[float]:
     """A row of what `tables` sums up. Where the fit without priors refuses, its entries are NaN."""
-    settled_v, early = trace.level(0.92, 1), trace.until(cut_min)
+    settled_v, early = trace.settled_v, trace.until(cut_min)
     found = estimate(early, calibration)
     assert found.concentration is not None
     try:

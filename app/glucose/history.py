@@ -69,6 +69,11 @@ class History:
         """0 at the patient's midnight, 0.5 at noon."""
         return self.local_s(time_s) % DAY_S / DAY_S
 
+    def interpolated(self, target_s: Array, tolerance_s: float) -> Array:
+        """Glucose on the line between readings at each time, or NaN if none is within the tolerance."""
+        known = np.isfinite(self.nearest(target_s, tolerance_s))
+        return np.where(known, np.interp(target_s, self.time_s, self.glucose_mg_dl), np.nan)
+
     def nearest(self, target_s: Array, tolerance_s: float) -> Array:
         """The real reading nearest to each time, or NaN if none is within the tolerance."""
         if not len(self):

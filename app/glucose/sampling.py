@@ -7,6 +7,7 @@ from app.glucose.history import Array
 from app.glucose.units import MINUTE_S
 
 SLOW_SENSOR_S = 10 * MINUTE_S  # a usual step above this is a 15-minute sensor
+SEEN_S = 8.5 * MINUTE_S  # a point this near a reading is known, also on a 15-minute sensor
 _STEPS_SEEN = 12
 _LONGEST_STEP_S = 20 * MINUTE_S
 

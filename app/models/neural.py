@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,32 @@ def fit(
             step(x[rows] if noise is None else x[rows] + noise[rng.integers(15 * batch) :][:batch], y[rows])
         training.progress((epoch + 1) / settings["epochs"])
     return {f"{prefix}.{index}": array for index, array in enumerate(network.get_weights())}
+
+
+def fit_ensemble(
+    x: Array,
+    y: Array,
+    outputs: int,
+    losses: Sequence[Callable[[Any], Loss]],
+    training: Training,
+    *,
+    dropout: float,
+    jitter: Array | np.floating,
+) -> dict[str, Array]:
+    """A dense network with the setting `hidden` for each loss, which is made from `keras.ops`, on scaled inputs."""
+    arrays = standardiser(x, training.start)
+    x = np.ascontiguousarray(standardise(arrays, x))
+    for index, loss in enumerate(losses):
+        member = replace(training.part(index, len(losses)), seed=training.seed + index)
+        keras = load_keras(member.seed)
+        network = build_dense(keras, x.shape[1], training.settings["hidden"], outputs, dropout)
+        arrays |= fit(keras, network, x, y, loss(keras.ops), member, prefix=f"net{index}", jitter=jitter)
+    return arrays
+
+
+def members_of(weights: Weights) -> list[list[Array]]:
+    """The layers of each network that `fit_ensemble` exported."""
+    return [layers_of(weights.arrays, f"net{index}") for index in range(weights.settings["members"])]
 
 
 def layers_of(arrays: Mapping[str, Array], prefix: str = "net") -> list[Array]:

@@ -11,7 +11,15 @@ from app.errors import Notice
 from app.glucose import error_grid
 from app.glucose.history import Array, History
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S, Unit, in_unit
-from app.models.forecast.base import CONTEXT_S, MAX_HORIZON_MIN, STEP_MIN, TRUTH_WITHIN_S, Case, Forecaster, fit_moments
+from app.models.forecast.base import (
+    CONTEXT_S,
+    MAX_HORIZON_MIN,
+    STEP_MIN,
+    TRUTH_WITHIN_S,
+    Case,
+    Forecaster,
+    spaced_moments,
+)
 from app.services.context import SIMULATED, Answer, Context
 from app.store import calibrations, histories, records, served
 from app.store.database import to_time
@@ -85,7 +93,7 @@ def _served(connection: sa.Connection, patient: Patient, method: str, period: Pe
         kept = list({row.last_reading: row for row in group}.values())
         points = np.full((len(kept), MAX_HORIZON_MIN // STEP_MIN, 3), np.nan)
         for index, row in enumerate(kept):
-            points[index, : row.horizon_min // STEP_MIN] = np.frombuffer(row.points, "<f4").reshape(-1, 3)
+            points[index, : row.horizon_min // STEP_MIN] = served.unpack(row.points)
         at_s, last_mg_dl = np.array([(row.at.timestamp(), row.last_mg_dl) for row in kept]).T
         yield _Made("served", version, level, at_s, last_mg_dl, points)
 
@@ -101,8 +109,7 @@ def _replayed(
     level: float,
 ) -> Iterator[_Made]:
     """Each moment gets the calibration that was in force at it, and none fitted later."""
-    at_s = history.between(start_s, end_s).time_s
-    moments = fit_moments(history, at_s[np.unique(at_s // (4 * MINUTE_S), return_index=True)[1]])
+    moments = spaced_moments(history, start_s, end_s)
     if not len(moments):
         return
     if model.is_slow:

@@ -82,7 +82,7 @@ def describe(context: Context, connection: sa.Connection, patient: Patient, peri
     items = []
     for loaded in _personal_methods(context, connection, patient.tenant_id):
         model, row = loaded.model, newest.get(loaded.version)
-        weights = None if row is None else Artifact.parse(row.manifest, row.arrays, row.version).weights()
+        weights = None if row is None else calibrations.opened(row).weights
         items.append(
             {
                 "kind": model.kind,

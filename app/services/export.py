@@ -5,14 +5,13 @@ import io
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
-import numpy as np
 import orjson
 import sqlalchemy as sa
 
 from app.glucose.units import Unit, in_unit
 from app.ingest.draft import MOST
 from app.services.context import Answer
-from app.store import records, tables
+from app.store import records, served, tables
 from app.store.patients import Patient
 from app.store.records import Period
 
@@ -60,9 +59,7 @@ def _derived(
         return sa.select(table).filter_by(patient_id=patient.id).where(period.holds(table.c[time])).order_by(time)
 
     def forecast(row: sa.Row[Any]) -> Answer:
-        points = [
-            [in_unit(value, unit) for value in point] for point in np.frombuffer(row.points, "<f4").reshape(-1, 3)
-        ]
+        points = [[in_unit(value, unit) for value in point] for point in served.unpack(row.points)]
         return {"at": row.at, "method": row.method, "version": row.version, "level": row.level, "points": points}
 
     yield (

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import cast
 
-import numpy as np
-
 from app.errors import GlycastError
 from app.glucose.units import Unit, in_unit, mg_dl_per
 from app.models.base import Weights
@@ -110,7 +108,7 @@ def answer(
         }
         if question.at_s is None:
             asked = (question.level, question.horizon_min, at_s)
-            points = forecasts.points[row].astype(np.dtype("<f4")).tobytes()
+            points = served.pack(forecasts.points[row])
             log.add(Served(each.patient_id, model.method, last_s, *asked, version, last_mg_dl, points))
     return results
 

@@ -71,14 +71,14 @@ def ranking(
     limit: int,
 ) -> list[Answer]:
     """From the stored results. Another moment or method has none, and is worked out on the spot."""
-    if at_s is None and catalog.method_class(RiskModel.kind, method) is catalog.method_class(RiskModel.kind):
+    is_default = catalog.method_class(RiskModel.kind, method) is catalog.method_class(RiskModel.kind)
+    if is_default and at_s is None:
         pending = {"status": "pending", "detail": "No worker has computed this patient's risk yet."}
         return [
             (row.answer or pending)
             | {"patient_id": row.name, "computed_at": row.computed_at, "key": (row.rank, row.name)}
             for row in risks.ranking(connection, caller, after, limit)
         ]
-    catalog.method_class(RiskModel.kind, method)
     everyone, now_s = patients.page(connection, caller, None, MOST_REPLAYED + 1), time.time()
     items: list[Answer] = []
     if len(everyone) > MOST_REPLAYED:

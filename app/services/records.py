@@ -142,13 +142,18 @@ def no_entry(table: sa.Table, entry_id: int) -> NotFound:
     return NotFound(f"{what}_not_found", f"This patient has no {what} with the id {entry_id}.")
 
 
+def get_entry(connection: sa.Connection, table: sa.Table, patient: Patient, entry_id: int) -> sa.Row[Any]:
+    row = connection.execute(sa.select(table).filter_by(patient_id=patient.id, id=entry_id)).first()
+    if row is None:
+        raise no_entry(table, entry_id)
+    return row
+
+
 def change_meal(
     connection: sa.Connection, patient: Patient, meal_id: int, changes: Answer, now_s: float
 ) -> sa.Row[Any]:
     meals = tables.meals
-    old = connection.execute(sa.select(meals).filter_by(patient_id=patient.id, id=meal_id)).first()
-    if old is None:
-        raise no_entry(meals, meal_id)
+    old = get_entry(connection, meals, patient, meal_id)
     draft, wanted = Draft(iso_only=True), old._asdict() | {"time": old.time.isoformat()} | changes
     draft.meal(0, wanted["time"], wanted, wanted["name"])
     new = settle(draft, Options(patient.timezone, now_s, planned_s=0 if "time" in changes else DAY_S)).meals

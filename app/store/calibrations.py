@@ -20,7 +20,7 @@ class Calibration(NamedTuple):
     weights: Weights
 
 
-def _opened(row: sa.Row[Any]) -> Calibration:
+def opened(row: sa.Row[Any]) -> Calibration:
     weights = Artifact.parse(row.manifest, row.arrays, row.version).weights()
     return Calibration(row.version, row.data_until.timestamp(), weights)
 
@@ -33,7 +33,7 @@ def in_force(connection: sa.Connection, patient_id: int, kind: str, base: str, a
     until = calibrations.c.data_until
     newest = _of(patient_id, kind, base).where(until <= to_time(at_s)).order_by(until.desc()).limit(1)
     row = connection.execute(newest).first()
-    return None if row is None else _opened(row)
+    return None if row is None else opened(row)
 
 
 def during(
@@ -43,7 +43,7 @@ def during(
     until = calibrations.c.data_until
     later = _of(patient_id, kind, base).where(until > to_time(start_s), until <= to_time(end_s)).order_by(until)
     first = in_force(connection, patient_id, kind, base, start_s)
-    return ([first] if first else []) + [_opened(row) for row in connection.execute(later)]
+    return ([first] if first else []) + [opened(row) for row in connection.execute(later)]
 
 
 def newest(connection: sa.Connection, patient_id: int, period: Period) -> Sequence[sa.Row[Any]]:

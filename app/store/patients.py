@@ -12,7 +12,7 @@ from app.glucose.history import Condition
 from app.store.keys import Caller
 from app.store.tables import keys, patients
 
-NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:@+|=-]{0,127}$"  # of a patient, a sensor or a tenant
+NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:@+|=-]{0,127}$"  # of a patient or a sensor
 
 
 @dataclass(frozen=True, slots=True)

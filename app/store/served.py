@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import sqlalchemy as sa
 
+from app.glucose.history import Array
 from app.store.database import driver
 from app.store.records import Period
 from app.store.tables import served_forecasts
@@ -31,6 +33,15 @@ class Served(NamedTuple):
     version: str
     last_mg_dl: float
     points: bytes
+
+
+def pack(points: Array) -> bytes:
+    return points.astype("<f4").tobytes()
+
+
+def unpack(packed: bytes) -> Array:
+    """Glucose, lower and upper for each step."""
+    return np.frombuffer(packed, "<f4").reshape(-1, 3)
 
 
 def add(connection: sa.Connection, forecasts: Sequence[Served]) -> None:

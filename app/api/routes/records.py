@@ -32,7 +32,6 @@ from app.ingest.records import Options, settle
 from app.services import export
 from app.services import records as recording
 from app.store import records, tables
-from app.store.records import Period
 
 router = APIRouter(prefix="/v1/patients/{id}", tags=["records"])
 MAX_BATCH = 50_000
@@ -164,10 +163,7 @@ def _list(call: Call, name: str, table: sa.Table, span: Span, paging: Paging, it
 
 def _get(call: Call, name: str, table: sa.Table, entry_id: int) -> Any:
     with call.reading(name) as (connection, patient):
-        row = connection.execute(records.select(table, patient.id, Period()).filter_by(id=entry_id)).first()
-    if row is None:
-        raise recording.no_entry(table, entry_id)
-    return row
+        return recording.get_entry(connection, table, patient, entry_id)
 
 
 def _delete(call: Call, name: str, table: sa.Table, entry_id: int) -> None:

@@ -93,6 +93,12 @@ def fit_moments(history: History, at_s: Array | None = None) -> Moments:
     return moments.take(moments.verdict == FIT)
 
 
+def spaced_moments(history: History, start_s: float, end_s: float) -> Moments:
+    """The readings of a period that can be answered, thinned so that a one-minute sensor counts much like others."""
+    at_s = history.between(start_s, end_s).time_s
+    return fit_moments(history, at_s[np.unique(at_s // (4 * MINUTE_S), return_index=True)[1]])
+
+
 def outcomes(history: History, at_s: Array) -> Array:
     """The real readings at each lead after each moment; NaN where there is none."""
     return history.nearest(at_s[:, None] + LEADS_MIN * MINUTE_S, TRUTH_WITHIN_S)

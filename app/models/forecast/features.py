@@ -4,7 +4,7 @@ import numpy as np
 
 from app.compiled import vector_kernel
 from app.glucose.history import Array
-from app.glucose.sampling import interval_s, look_back
+from app.glucose.sampling import SEEN_S, interval_s, look_back
 
 COUNT = 94
 LOG_COLUMNS = slice(70, 82)
@@ -14,7 +14,6 @@ PERSONAL_COLUMNS = np.r_[0:6, 18:21, 60, 69:82, 84:94]  # the trend, the level a
 SLOW_MOVING = np.isin(np.arange(COUNT), np.r_[21:26, 47:60, 74:76, 80:82])
 
 _DAY_LAGS = 289
-_SEEN_S = 510.0  # a point this near a reading is known, also on a 15-minute sensor
 _RESPONSE_MIN = (8.0, 20.0, 45.0, 100.0)  # from a sweet drink to the tail of a bolus
 
 
@@ -121,7 +120,7 @@ def features(
         look_back(time_s, glucose, first, last, level, distance)
         seen = total = squares = 0.0
         for k in range(_DAY_LAGS - 1):
-            known[k] = 1.0 if max(distance[k], distance[k + 1]) <= _SEEN_S else 0.0
+            known[k] = 1.0 if max(distance[k], distance[k + 1]) <= SEEN_S else 0.0
             change[k] = known[k] * (level[k] - level[k + 1])
             seen += known[k]
             total += known[k] * (level[k] - now)

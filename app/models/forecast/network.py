@@ -1,7 +1,6 @@
 """The default method: an ensemble of dense networks that give the mean, quantiles and risk of a low."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,7 @@ class QuantileNetwork(Forecaster):
 
     def __init__(self, weights: Weights) -> None:
         super().__init__(weights)
-        members = [neural.layers_of(weights.arrays, f"net{index}") for index in range(weights.settings["members"])]
+        members = neural.members_of(weights)
         # Stacked, so that one matrix product runs all the members.
         self._layers = [np.stack([np.atleast_2d(array) for array in layer]) for layer in zip(*members, strict=True)]
 
@@ -75,18 +74,11 @@ class QuantileNetwork(Forecaster):
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
         settings = training.settings
         x, y = _examples(histories, settings["moments_per_person"], training.rng())
-        arrays = neural.standardiser(x, training.start)
-        x = neural.standardise(arrays, x)
-        for index in range(settings["members"]):
-            member = replace(training.part(index, settings["members"]), seed=training.seed + index)
-            keras = neural.load_keras(member.seed)
-            network = neural.build_dense(
-                keras, features.COUNT, settings["hidden"], _LEADS * _PER_LEAD, settings["dropout"]
-            )
-            loss = (_low_loss if index == settings["members"] - 1 else _loss)(keras.ops)
-            jitter = settings["jitter"] * features.SLOW_MOVING
-            arrays |= neural.fit(keras, network, x, y, loss, member, prefix=f"net{index}", jitter=jitter)
-        return arrays
+        losses = [_loss] * (settings["members"] - 1) + [_low_loss]
+        jitter = settings["jitter"] * features.SLOW_MOVING
+        return neural.fit_ensemble(
+            x, y, _LEADS * _PER_LEAD, losses, training, dropout=settings["dropout"], jitter=jitter
+        )
 
 
 def _inputs(moments: Moments, span_s: Array | None = None) -> Array:

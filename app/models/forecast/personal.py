@@ -11,9 +11,9 @@ import numpy as np
 from app.compiled import vector_kernel
 from app.glucose.faults import STUCK
 from app.glucose.history import Array, History
-from app.glucose.units import DAY_S, MINUTE_S
+from app.glucose.units import DAY_S
 from app.models.base import Weights, require
-from app.models.forecast.base import LEADS_MIN, MEDIAN, QUANTILES, Case, Curves, fit_moments, outcomes
+from app.models.forecast.base import LEADS_MIN, MEDIAN, QUANTILES, Case, Curves, outcomes, spaced_moments
 from app.models.readiness import Moments
 
 SPAN_S = 42 * DAY_S
@@ -30,11 +30,9 @@ _KNOT_SHARE = np.array([np.interp(LEADS_MIN, LEADS_MIN[_KNOTS], knot) for knot i
 def recent_moments(history: History) -> Moments:
     """The moments to learn from: one each five minutes at most, on the kind of sensor worn now."""
     require(len(history), 48, "readings")
-    at_s = history.time_s[history.time_s >= history.time_s[-1] - SPAN_S]
-    moments = fit_moments(history, at_s[np.unique(at_s // (4 * MINUTE_S), return_index=True)[1]])
-    moments = moments.take(
-        moments.warnings & STUCK == 0
-    )  # a stuck sensor is easy to forecast, and would narrow the band
+    moments = spaced_moments(history, history.time_s[-1] - SPAN_S, history.time_s[-1])
+    # A stuck sensor is easy to forecast, and would narrow the band.
+    moments = moments.take(moments.warnings & STUCK == 0)
     require(len(moments), 48, "moments with a forecast")
     return moments.take(moments.slow == (moments.slow[-48:].mean() > 0.5))
 

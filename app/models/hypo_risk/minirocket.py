@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from app.glucose.history import Array, History, nearest_index
+from app.glucose.history import Array, History
+from app.glucose.sampling import SEEN_S
 from app.glucose.units import MINUTE_S, WEEK_S
 from app.models import neural
 from app.models.base import Training
@@ -20,9 +21,8 @@ _STEP_S = 5 * MINUTE_S
 def week_series(history: History, at_s: float) -> Array:
     """The week in five-minute steps, whatever the sensor. Gaps are left out, so the length varies."""
     week = history.between(at_s - WEEK_S, at_s)
-    grid = np.arange(week.time_s[0], week.time_s[-1] + 1, _STEP_S)
-    near = np.abs(week.time_s[nearest_index(week.time_s, grid)] - grid) <= 8.5 * MINUTE_S
-    return np.asarray(np.interp(grid[near], week.time_s, week.glucose_mg_dl))
+    series = week.interpolated(np.arange(week.time_s[0], week.time_s[-1] + 1, _STEP_S), SEEN_S)
+    return np.asarray(series[np.isfinite(series)])
 
 
 def fit_classifier(x: Array, y: Array, held: Array, training: Training) -> tuple[Array, Any]:

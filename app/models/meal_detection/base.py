@@ -150,12 +150,9 @@ class Detector(Model):
 
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
-        logged = [history for history in histories if len(labels.labels_of(history).days)]
-        require(
-            sum(len(labels.labels_of(history).days) for history in logged),
-            10,
-            "well-worn days with two meals or boluses",
-        )
+        days = [len(labels.labels_of(history).days) for history in histories]
+        require(sum(days), 10, "well-worn days with two meals or boluses")
+        logged = [history for history, count in zip(histories, days, strict=True) if count]
         records = [(history, rises) for history in logged if len((rises := rises_of(history)).time_s)]
         require(sum(len(rises.time_s) for _, rises in records), 200, "rising readings")
         arrays = cls._fit_scores(records, training)

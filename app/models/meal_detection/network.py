@@ -1,7 +1,6 @@
 """The default detector: small dense networks that see a rise both in mg/dL and against the person's own day."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -57,12 +56,8 @@ class RiseNetwork(Detector):
 
     def _population(self, rises: Rises) -> tuple[Array, Array]:
         """The scores before any calibration, and what one may correct them from."""
-        arrays = self.weights.arrays
-        x = neural.standardise(arrays, _inputs(rises))
-        runs = [
-            neural.forward(neural.layers_of(arrays, f"net{index}"), x)
-            for index in range(self.weights.settings["members"])
-        ]
+        x = neural.standardise(self.weights.arrays, _inputs(rises))
+        runs = [neural.forward(layers, x) for layers in neural.members_of(self.weights)]
         return np.mean([output[:, 0] for _, output in runs], axis=0), x
 
     def scores(self, rises: Rises, personal: Weights | None = None) -> Array:
@@ -87,14 +82,5 @@ class RiseNetwork(Detector):
     @classmethod
     def _fit_scores(cls, records: Sequence[tuple[History, Rises]], training: Training) -> dict[str, Array]:
         rises, y = examples(records)
-        x, settings = _inputs(rises), training.settings
-        arrays = neural.standardiser(x, training.start)
-        x = np.ascontiguousarray(neural.standardise(arrays, x))
-        for index in range(settings["members"]):
-            member = replace(training.part(index, settings["members"]), seed=training.seed + index)
-            keras = neural.load_keras(member.seed)
-            network = neural.build_dense(keras, x.shape[1], settings["hidden"], 1, dropout=0.1)
-            arrays |= neural.fit(
-                keras, network, x, y, cross_entropy(keras.ops), member, prefix=f"net{index}", jitter=np.float32(0.15)
-            )
-        return arrays
+        losses = [cross_entropy] * training.settings["members"]
+        return neural.fit_ensemble(_inputs(rises), y, 1, losses, training, dropout=0.1, jitter=np.float32(0.15))

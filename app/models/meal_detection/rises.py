@@ -7,7 +7,7 @@ import numpy as np
 from app.compiled import kernel, vector_kernel
 from app.glucose import faults
 from app.glucose.history import Array, History
-from app.glucose.sampling import interval_s, look_back
+from app.glucose.sampling import SEEN_S, interval_s, look_back
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 
 LAGS = 25
@@ -81,7 +81,7 @@ def _surroundings(time_s: Array, glucose: Array, rows: Array) -> tuple[Array, Ar
         first = np.searchsorted(time_s, time_s[last] - DAY_S)
         look_back(time_s, glucose, first, last, values, distance_s)
         for lag in range(LAGS):
-            lags[m, lag], seen[m, lag] = values[lag], distance_s[lag] <= 510
+            lags[m, lag], seen[m, lag] = values[lag], distance_s[lag] <= SEEN_S
         total = squares = change = 0.0
         today, moves = glucose[first : last + 1], moved[first : last + 1]
         for i in range(len(today)):

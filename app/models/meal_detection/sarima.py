@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from app.errors import Refusal
-from app.glucose.history import Array, History, nearest_index
+from app.glucose.history import Array, History
+from app.glucose.sampling import SEEN_S
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 from app.models.base import Training, Weights, require
 from app.models.meal_detection.base import Detector
@@ -37,8 +38,7 @@ def surprises(autocovariance: Array, series: Array) -> Array:
 def _series(history: History, span_s: float) -> Array:
     """The end of a record in five-minute steps, with gaps as NaN rather than dropped."""
     grid = np.arange(history.time_s[-1] - span_s, history.time_s[-1] + 1, 5 * MINUTE_S)
-    seen = np.abs(history.time_s[nearest_index(history.time_s, grid)] - grid) <= 8.5 * MINUTE_S
-    return differenced(np.log(np.where(seen, np.interp(grid, history.time_s, history.glucose_mg_dl), np.nan)))
+    return differenced(np.log(history.interpolated(grid, SEEN_S)))
 
 
 def search(series: Array) -> Weights:

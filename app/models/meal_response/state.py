@@ -6,7 +6,7 @@ import numpy as np
 
 from app.compiled import vector_kernel
 from app.glucose.history import Array
-from app.glucose.sampling import look_back
+from app.glucose.sampling import SEEN_S, look_back
 from app.glucose.units import DAY_S
 from app.models.meal_response.base import JUST_LOGGED_S
 from app.models.readiness import Moments
@@ -50,7 +50,7 @@ def _measure(time_s: Array, glucose: Array, meals: Array, lasts: Array, at_s: Ar
         look_back(time_s, glucose, min(np.searchsorted(time_s, at_s[m] - PAST_S), last), last, level, distance)
         for k, lag in enumerate(_LAGS):
             row[k] = level[0] - level[lag]
-        seen = distance <= 510
+        seen = distance <= SEEN_S
         values, today = level[seen], level[:288][seen[:288]]
         mean = (values.sum() + 24 * 125) / (len(values) + 24)
         row[5], row[6] = mean, (today.sum() + 24 * mean) / (len(today) + 24)

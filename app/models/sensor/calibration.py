@@ -46,7 +46,7 @@ def error_scale(voltage: Array, baseline_v: float, swing_v: float) -> Array:
 
 
 def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], None] = lambda _share: None) -> Weights:
-    swing_v = max((abs(each.trace.level(0.92, 1) - each.trace.level(0, 0.01)) for each in experiments), default=0)
+    swing_v = max((abs(each.trace.settled_v - each.trace.start_v) for each in experiments), default=0)
     settled = [each for each in experiments if _has_settled(each.trace, swing_v)]
     # One coarsely logged run would otherwise put off the earliest read-out for all.
     dense = [each for each in settled if each.trace.minutes[FEWEST_POINTS - 1] <= _READ_OUT_MIN]
@@ -55,8 +55,8 @@ def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], Non
     traces, concentrations = [each.trace for each in complete], np.array([each.concentration for each in complete])
     require(len(set(concentrations)), FEWEST_LEVELS, "different concentrations")
     settled_v, baseline_v = (
-        np.array([each.level(0.92, 1) for each in traces]),
-        float(np.mean([each.level(0, 0.01) for each in traces])),
+        np.array([each.settled_v for each in traces]),
+        float(np.mean([each.start_v for each in traces])),
     )
     arrays, mapped_v = _concentration_map(concentrations, settled_v)
 
@@ -107,7 +107,7 @@ def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], Non
 
 
 def _has_settled(trace: Trace, swing_v: float) -> bool:
-    change = abs(trace.level(0.92, 1) - trace.level(0, 0.01))
+    change = abs(trace.settled_v - trace.start_v)
     return abs(trace.level(0.9, 1) - trace.level(0.8, 0.9)) <= _STILL_MOVING * max(change, swing_v / 4)
 
 

@@ -47,3 +47,12 @@ class Trace(NamedTuple):
         """The mean voltage between two shares of the trace's duration."""
         edges = self.minutes[0] + np.ptp(self.minutes) * np.linspace(start, end, 50)
         return float(np.interp(edges, *self).mean())
+
+    @property
+    def start_v(self) -> float:
+        return self.level(0, 0.01)
+
+    @property
+    def settled_v(self) -> float:
+        """Of a complete run."""
+        return self.level(0.92, 1)
