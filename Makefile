@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test test-page lint benchmarks constraints
+.PHONY: run test test-page lint benchmarks constraints release-fixture
 
 run: $(VENV)/.train
 	$(BIN)/glycast serve --demo $(ARGS)
@@ -26,6 +26,10 @@ benchmarks: $(VENV)/.dev
 	PYTHONPATH=build/aeon $(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.imports
 	$(BIN)/python -m benchmarks.service
+
+# Record this checkout as a release, which `make test` then holds all later code to.
+release-fixture: $(VENV)/.dev
+	$(BIN)/python -m tests.release.record
 
 # Pin what is installed now. Names and versions only, so that no registry's address is recorded.
 constraints: $(VENV)/.dev

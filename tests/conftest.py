@@ -1,13 +1,11 @@
 """One real Postgres and one application for the run. Each test gets a tenant of its own."""
 
 import os
-import secrets
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import psycopg
 import pytest
 from hypothesis import settings as hypothesis_settings
 from starlette.testclient import TestClient
@@ -18,7 +16,7 @@ from app.settings import Settings
 from app.store import schema
 from app.store.database import Database
 from app.store.embedded import embedded
-from tests.support import Tenant
+from tests.support import Tenant, new_database
 
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 hypothesis_settings.load_profile("seeded")
@@ -35,12 +33,8 @@ def postgres(tmp_path_factory):
 
 @pytest.fixture
 def empty_database(postgres):
-    name = f"test_{secrets.token_hex(4)}"
-    with psycopg.connect(postgres, autocommit=True) as connection:
-        connection.execute(f"CREATE DATABASE {name}")
-    database = Database(postgres.replace("/postgres?", f"/{name}?"))
-    yield database
-    database.engine.dispose()
+    with new_database(postgres) as database:
+        yield database
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,11 @@
 """Helpers that the tests share."""
 
 import secrets
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 import numpy as np
+import psycopg
 import sqlalchemy as sa
 
 from app.glucose.history import NUTRIENTS, History
@@ -12,6 +14,7 @@ from app.glucose.units import DAY_S
 from app.jobs.tasks import work_for
 from app.services import jobs
 from app.store import keys, tables
+from app.store.database import Database
 
 PATIENT = "/v1/patients/p"
 NOON_S = datetime(2025, 6, 18, 12, tzinfo=UTC).timestamp()
@@ -59,6 +62,16 @@ def problem(response, status, code):
 
 def codes(answer):
     return [warning["code"] for warning in answer["warnings"]]
+
+
+@contextmanager
+def new_database(postgres):
+    name = f"test_{secrets.token_hex(4)}"
+    with psycopg.connect(postgres, autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {name}")
+    database = Database(postgres.replace("/postgres?", f"/{name}?"))
+    yield database
+    database.engine.dispose()
 
 
 class Tenant:
