@@ -12,7 +12,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from app.errors import BadInput
 from app.glucose.units import Unit
-from app.ingest import clock, times, values
+from app.ingest.parsing import times, values
+from app.ingest.settling import clock
 from app.store.patients import NAME_PATTERN
 from app.store.records import Period
 

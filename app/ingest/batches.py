@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from app.glucose.units import Unit
-from app.ingest.draft import MOST, Draft, Rows
-from app.ingest.values import LIMITS, fold, shown, unit_in
+from app.ingest.parsing.values import LIMITS, fold, shown, unit_in
+from app.ingest.settling.draft import MAX_NUTRIENTS, Draft, Rows
 
 
 def _objects(items: Iterable[Any], rows: Rows) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -28,7 +28,7 @@ def add_readings(draft: Draft, items: Iterable[Any], unit: Unit | None) -> None:
 
 def add_meals(draft: Draft, items: Iterable[Any]) -> None:
     for index, item in _objects(items, draft.meals):
-        if unknown := sorted(item.keys() - {"id", "time", "name", *MOST}):
+        if unknown := sorted(item.keys() - {"id", "time", "name", *MAX_NUTRIENTS}):
             draft.notice("unknown_field", f"A meal has the field {shown(unknown[0])}, which is not stored. See /docs.")
         draft.meal(index, item.get("time"), item, item.get("name"))
 

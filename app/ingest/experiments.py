@@ -8,10 +8,11 @@ import numpy as np
 from app.errors import BadInput, Notice
 from app.glucose.history import Array
 from app.glucose.units import DAY_S
-from app.ingest import files, times
-from app.ingest.tables import Header, Table, cell
-from app.ingest.values import fold, is_blank, number, shown
-from app.models.sensor.traces import MOST_POINTS, Trace
+from app.ingest import files
+from app.ingest.opening.tables import Header, Table, cell
+from app.ingest.parsing import times
+from app.ingest.parsing.values import fold, is_blank, number, shown
+from app.models.sensor.traces import MAX_POINTS, Trace
 
 TimeUnit = Literal["minutes", "seconds"]
 _TIME = r"time|zeit|temps|tiempo|clock|elapsed|^t\b|\bmin(ute[ns]?|s)?\b|\bsec(ond)?s?\b|sekunde"
@@ -78,7 +79,7 @@ def _read(table: Table, header: Header, time: int, voltage: int, time_unit: Time
                 )
         except ValueError as error:
             raise BadInput("malformed_file", f"Line {line}: {error}. Nothing was stored.") from None
-        if len(points) > MOST_POINTS:
+        if len(points) > MAX_POINTS:
             break
     if len(stated) > 1:
         raise BadInput("malformed_file", "The table holds several concentrations. Send one experiment at a time.")

@@ -5,10 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from app.errors import BadInput
-from app.ingest import containers, documents, tables, text
-from app.ingest.containers import Part, UnknownFormat
-from app.ingest.documents import Listing
-from app.ingest.draft import Draft
 from app.ingest.formats import (
     apple_health,
     carelink,
@@ -23,7 +19,11 @@ from app.ingest.formats import (
     tandem,
     tidepool,
 )
-from app.ingest.tables import Table
+from app.ingest.opening import containers, documents, tables, text
+from app.ingest.opening.containers import Part, UnknownFormat
+from app.ingest.opening.documents import Listing
+from app.ingest.opening.tables import Table
+from app.ingest.settling.draft import Draft
 
 # A reader returns its format's name, or None, without reading on, if the input is not its own.
 _TABLE_READERS: tuple[Callable[[Table, Draft], str | None], ...] = (

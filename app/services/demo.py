@@ -4,8 +4,8 @@ import time
 
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
-from app.ingest.draft import Draft
-from app.ingest.records import Options, settle
+from app.ingest.settling.draft import Draft
+from app.ingest.settling.settle import Options, settle
 from app.services import records as recording
 from app.services.context import Context
 from app.store import keys, patients, records

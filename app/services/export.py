@@ -9,13 +9,13 @@ import orjson
 import sqlalchemy as sa
 
 from app.glucose.units import Unit, in_unit
-from app.ingest.draft import MOST
+from app.ingest.settling.draft import MAX_NUTRIENTS
 from app.services.context import Answer
 from app.store import records, served, tables
 from app.store.patients import Patient
 from app.store.records import Period
 
-CSV_COLUMNS = ("record", "time", "glucose", "unit", "limit", *MOST, "name", "units", "kind")
+CSV_COLUMNS = ("record", "time", "glucose", "unit", "limit", *MAX_NUTRIENTS, "name", "units", "kind")
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r", "\n", "'", "＝", "＋", "－", "＠")
 _LIMITS = {-1: "low", 0: None, 1: "high"}
 
@@ -30,7 +30,7 @@ def reading_item(row: sa.Row[Any], unit: Unit) -> Answer:
 
 
 def meal_item(row: sa.Row[Any]) -> Answer:
-    return {name: getattr(row, name) for name in ("id", "time", *MOST, "name")}
+    return {name: getattr(row, name) for name in ("id", "time", *MAX_NUTRIENTS, "name")}
 
 
 def dose_item(row: sa.Row[Any]) -> Answer:

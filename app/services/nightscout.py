@@ -7,9 +7,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from app.glucose.units import DAY_S
-from app.ingest.draft import Draft
 from app.ingest.formats import nightscout
-from app.ingest.records import Entries, Options, settle
+from app.ingest.settling.draft import Draft
+from app.ingest.settling.settle import Entries, Options, settle
 from app.services import records as recording
 from app.services.context import Answer
 from app.store import records

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 from app.errors import BadInput, NotFound, Refusal
 from app.glucose import merging
 from app.glucose.units import DAY_S, HOUR_S, VERY_LOW_MG_DL
-from app.ingest.draft import MAX_LISTED, MOST, Draft, Rejections
-from app.ingest.records import Entries, Options, Readings, Records, settle
+from app.ingest.settling.draft import MAX_LISTED, MAX_NUTRIENTS, Draft, Rejections
+from app.ingest.settling.settle import Entries, Options, Readings, Records, settle
 from app.services import jobs
 from app.services.context import Answer
 from app.store import calibrations, histories, patients, records, tables
@@ -20,7 +20,7 @@ from app.store.patients import Patient
 from app.store.records import Period
 
 # Entries at one time with the same first column are one entry; the others hold its amounts.
-_COLUMNS = {"meals": ("name", *MOST), "doses": ("kind", "units")}
+_COLUMNS = {"meals": ("name", *MAX_NUTRIENTS), "doses": ("kind", "units")}
 
 
 def store(connection: sa.Connection, patient: Patient, new: Records, *, dry_run: bool = False) -> Answer:

@@ -8,7 +8,7 @@ from datetime import datetime
 import openpyxl
 
 from app.ingest import files
-from app.ingest.records import Options, settle
+from app.ingest.settling.settle import Options, settle
 from tests.support import NOON_S, iso
 
 FIRST, SECOND = "2025-03-14T08:00:00Z", "2025-03-14T08:05:00Z"

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from app.errors import BadInput, GlycastError, TooLarge
-from app.ingest import times
+from app.ingest.parsing import times
 from tests.ingest.samples import (
     APPLE,
     CLARITY,

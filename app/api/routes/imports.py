@@ -13,8 +13,9 @@ from app.api.params import Body, Caution, PatientId, Timezone, UnitName
 from app.api.routes.records import Counts, RowNote
 from app.api.runtime import Called
 from app.errors import BadInput, Notice
-from app.ingest import files, text
-from app.ingest.records import DateOrder, Options, settle
+from app.ingest import files
+from app.ingest.opening import text
+from app.ingest.settling.settle import DateOrder, Options, settle
 from app.services import records as recording
 from app.store import histories
 

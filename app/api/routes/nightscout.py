@@ -18,8 +18,8 @@ from app.api.params import moment_s
 from app.api.routes.records import MAX_BATCH
 from app.api.runtime import Call, Called
 from app.errors import BadInput, TooLarge, Unauthorized
-from app.ingest import containers
 from app.ingest.formats.nightscout import ID_PATTERN
+from app.ingest.opening import containers
 from app.services import nightscout
 from app.settings import MB
 from app.store.database import to_time

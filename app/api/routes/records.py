@@ -27,8 +27,8 @@ from app.api.params import (
 from app.api.runtime import Call, Called
 from app.glucose.units import Unit
 from app.ingest import batches
-from app.ingest.draft import Draft
-from app.ingest.records import Options, settle
+from app.ingest.settling.draft import Draft
+from app.ingest.settling.settle import Options, settle
 from app.services import export
 from app.services import records as recording
 from app.store import records, tables

@@ -13,9 +13,10 @@ from app.api.params import BY_ID, BY_NAME, Body, Caution, Page, Paged, Predictio
 from app.api.routes.jobs import JobOut, job_item
 from app.api.runtime import Call, Called
 from app.errors import BadInput, NotFound
-from app.ingest import experiments, text
+from app.ingest import experiments
 from app.ingest.experiments import Sheet, TimeUnit
-from app.models.sensor.traces import MOST_POINTS, Trace
+from app.ingest.opening import text
+from app.models.sensor.traces import MAX_POINTS, Trace
 from app.services import jobs
 from app.services import sensors as lab
 from app.store import sensors, tables
@@ -34,8 +35,8 @@ def _example_trace(points: int) -> dict[str, Any]:
 
 
 class TraceIn(Body):
-    minutes: list[StrictFloat] = Field(max_length=MOST_POINTS, description="Since the sample went in.")
-    voltages: list[StrictFloat] = Field(max_length=MOST_POINTS)
+    minutes: list[StrictFloat] = Field(max_length=MAX_POINTS, description="Since the sample went in.")
+    voltages: list[StrictFloat] = Field(max_length=MAX_POINTS)
 
 
 class ExperimentIn(TraceIn):

@@ -7,11 +7,11 @@ from typing import IO
 from xml.parsers import expat
 
 from app.errors import BadInput, TooLarge
-from app.ingest import text
-from app.ingest.containers import UnknownFormat
-from app.ingest.documents import MAX_DEPTH
-from app.ingest.draft import MAX_ENTRIES, Draft
-from app.ingest.values import is_positive, number, unit_in
+from app.ingest.opening import text
+from app.ingest.opening.containers import UnknownFormat
+from app.ingest.opening.documents import MAX_DEPTH
+from app.ingest.parsing.values import is_positive, number, unit_in
+from app.ingest.settling.draft import MAX_ENTRIES, Draft
 
 _PREFIX = "HKQuantityTypeIdentifier"
 _NUTRIENTS = {

@@ -2,9 +2,9 @@
 
 import re
 
-from app.ingest.draft import Draft
-from app.ingest.tables import Header, Row, Table, cell
-from app.ingest.values import fold, is_positive, unit_in
+from app.ingest.opening.tables import Header, Row, Table, cell
+from app.ingest.parsing.values import fold, is_positive, unit_in
+from app.ingest.settling.draft import Draft
 
 _SIGNS = ("^sensor glucose", "^index$|^isig|^bwz |^raw-type", "^date$|^timestamp$")
 _COLUMNS = {

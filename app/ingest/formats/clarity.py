@@ -3,9 +3,9 @@
 import re
 from collections import Counter
 
-from app.ingest.draft import DEXCOM_STAND_INS, Draft
-from app.ingest.tables import Header, Table, cell
-from app.ingest.values import fold, insulin_kind, is_positive, unit_in
+from app.ingest.opening.tables import Header, Table, cell
+from app.ingest.parsing.values import fold, insulin_kind, is_positive, unit_in
+from app.ingest.settling.draft import DEXCOM_STAND_INS, Draft
 
 _TIME = r"thh:mm:ss|^timestamp \(|^zeitstempel \("
 # A column's English or German name, and else its distance from the time.

@@ -1,9 +1,9 @@
 """The egvs and events answers of Dexcom's API v3."""
 
-from app.ingest.documents import Listing
-from app.ingest.draft import DEXCOM_STAND_INS, Draft
-from app.ingest.times import InUtc
-from app.ingest.values import fold, is_positive, unit_in
+from app.ingest.opening.documents import Listing
+from app.ingest.parsing.times import InUtc
+from app.ingest.parsing.values import fold, is_positive, unit_in
+from app.ingest.settling.draft import DEXCOM_STAND_INS, Draft
 
 
 def read(listing: Listing, draft: Draft) -> str | None:

@@ -1,8 +1,8 @@
 """FHIR Observations by HL7's CGM guide: alone, in a Bundle, or one to a line."""
 
-from app.ingest.documents import Listing, nested
-from app.ingest.draft import Draft
-from app.ingest.values import fold, unit_in
+from app.ingest.opening.documents import Listing, nested
+from app.ingest.parsing.values import fold, unit_in
+from app.ingest.settling.draft import Draft
 
 _SENSOR_GLUCOSE = ("99504-3", "105272-9")  # LOINC, by mass and by moles; summaries and meter values have others
 

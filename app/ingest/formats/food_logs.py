@@ -2,9 +2,9 @@
 
 from collections import Counter
 
-from app.ingest.draft import Draft
 from app.ingest.formats import plain
-from app.ingest.tables import Table, cell
+from app.ingest.opening.tables import Table, cell
+from app.ingest.settling.draft import Draft
 
 
 def read(table: Table, draft: Draft) -> str | None:

@@ -2,10 +2,10 @@
 
 import re
 
-from app.ingest.draft import GLOOKO_STAND_INS, Draft
 from app.ingest.formats import plain
-from app.ingest.tables import Table, cell
-from app.ingest.values import insulin_kind, is_positive, unit_in
+from app.ingest.opening.tables import Table, cell
+from app.ingest.parsing.values import insulin_kind, is_positive, unit_in
+from app.ingest.settling.draft import GLOOKO_STAND_INS, Draft
 
 _FILE = re.compile(r"_data_\d+\.csv$")
 _CGM = r"cgm.*(mg/dl|mmol/l)|glucose.*\b(cgm|mcg|sgc)\b"

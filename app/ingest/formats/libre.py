@@ -1,8 +1,8 @@
 """LibreView CSV in any language, and the export of Abbott's older desktop program."""
 
-from app.ingest.draft import LIBRE_RANGE, Draft
-from app.ingest.tables import Header, Row, Table, cell
-from app.ingest.values import fold, is_positive, number, unit_in
+from app.ingest.opening.tables import Header, Row, Table, cell
+from app.ingest.parsing.values import fold, is_positive, number, unit_in
+from app.ingest.settling.draft import LIBRE_RANGE, Draft
 
 _HISTORY, _SCAN, _INSULIN, _FOOD = "0", "1", "4", "5"
 _TYPE = r"^record type|^aufzeichnungstyp|^type d.enregistrement|^tipo de registro|^gegevenstype"

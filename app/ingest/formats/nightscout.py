@@ -5,10 +5,10 @@ import re
 from itertools import dropwhile
 from typing import Any
 
-from app.ingest.documents import Listing
-from app.ingest.draft import DEXCOM_STAND_INS, Draft
-from app.ingest.tables import Table, cell
-from app.ingest.values import fold, is_blank, is_positive, number
+from app.ingest.opening.documents import Listing
+from app.ingest.opening.tables import Table, cell
+from app.ingest.parsing.values import fold, is_blank, is_positive, number
+from app.ingest.settling.draft import DEXCOM_STAND_INS, Draft
 
 ID_PATTERN = r"[!-~]{1,100}"
 _LOWEST_READING = 20  # the status codes run to 12, and a real low has been seen as 37

@@ -4,11 +4,11 @@ import re
 from typing import Any
 
 from app.errors import BadInput
-from app.ingest.documents import Listing
-from app.ingest.draft import Draft
-from app.ingest.tables import Header, Row, Table, cell
-from app.ingest.time_columns import DATE, TIME, time_reader
-from app.ingest.values import LIMITS, fold, insulin_kind, is_blank, is_positive, shown, unit_in
+from app.ingest.opening.documents import Listing
+from app.ingest.opening.tables import Header, Row, Table, cell
+from app.ingest.parsing.time_columns import DATE, TIME, time_reader
+from app.ingest.parsing.values import LIMITS, fold, insulin_kind, is_blank, is_positive, shown, unit_in
+from app.ingest.settling.draft import Draft
 
 NAME = "table"
 _GLUCOSE = r"glu[ckz]o|gl[yi][ck]emi|blutzucker|blood ?sugar|глюкоз|血糖|\b(sgv|cgm|egv|bgl?|gl|sg|gluc?)\b"

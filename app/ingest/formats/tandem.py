@@ -1,8 +1,8 @@
 """Tandem Source CSV, one file for each kind, and t:connect CSV, which has a section for each."""
 
-from app.ingest.draft import DEXCOM_STAND_INS, Draft
-from app.ingest.tables import Header, Table, cell
-from app.ingest.values import fold, is_positive, unit_in
+from app.ingest.opening.tables import Header, Table, cell
+from app.ingest.parsing.values import fold, is_positive, unit_in
+from app.ingest.settling.draft import DEXCOM_STAND_INS, Draft
 
 _TIME = "^(event|completion) ?date ?time"
 _COLUMNS = {

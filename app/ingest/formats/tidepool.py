@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from app.ingest.documents import Listing, nested
-from app.ingest.draft import Draft
-from app.ingest.tables import Table, cell
-from app.ingest.times import InUtc
-from app.ingest.values import LIMITS, fold, is_positive, number, unit_in
+from app.ingest.opening.documents import Listing, nested
+from app.ingest.opening.tables import Table, cell
+from app.ingest.parsing.times import InUtc
+from app.ingest.parsing.values import LIMITS, fold, is_positive, number, unit_in
+from app.ingest.settling.draft import Draft
 
 _TYPES = ("cbg", "smbg", "wizard", "deviceevent", "pumpsettings", "cgmsettings", "upload")
 _SHEETS = {"cgm": "cbg", "bolus calculator": "wizard", "bolus": "bolus"}

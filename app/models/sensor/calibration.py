@@ -11,7 +11,7 @@ from app.errors import Refusal
 from app.glucose.history import Array
 from app.models.base import Weights, require
 from app.models.sensor.estimators import FAMILIES, SettlingCurve
-from app.models.sensor.traces import FEWEST_POINTS, Trace
+from app.models.sensor.traces import MIN_POINTS, Trace
 
 FEWEST_EXPERIMENTS, FEWEST_LEVELS = 5, 3
 _MOST_EXPERIMENTS = 60
@@ -49,7 +49,7 @@ def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], Non
     swing_v = max((abs(each.trace.settled_v - each.trace.start_v) for each in experiments), default=0)
     settled = [each for each in experiments if _has_settled(each.trace, swing_v)]
     # One coarsely logged run would otherwise put off the earliest read-out for all.
-    dense = [each for each in settled if each.trace.minutes[FEWEST_POINTS - 1] <= _READ_OUT_MIN]
+    dense = [each for each in settled if each.trace.minutes[MIN_POINTS - 1] <= _READ_OUT_MIN]
     complete = (dense if len(dense) >= FEWEST_EXPERIMENTS else settled)[-_MOST_EXPERIMENTS:]
     require(len(complete), FEWEST_EXPERIMENTS, "distinct experiments that ran until the voltage settled")
     traces, concentrations = [each.trace for each in complete], np.array([each.concentration for each in complete])
@@ -61,7 +61,7 @@ def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], Non
     arrays, mapped_v = _concentration_map(concentrations, settled_v)
 
     end_min = min(each.minutes[-1] for each in traces)
-    first_min = max(end_min / 20, *(each.minutes[FEWEST_POINTS - 1] for each in traces))
+    first_min = max(end_min / 20, *(each.minutes[MIN_POINTS - 1] for each in traces))
     read_out_min = float(np.clip(min(_READ_OUT_MIN, end_min / 2), first_min, None))
     cuts_min = np.unique([*np.geomspace(first_min, max(end_min, first_min), _CUTS), read_out_min])
     arrays |= {"cuts_min": cuts_min, "scale_v": np.array([baseline_v, swing_v])}

@@ -7,7 +7,7 @@ import numpy as np
 from app.errors import BadInput
 from app.glucose.history import Array
 
-FEWEST_POINTS, MOST_POINTS = 8, 20_000
+MIN_POINTS, MAX_POINTS = 8, 20_000
 _LARGEST = 1e6
 _FITTED_POINTS = 400
 
@@ -21,10 +21,10 @@ class Trace(NamedTuple):
         times, values = np.asarray(minutes, float), np.asarray(voltages, float)
         if len(times) != len(values):
             raise BadInput("unequal_lengths", f"`minutes` has {len(times)} values and `voltages` {len(values)}.")
-        if len(times) < FEWEST_POINTS:
-            raise BadInput("too_few_points", f"A trace needs at least {FEWEST_POINTS} points; this has {len(times)}.")
-        if len(times) > MOST_POINTS:
-            raise BadInput("too_many_points", f"A trace may have at most {MOST_POINTS:,} points.")
+        if len(times) < MIN_POINTS:
+            raise BadInput("too_few_points", f"A trace needs at least {MIN_POINTS} points; this has {len(times)}.")
+        if len(times) > MAX_POINTS:
+            raise BadInput("too_many_points", f"A trace may have at most {MAX_POINTS:,} points.")
         if not (np.abs([times, values]) < _LARGEST).all() or times.min() < 0:
             raise BadInput("invalid_request", "`minutes` must be from 0 on, and it and `voltages` under a million.")
         if len(back := np.flatnonzero(np.diff(times) < 1e-9)):

@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 from app.glucose.units import DAY_S
-from app.ingest.values import fold, is_blank, number, shown
+from app.ingest.parsing.values import fold, is_blank, number, shown
 
 # Seconds since 1970 if the day comes first, and if the month does (NaN where that is no date), and
 # whether they are UTC rather than a wall clock.

@@ -11,9 +11,17 @@ import numpy as np
 from app.errors import BadInput, Notice
 from app.glucose.history import Array
 from app.glucose.units import DAY_S, MG_DL_PER_MMOL_L, POSSIBLE_MG_DL, SENSOR_HIGH_MG_DL, SENSOR_LOW_MG_DL, Unit
-from app.ingest import clock
-from app.ingest.draft import DEXCOM_STAND_INS, GLOOKO_STAND_INS, LIBRE_RANGE, UNIT_CODES, Draft, Rejections, Rows
-from app.ingest.values import HIGH, LOW
+from app.ingest.parsing.values import HIGH, LOW
+from app.ingest.settling import clock
+from app.ingest.settling.draft import (
+    DEXCOM_STAND_INS,
+    GLOOKO_STAND_INS,
+    LIBRE_RANGE,
+    UNIT_CODES,
+    Draft,
+    Rejections,
+    Rows,
+)
 
 DateOrder = Literal["dmy", "mdy"]
 FUTURE_S = 300.0

@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from app.ingest.draft import Draft
-from app.ingest.tables import Header, Row, cell
-from app.ingest.times import InUtc
-from app.ingest.values import is_blank
+from app.ingest.opening.tables import Header, Row, cell
+from app.ingest.parsing.times import InUtc
+from app.ingest.parsing.values import is_blank
+from app.ingest.settling.draft import Draft
 
 DATE = r"^(date|day|datum|fecha|data|dia|tag|jour)\b|\bdate$"
 TIME = r"time|zeit|tijd|^tid\b|heure|hora|^ora\b|^ts$|^when$|^epoch|^(created|recorded|measured) ?at$|^dt$"

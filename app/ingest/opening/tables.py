@@ -9,8 +9,8 @@ from statistics import median_low
 from typing import IO, Any
 
 from app.errors import BadInput, TooLarge
-from app.ingest import text
-from app.ingest.values import fold
+from app.ingest.opening import text
+from app.ingest.parsing.values import fold
 
 Row = Sequence[Any]
 HEAD_ROWS = 100

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import IO, Literal, NamedTuple
 
 from app.errors import BadInput, TooLarge
-from app.ingest import text, workbooks
+from app.ingest.opening import text, workbooks
 
 MAX_EXPANDED = 512 << 20
 MAX_EXPANDED_XML = 4 << 30  # an Apple Health export is mostly other records, and is never held whole

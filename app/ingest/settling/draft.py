@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 from app.errors import BadInput, Notice, TooLarge
 from app.glucose.units import Unit
-from app.ingest import times, values
+from app.ingest.parsing import times, values
 
 MAX_READINGS = 2_000_000  # 19 years at five minutes
 MAX_ENTRIES = 200_000  # of meals, and of doses
 MAX_LISTED = 50_000  # every row that is left out is named, up to this many
 
-MOST = {"carbs_g": 1000.0, "protein_g": 1000.0, "fat_g": 1000.0, "fiber_g": 500.0, "calories": 20_000.0}
+MAX_NUTRIENTS = {"carbs_g": 1000.0, "protein_g": 1000.0, "fat_g": 1000.0, "fiber_g": 500.0, "calories": 20_000.0}
 MOST_UNITS = 300.0
 UNIT_CODES: dict[Unit | None, int] = {None: 0, "mg/dL": 1, "mmol/L": 2}
 LIBRE_RANGE, DEXCOM_STAND_INS, GLOOKO_STAND_INS = 1, 2, 3  # how a vendor writes a value beyond its limits
@@ -122,7 +122,7 @@ class Draft:
                 key: amount(key, nutrients.get(key), most, grouped=key == "calories")
                 if key == "carbs_g" or not values.is_blank(nutrients.get(key))
                 else None
-                for key, most in MOST.items()
+                for key, most in MAX_NUTRIENTS.items()
             }
             entry["name"] = None if name in (None, "") else _checked("name", values.label, name)
         except ValueError as error:

@@ -12,8 +12,8 @@ import numpy as np
 from app.compiled import kernel
 from app.errors import BadInput, TooLarge
 from app.glucose.history import Array
-from app.ingest import text
-from app.ingest.tables import HEAD_ROWS, Table
+from app.ingest.opening import text
+from app.ingest.opening.tables import HEAD_ROWS, Table
 
 MAX_DEPTH = 40
 _LARGEST_RECORD = 1 << 20

@@ -1,0 +1,1 @@
+"""The second stage: read one cell as a number, a unit or a time."""
