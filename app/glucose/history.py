@@ -1,4 +1,4 @@
-"""One patient's record as arrays. Times are seconds since 1970 in UTC, rising."""
+"""One patient's records as arrays. Times are seconds since 1970 in UTC, rising."""
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -14,23 +14,50 @@ Array = NDArray[Any]
 Condition = Literal["none", "prediabetes", "type2", "type1"]
 
 NUTRIENTS = ("carbs_g", "protein_g", "fat_g", "fiber_g", "calories")
+# A log has a row for each entry, which begins with these columns. The amount is grams of carbs or units of insulin.
+TIME, AMOUNT = 0, 1
+
 _OFFSET_STEP_S = 900  # zones change their offset on a quarter hour
 
 
 @dataclass(frozen=True, slots=True)
 class History:
-    """`meals` has a row of time and NUTRIENTS (NaN if not logged); `boluses` a row of time and units."""
+    """All that a model may know of a patient."""
 
     time_s: Array
     glucose_mg_dl: Array
+    # The time and then NUTRIENTS, with NaN for one that was not logged.
     meals: Array = field(default_factory=lambda: np.empty((0, 1 + len(NUTRIENTS))))
+    # The time and the units. Long-acting insulin is not among them.
     boluses: Array = field(default_factory=lambda: np.empty((0, 2)))
     timezone: str = "UTC"
     condition: Condition | None = None
     weight_kg: float | None = None
 
     def __len__(self) -> int:
+        """The number of readings."""
         return len(self.time_s)
+
+    @property
+    def meal_times_s(self) -> Array:
+        return self.meals[:, TIME]
+
+    @property
+    def carbs_g(self) -> Array:
+        return self.meals[:, AMOUNT]
+
+    @property
+    def nutrients(self) -> Array:
+        """(meals, NUTRIENTS)"""
+        return self.meals[:, AMOUNT:]
+
+    @property
+    def bolus_times_s(self) -> Array:
+        return self.boluses[:, TIME]
+
+    @property
+    def bolus_units(self) -> Array:
+        return self.boluses[:, AMOUNT]
 
     def between(self, start_s: float, end_s: float) -> Self:
         """What happened from `start_s` to `end_s`, both included."""
@@ -43,15 +70,15 @@ class History:
             self,
             time_s=self.time_s[readings],
             glucose_mg_dl=self.glucose_mg_dl[readings],
-            meals=self.meals[span(self.meals[:, 0])],
-            boluses=self.boluses[span(self.boluses[:, 0])],
+            meals=self.meals[span(self.meal_times_s)],
+            boluses=self.boluses[span(self.bolus_times_s)],
         )
 
     def until(self, at_s: float) -> Self:
         return self.between(-np.inf, at_s)
 
     def thinned(self, every: int) -> Self:
-        """The record as a slower sensor would have made it."""
+        """The history as a slower sensor would have made it."""
         return replace(self, time_s=self.time_s[::every].copy(), glucose_mg_dl=self.glucose_mg_dl[::every].copy())
 
     def local_s(self, time_s: Array) -> Array:
@@ -59,11 +86,12 @@ class History:
         if self.timezone == "UTC":
             return time_s
         zone = ZoneInfo(self.timezone)
-        if len(time_s) == 1:
+        if len(time_s) == 1:  # a live request, which the sorting below would slow
             return time_s + _utc_offset_s(time_s[0], zone)
-        steps, which = np.unique(time_s // _OFFSET_STEP_S, return_inverse=True)
-        local: Array = time_s + np.array([_utc_offset_s(step * _OFFSET_STEP_S, zone) for step in steps])[which]
-        return local
+        quarter_hours, which = np.unique(time_s // _OFFSET_STEP_S, return_inverse=True)
+        offsets_s = np.array([_utc_offset_s(each * _OFFSET_STEP_S, zone) for each in quarter_hours])
+        local_s: Array = time_s + offsets_s[which]
+        return local_s
 
     def day_fraction(self, time_s: Array) -> Array:
         """0 at the patient's midnight, 0.5 at noon."""
@@ -79,7 +107,8 @@ class History:
         if not len(self):
             return np.full(target_s.shape, np.nan)
         index = nearest_index(self.time_s, target_s)
-        return np.where(np.abs(self.time_s[index] - target_s) <= tolerance_s, self.glucose_mg_dl[index], np.nan)
+        is_near = np.abs(self.time_s[index] - target_s) <= tolerance_s
+        return np.where(is_near, self.glucose_mg_dl[index], np.nan)
 
 
 def nearest_index(time_s: Array, target_s: Array) -> Array:
