@@ -5,6 +5,9 @@ import numpy as np
 from app.compiled import kernel
 from app.glucose.history import Array
 from app.glucose.sampling import durations_s
+from app.glucose.units import MINUTE_S
+
+_JITTER_SHARE = 0.1  # of an interval: three readings are 15 minutes even if the sensor's clock makes them 14:55
 
 
 def runs(time_s: Array, beyond: Array, shortest_s: float, recovery_s: float = 0.0) -> Array:
@@ -17,19 +20,27 @@ def runs(time_s: Array, beyond: Array, shortest_s: float, recovery_s: float = 0.
 
 @kernel
 def _runs(time_s: Array, durations: Array, beyond: Array, shortest_s: float, recovery_s: float) -> Array:
-    found, count, is_open, start_s = np.empty((len(time_s), 2)), 0, False, 0.0
+    starts_s = np.empty(len(time_s))
+    ends_s = np.empty(len(time_s))
+    count = 0
+    in_episode = False
+    beyond_since_s = 0.0
     for i in range(len(time_s)):
-        joined = i > 0 and time_s[i] - time_s[i - 1] <= durations[i - 1]
-        end_s, jitter_s = time_s[i] + durations[i], 0.1 * max(durations[i], 60.0)
-        is_open = is_open and joined
+        after_gap = i == 0 or time_s[i] - time_s[i - 1] > durations[i - 1]
+        until_s = time_s[i] + durations[i]
+        jitter_s = _JITTER_SHARE * max(durations[i], MINUTE_S)
+        if after_gap:
+            in_episode = False
         if not beyond[i]:
-            is_open = is_open and end_s - found[count - 1, 1] < recovery_s - jitter_s
+            if in_episode and until_s - ends_s[count - 1] >= recovery_s - jitter_s:
+                in_episode = False
             continue
-        if not (joined and beyond[i - 1]):
-            start_s = time_s[i]
-        if not is_open and end_s - start_s >= shortest_s - jitter_s:
-            found[count, 0], is_open = start_s, True
+        if after_gap or not beyond[i - 1]:
+            beyond_since_s = time_s[i]
+        if not in_episode and until_s - beyond_since_s >= shortest_s - jitter_s:
+            in_episode = True
+            starts_s[count] = beyond_since_s
             count += 1
-        if is_open:
-            found[count - 1, 1] = end_s
-    return found[:count]
+        if in_episode:
+            ends_s[count - 1] = until_s
+    return np.column_stack((starts_s[:count], ends_s[:count]))

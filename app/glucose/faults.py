@@ -5,8 +5,9 @@ import numpy as np
 from app.compiled import kernel
 from app.errors import Notice
 from app.glucose.history import Array
+from app.glucose.units import MINUTE_S, SENSOR_RANGE_MG_DL
 
-STUCK, STEP, COMPRESSION = 1, 2, 4
+STUCK, STEP, COMPRESSION = 1, 2, 4  # bits
 
 NOTICES = {
     STUCK: Notice(
@@ -24,35 +25,63 @@ NOTICES = {
     ),
 }
 
-_STEP_MG_DL = 24.9  # 25, less rounding in a unit conversion
+# A stuck sensor repeats one value. At the ends of its range a working one does too.
+_MIN_STUCK_S = 45 * MINUTE_S
+_MIN_STUCK_REPEATS = 5
+_MAX_STUCK_GAP_S = 30 * MINUTE_S
+_MIN_STUCK_MG_DL = SENSOR_RANGE_MG_DL[0] + 0.5
+_MAX_STUCK_MG_DL = SENSOR_RANGE_MG_DL[1] - 0.5
+
+# A trace is flat if it stays within a narrow range for half an hour, of which enough was seen.
 _FLAT_MG_DL = 12.0
+_FLAT_SPAN_S = 31 * MINUTE_S
+_MIN_FLAT_SEEN_S = _FLAT_SPAN_S / 2.5
+
+# A step is a jump between two flat stretches. A meal can add as much in 15 minutes, so a jump at the newest
+# reading counts only on a 5-minute sensor: a slower one has to show the flat stretch after it.
+_MIN_JUMP_MG_DL = 24.9  # 25, less rounding in a unit conversion
+_MAX_NEWEST_JUMP_S = 6.5 * MINUTE_S
+_MAX_EARLIER_JUMP_S = 20 * MINUTE_S
+_STEP_MATTERS_S = 30 * MINUTE_S
+
+# Compression is a sudden drop at night from a steady level to a low or nearly low one.
+_NIGHT_ENDS, _NIGHT_BEGINS = 8 / 24, 22 / 24  # as shares of the day
+_MAX_COMPRESSED_MG_DL = 90.0
+_MAX_DROP_MIN = 21.0
+_MIN_DROP_MG_DL_A_MIN = 1.9  # 2, less the jitter of a sensor's clock
+_STEADY_MG_DL = 18.0
+_COMPRESSION_LASTS_S = 45 * MINUTE_S
 
 
 @kernel
-def _spread_before(time_s: Array, glucose: Array, last: int, span_s: float) -> float:
-    """Highest less lowest over a span that ends at `last`; infinite if too little of it was seen."""
-    i = last
-    low = high = glucose[last]
-    while i > 0 and time_s[last] - time_s[i - 1] <= span_s:
-        i -= 1
-        low, high = min(low, glucose[i]), max(high, glucose[i])
-    return float(high - low) if time_s[last] - time_s[i] >= span_s / 2.5 else np.inf
+def _range_before(time_s: Array, glucose: Array, last: int) -> float:
+    """Highest less lowest over the half hour that ends at `last`; infinite if too little of it was seen."""
+    first = last
+    lowest = highest = glucose[last]
+    while first > 0 and time_s[last] - time_s[first - 1] <= _FLAT_SPAN_S:
+        first -= 1
+        lowest = min(lowest, glucose[first])
+        highest = max(highest, glucose[first])
+    if time_s[last] - time_s[first] < _MIN_FLAT_SEEN_S:
+        return np.inf
+    return float(highest - lowest)
 
 
 @kernel
 def is_stuck(time_s: Array, glucose: Array, last: int) -> bool:
-    if not 40.5 < glucose[last] < 399.5:  # at its limits a working sensor repeats itself too
+    if not _MIN_STUCK_MG_DL < glucose[last] < _MAX_STUCK_MG_DL:
         return False
-    i = last
-    while i > 0 and glucose[i - 1] == glucose[last] and time_s[i] - time_s[i - 1] <= 1800:
-        i -= 1
-        if time_s[last] - time_s[i] >= 2700 and last - i >= 5:
+    first = last
+    while first > 0 and glucose[first - 1] == glucose[last] and time_s[first] - time_s[first - 1] <= _MAX_STUCK_GAP_S:
+        first -= 1
+        if time_s[last] - time_s[first] >= _MIN_STUCK_S and last - first >= _MIN_STUCK_REPEATS:
             return True
     return False
 
 
 @kernel
 def stuck_share(time_s: Array, glucose: Array) -> float:
+    """The share of readings at which the sensor is stuck."""
     stuck = 0
     for last in range(len(time_s)):
         stuck += is_stuck(time_s, glucose, last)
@@ -62,15 +91,15 @@ def stuck_share(time_s: Array, glucose: Array) -> float:
 @kernel
 def find_step(time_s: Array, glucose: Array, last: int, within_s: float) -> int:
     """The reading that ends a recent jump between two flat stretches, or -1."""
-    low = high = glucose[last]
+    lowest = highest = glucose[last]
     for i in range(last, 0, -1):
-        low, high = min(low, glucose[i]), max(high, glucose[i])
-        if time_s[last] - time_s[i] > within_s or high - low > _FLAT_MG_DL:
+        lowest = min(lowest, glucose[i])
+        highest = max(highest, glucose[i])
+        if time_s[last] - time_s[i] > within_s or highest - lowest > _FLAT_MG_DL:
             break
-        # A meal can add 25 mg/dL in 15 minutes, so a slow sensor has to show the flat stretch after.
-        longest_s = 390.0 if i == last else 1200.0
-        sudden = time_s[i] - time_s[i - 1] <= longest_s and abs(glucose[i] - glucose[i - 1]) >= _STEP_MG_DL
-        if sudden and _spread_before(time_s, glucose, i - 1, 1860.0) <= _FLAT_MG_DL:
+        max_jump_s = _MAX_NEWEST_JUMP_S if i == last else _MAX_EARLIER_JUMP_S
+        jumped = time_s[i] - time_s[i - 1] <= max_jump_s and abs(glucose[i] - glucose[i - 1]) >= _MIN_JUMP_MG_DL
+        if jumped and _range_before(time_s, glucose, i - 1) <= _FLAT_MG_DL:
             return i
     return -1
 
@@ -78,19 +107,19 @@ def find_step(time_s: Array, glucose: Array, last: int, within_s: float) -> int:
 @kernel
 def level_before_drop(time_s: Array, glucose: Array, last: int, day_fraction: float, within_s: float) -> float:
     """The steady level from which glucose recently fell at 2 mg/dL a minute or more at night, or NaN."""
-    if 8 / 24 <= day_fraction < 22 / 24:
+    if _NIGHT_ENDS <= day_fraction < _NIGHT_BEGINS:
         return np.nan
     for end in range(last, 0, -1):
         if time_s[last] - time_s[end] > within_s:
             break
-        if glucose[end] >= 90:
+        if glucose[end] >= _MAX_COMPRESSED_MG_DL:
             continue
         for start in range(end - 1, -1, -1):
-            minutes = (time_s[end] - time_s[start]) / 60
-            if minutes > 21:
+            minutes = (time_s[end] - time_s[start]) / MINUTE_S
+            if minutes > _MAX_DROP_MIN:
                 break
-            sudden = glucose[start] - glucose[end] >= max(_STEP_MG_DL, 1.9 * minutes)
-            if sudden and _spread_before(time_s, glucose, start, 1860.0) <= 1.5 * _FLAT_MG_DL:
+            dropped = glucose[start] - glucose[end] >= max(_MIN_JUMP_MG_DL, _MIN_DROP_MG_DL_A_MIN * minutes)
+            if dropped and _range_before(time_s, glucose, start) <= _STEADY_MG_DL:
                 return float(glucose[start])
     return np.nan
 
@@ -99,7 +128,10 @@ def level_before_drop(time_s: Array, glucose: Array, last: int, day_fraction: fl
 def recent_faults(time_s: Array, glucose: Array, last: int, day_fraction: float) -> tuple[int, int]:
     """The faults at a reading as bits, and the reading that ends a step (-1 without one)."""
     found = STUCK if is_stuck(time_s, glucose, last) else 0
-    if glucose[last] < level_before_drop(time_s, glucose, last, day_fraction, 2700.0) - _FLAT_MG_DL:
+    steady_mg_dl = level_before_drop(time_s, glucose, last, day_fraction, _COMPRESSION_LASTS_S)
+    if glucose[last] < steady_mg_dl - _FLAT_MG_DL:
         return found | COMPRESSION, -1
-    step = find_step(time_s, glucose, last, 1800.0)
-    return (found | STEP if step >= 0 else found), step
+    step = find_step(time_s, glucose, last, _STEP_MATTERS_S)
+    if step >= 0:
+        found |= STEP
+    return found, step

@@ -12,9 +12,11 @@ DAY_S = 86400.0
 WEEK_S = 7 * DAY_S
 
 POSSIBLE_MG_DL = (20.0, 600.0)  # wider than any sensor reports
+SENSOR_RANGE_MG_DL = (40.0, 400.0)  # what most sensors report
 SENSOR_LOW_MG_DL = 39.0  # stands for "Low"
 SENSOR_HIGH_MG_DL = 401.0  # stands for "High"
 
+# The consensus thresholds (Battelino et al. 2019).
 VERY_LOW_MG_DL = 54.0
 LOW_MG_DL = 70.0
 HIGH_MG_DL = 180.0
