@@ -34,52 +34,63 @@ _SCORING: dict[str, Scoring] = {
 
 
 def _trials(model: Model, people: Sequence[Person]) -> list[Any]:
-    return [trial for person in people if (trial := _SCORING[model.kind].trial(model, person)) is not None]
+    trials = (_SCORING[model.kind].trial(model, person) for person in people)
+    return [trial for trial in trials if trial is not None]
 
 
-def _some(trials: list[Any]) -> list[Any]:
+def _at_least_one(trials: list[Any]) -> list[Any]:
     if not trials:
         raise Refusal("insufficient_data", "None of the people kept apart for scoring has records that can be scored.")
     return trials
 
 
 def _fold_trials(method: type[Model], people: Sequence[Person], training: Training) -> list[Any]:
+    usable = [person for person in people if method.learns_from(person.history)]
     trials = []
-    for index, (histories, held_out) in enumerate(
-        folds([p for p in people if method.learns_from(p.history)], training.seed)
-    ):
-        trials += _trials(method.train(histories, training.part(index, FOLDS)), held_out)
-    return _some(trials)
+    for index, fold in enumerate(folds(usable, training.seed)):
+        model = method.train(fold.training, training.part(index, FOLDS))
+        trials += _trials(model, fold.held_out)
+    return _at_least_one(trials)
 
 
 def cross_validate(methods: Sequence[type[Model]], people: Sequence[Person], training: Training) -> list[Table]:
-    trials = {each.method: _fold_trials(each, people, training.part(i, len(methods))) for i, each in enumerate(methods)}
+    """The report on some methods of one kind, each trained afresh in every fold."""
+    trials = {}
+    for index, method in enumerate(methods):
+        trials[method.method] = _fold_trials(method, people, training.part(index, len(methods)))
     return _SCORING[methods[0].kind].tables(trials)
 
 
 def report_on(models: Sequence[Model], people: Sequence[Person], progress: Callable[[float], None]) -> list[Table]:
+    """The report on some trained models of one kind."""
     trials = {}
     for index, model in enumerate(models):
-        trials[model.method] = _some(_trials(model, people))
+        trials[model.method] = _at_least_one(_trials(model, people))
         progress((index + 1) / len(models))
     return _SCORING[models[0].kind].tables(trials)
 
 
 def compare(candidate: Model, active: Model, people: Sequence[Person]) -> tuple[dict[str, float], dict[str, float]]:
-    """Both are judged by the candidate's settings, which may define the outcome."""
-    rival = type(active)(replace(active.weights, settings=active.weights.settings | candidate.outcome_settings()))
-    scoring = _SCORING[candidate.kind]
-    return scoring.scores(_some(_trials(candidate, people))), scoring.scores(_some(_trials(rival, people)))
+    """The scores of each. Both are judged by the candidate's settings, which may define the outcome."""
+    settings = active.weights.settings | candidate.outcome_settings()
+    rival = type(active)(replace(active.weights, settings=settings))
+    return _scores(candidate, people), _scores(rival, people)
+
+
+def _scores(model: Model, people: Sequence[Person]) -> dict[str, float]:
+    return _SCORING[model.kind].scores(_at_least_one(_trials(model, people)))
 
 
 def manifest_scores(model: Model, people: Sequence[Person], training: Training) -> dict[str, Any]:
     """On the people whose licence kept them out of training, or over five folds if they give nothing to score."""
     outside = [person for person in people if not person.trainable]
-    trials, scored_on = _trials(model, outside), ", ".join(sorted({person.cohort for person in outside}))
-    try:
-        if not trials:
-            trials, scored_on = _fold_trials(type(model), people, training), "five folds by person"
-    except Refusal as refusal:
-        return {"scored_on": f"no one: {refusal.detail}"}
+    trials = _trials(model, outside)
+    scored_on = ", ".join(sorted({person.cohort for person in outside}))
+    if not trials:
+        scored_on = "five folds by person"
+        try:
+            trials = _fold_trials(type(model), people, training)
+        except Refusal as refusal:
+            return {"scored_on": f"no one: {refusal.detail}"}
     training.progress(1.0)
     return _SCORING[model.kind].scores(trials) | {"scored_on": scored_on}

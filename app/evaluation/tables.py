@@ -18,13 +18,16 @@ class Table:
         self.rows.append(cells)
 
     def __str__(self) -> str:
-        lines = [
-            [str(cell).replace("nan%", "-").replace("nan", "-") for cell in row] for row in (self.header, *self.rows)
-        ]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(1, ["-" * width for width in widths])
-        body = ("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
-        return "\n".join((f"**{self.title}**", "", *body))
+        header, *rows = ([_shown(cell) for cell in row] for row in (self.header, *self.rows))
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        rule = ["-" * width for width in widths]
+        lines = ["| " + " | ".join(map(str.ljust, cells, widths)) + " |" for cells in (header, rule, *rows)]
+        return "\n".join([f"**{self.title}**", "", *lines])
+
+
+def _shown(cell: object) -> str:
+    """A figure that could not be measured is a dash."""
+    return str(cell).replace("nan%", "-").replace("nan", "-")
 
 
 def mean(values: Sequence[float] | Array) -> float:

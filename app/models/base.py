@@ -37,13 +37,16 @@ class Training:
 
 
 class Model(ABC):
-    """A trained method. It is rebuilt from its weights alone."""
+    """A trained method. It is rebuilt from its weights alone.
+
+    Each kind has a subclass that declares how it answers, and each method has a subclass of that.
+    """
 
     kind: ClassVar[str]
     method: ClassVar[str]
-    defaults: ClassVar[Mapping[str, Any]] = {}
+    defaults: ClassVar[Mapping[str, Any]] = {}  # the training settings, which a version keeps in its manifest
     choices: ClassVar[Mapping[str, tuple[float, float]]] = {}  # the settings that a user may set, with their ranges
-    calibration_span_s: ClassVar[float] = 0.0  # how much of a patient's past `calibrate` reads
+    calibration_span_s: ClassVar[float] = 0.0  # how much of a patient's past `calibrate` reads; 0 if it has none
     calibrates_weekly: ClassVar[bool] = False  # for a costly fit that changes little from day to day
 
     def __init__(self, weights: Weights) -> None:
@@ -52,18 +55,20 @@ class Model(ABC):
     @classmethod
     def train(cls, histories: Sequence[History], training: Training) -> Self:
         settings = {name: training.settings.get(name, default) for name, default in cls.defaults.items()}
-        arrays = cls._fit([each for each in histories if cls.learns_from(each)], replace(training, settings=settings))
+        usable = [history for history in histories if cls.learns_from(history)]
+        arrays = cls._fit(usable, replace(training, settings=settings))
         training.progress(1.0)
         return cls(Weights({name: np.ascontiguousarray(array) for name, array in arrays.items()}, settings))
 
     @classmethod
     def learns_from(cls, history: History) -> bool:
-        """Whether a record holds what this kind is trained and scored on."""
+        """Whether a history holds what this kind is trained and scored on."""
         return True
 
     @classmethod
     @abstractmethod
-    def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]: ...
+    def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
+        """The arrays of a new version. Raises a Refusal when there is too little to learn from."""
 
     def calibrate(self, history: History) -> Weights:
         """Fit one patient on their past. Raises a Refusal when there is too little of it."""
@@ -73,19 +78,19 @@ class Model(ABC):
         """The settings that define what is predicted. Two versions can be compared only under the same ones."""
         return {}
 
-    def describe(self, personal: Weights | None) -> dict[str, Any]:
+    def describe(self, calibration: Weights | None) -> dict[str, Any]:
         """A calibration's parameters for people to read, or the population's without one."""
-        return {} if personal is None else personal.settings
+        return {} if calibration is None else calibration.settings
 
 
 def check_settings(settings: Mapping[str, float], choices: Mapping[str, tuple[float, float]]) -> None:
     for name, value in settings.items():
         if name not in choices:
-            raise BadInput(
-                "invalid_request", f"`{name}` is not a setting here. There are: {', '.join(choices) or 'none'}."
-            )
-        if not choices[name][0] <= value <= choices[name][1]:
-            raise BadInput("invalid_request", f"`{name}` must be from {choices[name][0]:g} to {choices[name][1]:g}.")
+            known = ", ".join(choices) or "none"
+            raise BadInput("invalid_request", f"`{name}` is not a setting here. There are: {known}.")
+        lowest, highest = choices[name]
+        if not lowest <= value <= highest:
+            raise BadInput("invalid_request", f"`{name}` must be from {lowest:g} to {highest:g}.")
 
 
 def require(count: int, needed: int, what: str) -> None:

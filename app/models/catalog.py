@@ -31,15 +31,20 @@ _CLASSES: tuple[type[Model], ...] = (
     Grid,
 )
 
-METHODS: dict[str, dict[str, type[Model]]] = {
-    each.kind: {other.method: other for other in _CLASSES if other.kind == each.kind} for each in _CLASSES
-}
+METHODS: dict[str, dict[str, type[Model]]] = {}  # by kind and then by name
+for _method in _CLASSES:
+    METHODS.setdefault(_method.kind, {})[_method.method] = _method
+
+
+def _methods_of(kind: str) -> dict[str, type[Model]]:
+    if kind not in METHODS:
+        raise BadInput("unknown_kind", f"The kind of model (`model`) must be one of {', '.join(METHODS)}.")
+    return METHODS[kind]
 
 
 def method_class(kind: str, method: str | None = None) -> type[Model]:
-    if kind not in METHODS:
-        raise BadInput("unknown_kind", f"The kind of model (`model`) must be one of {', '.join(METHODS)}.")
-    methods = METHODS[kind]
+    """The named method, or else the kind's default."""
+    methods = _methods_of(kind)
     if method in (None, "default"):
         return next(iter(methods.values()))
     if method not in methods:
@@ -49,4 +54,4 @@ def method_class(kind: str, method: str | None = None) -> type[Model]:
 
 def method_classes(kind: str, methods: Sequence[str] | None) -> list[type[Model]]:
     """The named methods, or else all of a kind's."""
-    return [method_class(kind, method) for method in methods or METHODS[method_class(kind).kind]]
+    return [method_class(kind, method) for method in methods or _methods_of(kind)]

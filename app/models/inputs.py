@@ -40,6 +40,11 @@ class Layout:
         """The first column of an input. A numba kernel can read it from a constant of its module."""
         return self._columns[name].start
 
+    def span(self, name: str) -> slice:
+        """The columns of one input, as a slice, which a tensor takes too."""
+        columns = self._columns[name]
+        return slice(columns.start, columns.stop)
+
     def columns(self, *names: str) -> Array:
         """The columns of some inputs, in the order asked."""
         return np.array([column for name in names for column in self._columns[name]], np.int64)

@@ -13,7 +13,15 @@ from app.errors import Refusal
 from app.glucose.history import Array
 from app.models.base import Training, Weights
 
-Loss = Callable[[Any, Any], Any]
+Loss = Callable[[Any, Any], Any]  # from a batch's targets and outputs to each example's loss, as tensors
+
+_WARM_UP_PARTS = 20  # the learning rate rises over the first of this many parts of the steps
+_MAX_GRADIENT_NORM = 1.0
+_NOISE_BATCHES = 16  # noise is drawn once for this many batches, and each step takes a random slice of it
+# Training that goes on from other weights goes gently, so that a few patients refine what many taught.
+_REFINING_SLOWDOWN = 10
+_REFINING_EPOCHS = 3
+_MIN_INPUT_SCALE = np.float32(0.02)  # keeps an input that never varied in training from dividing by zero
 
 
 def require_tensorflow() -> None:
@@ -40,6 +48,7 @@ def load_keras(seed: int) -> Any:
 
 
 def build_dense(keras: Any, inputs: int, hidden: Sequence[int], outputs: int, dropout: float = 0.0) -> Any:
+    """SiLU layers of the widths in `hidden`, with dropout after the first, and a linear output."""
     layers = [keras.layers.Dense(width, activation="silu") for width in hidden]
     if dropout:
         layers.insert(1, keras.layers.Dropout(dropout))
@@ -77,24 +86,38 @@ def fit(
     The settings are `epochs`, `batch`, `learning_rate` and `weight_decay`. `jitter` is the spread of fresh
     noise on each input, which stops a network from learning records by heart.
     """
-    settings, rng = training.settings, training.rng()
-    if training.start is not None:  # go on gently, so that a few patients refine what many taught
+    epochs = training.settings["epochs"]
+    learning_rate = training.settings["learning_rate"]
+    if training.start is not None:
         network.set_weights(layers_of(training.start.arrays, prefix))
-        settings = {**settings, "learning_rate": settings["learning_rate"] / 10, "epochs": 3}
-    batch = min(settings["batch"], len(x))
-    steps = len(x) // batch
-    total = steps * settings["epochs"]
-    rate = keras.optimizers.schedules.CosineDecay(
-        0.0, total - total // 20, warmup_target=settings["learning_rate"], warmup_steps=max(total // 20, 1)
-    )
-    optimizer = keras.optimizers.AdamW(rate, weight_decay=settings["weight_decay"], global_clipnorm=1.0)
+        epochs = _REFINING_EPOCHS
+        learning_rate /= _REFINING_SLOWDOWN
+    batch = min(training.settings["batch"], len(x))
+    batches = len(x) // batch
+    optimizer = _optimizer(keras, epochs * batches, learning_rate, training.settings["weight_decay"])
     step = stepper(network, loss, optimizer)
-    noise = None if jitter is None else (jitter * rng.standard_normal((16 * batch, *x.shape[1:]))).astype(np.float32)
-    for epoch in range(settings["epochs"]):
-        for rows in rng.permutation(len(x))[: steps * batch].reshape(steps, batch):
-            step(x[rows] if noise is None else x[rows] + noise[rng.integers(15 * batch) :][:batch], y[rows])
-        training.progress((epoch + 1) / settings["epochs"])
+
+    rng = training.rng()
+    noise = None
+    if jitter is not None:
+        noise = (jitter * rng.standard_normal((_NOISE_BATCHES * batch, *x.shape[1:]))).astype(np.float32)
+    for epoch in range(epochs):
+        for rows in rng.permutation(len(x))[: batches * batch].reshape(batches, batch):
+            inputs = x[rows]
+            if noise is not None:
+                first = rng.integers(len(noise) - batch)
+                inputs += noise[first : first + batch]
+            step(inputs, y[rows])
+        training.progress((epoch + 1) / epochs)
     return {f"{prefix}.{index}": array for index, array in enumerate(network.get_weights())}
+
+
+def _optimizer(keras: Any, steps: int, learning_rate: float, weight_decay: float) -> Any:
+    warm_up_steps = steps // _WARM_UP_PARTS
+    schedule = keras.optimizers.schedules.CosineDecay(
+        0.0, steps - warm_up_steps, warmup_target=learning_rate, warmup_steps=max(warm_up_steps, 1)
+    )
+    return keras.optimizers.AdamW(schedule, weight_decay=weight_decay, global_clipnorm=_MAX_GRADIENT_NORM)
 
 
 def fit_ensemble(
@@ -123,24 +146,31 @@ def members_of(weights: Weights) -> list[list[Array]]:
     return [layers_of(weights.arrays, f"net{index}") for index in range(weights.settings["members"])]
 
 
+def stacked(members: Sequence[Sequence[Array]]) -> list[Array]:
+    """Several networks as one set of layers, so that `forward` runs them all with one matrix product a layer."""
+    return [np.stack([np.atleast_2d(array) for array in layer]) for layer in zip(*members, strict=True)]
+
+
 def layers_of(arrays: Mapping[str, Array], prefix: str = "net") -> list[Array]:
     """What `fit` exported, in order: each layer's matrix, then its bias."""
-    return [arrays[f"{prefix}.{index}"] for index in range(sum(name.startswith(f"{prefix}.") for name in arrays))]
+    count = sum(name.startswith(f"{prefix}.") for name in arrays)
+    return [arrays[f"{prefix}.{index}"] for index in range(count)]
 
 
 def forward(layers: Sequence[Array], x: Array) -> tuple[Array, Array]:
     """The last hidden layer and the output of a network made by `build_dense`."""
-    for index in range(0, len(layers) - 2, 2):
-        half = 0.5 * (x @ layers[index] + layers[index + 1])
+    *hidden_layers, (last_matrix, last_bias) = zip(layers[::2], layers[1::2], strict=True)
+    for matrix, bias in hidden_layers:
+        half = 0.5 * (x @ matrix + bias)
         x = half + half * np.tanh(half)  # SiLU, in a form that cannot overflow
-    return x, x @ layers[-2] + layers[-1]
+    return x, x @ last_matrix + last_bias
 
 
 def standardiser(x: Array, start: Weights | None = None) -> dict[str, Array]:
-    """Weights that training goes on from need their inputs scaled as before."""
+    """Each input's mean and scale. Weights that training goes on from need their inputs scaled as before."""
     if start is not None:
         return {name: start.arrays[name] for name in ("input_mean", "input_scale")}
-    return {"input_mean": x.mean(0, dtype=np.float64).astype(np.float32), "input_scale": x.std(0) + np.float32(0.02)}
+    return {"input_mean": x.mean(0, dtype=np.float64).astype(np.float32), "input_scale": x.std(0) + _MIN_INPUT_SCALE}
 
 
 def standardise(arrays: Mapping[str, Array], x: Array) -> Array:

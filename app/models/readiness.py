@@ -1,4 +1,4 @@
-"""Whether the readings before a moment are fit to predict from, and what to warn of."""
+"""Whether the readings before a moment are good enough to answer from, and what to warn of."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,14 +10,24 @@ from app.errors import Notice, Refusal
 from app.glucose import faults
 from app.glucose.history import Array, History
 from app.glucose.sampling import SLOW_SENSOR_S, interval_s
-from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from app.glucose.units import DAY_S, HOUR_S, MINUTE_S, SENSOR_HIGH_MG_DL, SENSOR_RANGE_MG_DL
 
-FIT, STALE, TOO_FEW = 0, 1, 2
-_GAPS, _AT_LIMIT = 8, 16
-_TREND_WITHIN_S = 2 * HOUR_S  # after a longer gap, a record starts afresh
+READY, STALE, TOO_FEW = 0, 1, 2  # the verdicts
 
+_MAX_AGE_MIN = 15  # of the newest reading
+_MAX_SLOW_SENSOR_AGE_MIN = 20
+# A trend needs half an hour. On a 5-minute sensor that is six readings, which span 25 minutes less jitter.
+_MIN_TREND_SPAN_S = 24 * MINUTE_S
+_MIN_TREND_READINGS = 3
+_TREND_WITHIN_S = 2 * HOUR_S  # after a longer gap, a history starts afresh
+_GAP_MATTERS_S = 25 * MINUTE_S  # a gap that ended earlier than this no longer blurs the trend
+_MIN_GAP_S = 17 * MINUTE_S
+_MIN_SLOW_SENSOR_GAP_S = 25 * MINUTE_S
+_WIDE_RANGE_TOP_MG_DL = 500.0  # some sensors go on to here
+
+_RECENT_GAP, _AT_LIMIT = 8, 16  # bits, after those of the sensor's faults
 _NOTICES = faults.NOTICES | {
-    _GAPS: Notice("recent_gap", "Readings are missing from the last half hour, so the trend is less sure."),
+    _RECENT_GAP: Notice("recent_gap", "Readings are missing from the last half hour, so the trend is less sure."),
     _AT_LIMIT: Notice(
         "at_sensor_limit", "The newest reading is at the limit of what sensors report; glucose may lie beyond it."
     ),
@@ -26,88 +36,139 @@ _NOTICES = faults.NOTICES | {
 
 @dataclass(frozen=True, slots=True)
 class Moments:
-    """Times at which one patient's record is asked about. Each array has an entry a moment."""
+    """Times at which one patient's history is asked about. Each array has a value for each moment."""
 
     history: History
     at_s: Array
     day_fraction: Array
-    last: Array  # the newest reading up to the moment; -1 without one
-    age_s: Array
+    last: Array  # the position of the newest reading up to the moment; -1 without one
+    age_s: Array  # of that reading
     verdict: Array
-    slow: Array  # on a 15-minute sensor
+    slow: Array  # whether the sensor is a 15-minute one
     warnings: Array  # bits
-    step: Array  # the reading that ends a calibration step; -1 without one
-    any_step: bool
+    step: Array  # the reading that ends a step in the sensor's values; -1 without one
+    any_step: bool  # false spares a live forecast the search for one
 
     def __len__(self) -> int:
         return len(self.at_s)
 
     @property
     def glucose_mg_dl(self) -> Array:
-        now: Array = self.history.glucose_mg_dl[self.last]
-        return now
+        """The newest reading at each moment."""
+        newest: Array = self.history.glucose_mg_dl[self.last]
+        return newest
 
     def take(self, which: Array | slice) -> Self:
-        columns = (self.at_s, self.day_fraction, self.last, self.age_s, self.verdict, self.slow, self.warnings)
-        at_s, day_fraction, last, age_s, verdict, slow, warnings = (column[which] for column in columns)
-        step = self.step[which]
-        return type(self)(self.history, at_s, day_fraction, last, age_s, verdict, slow, warnings, step, self.any_step)
+        return type(self)(
+            history=self.history,
+            at_s=self.at_s[which],
+            day_fraction=self.day_fraction[which],
+            last=self.last[which],
+            age_s=self.age_s[which],
+            verdict=self.verdict[which],
+            slow=self.slow[which],
+            warnings=self.warnings[which],
+            step=self.step[which],
+            any_step=self.any_step,
+        )
 
     def notices(self, index: int = 0) -> list[Notice]:
         bits = int(self.warnings[index])
-        return [notice for bit, notice in _NOTICES.items() if bits & bit] if bits else []
+        if not bits:
+            return []
+        return [notice for bit, notice in _NOTICES.items() if bits & bit]
 
 
 def moments_of(history: History, at_s: Array) -> Moments:
+    """Each moment with its verdict, whether or not it can be answered."""
     day_fraction = history.day_fraction(at_s)
-    return Moments(history, at_s, day_fraction, *_judge(history.time_s, history.glucose_mg_dl, at_s, day_fraction))
+    return Moments(history, at_s, day_fraction, *_inspect(history.time_s, history.glucose_mg_dl, at_s, day_fraction))
 
 
-def fit_moment(history: History, at_s: float, *, needs_trend: bool = True) -> Moments:
+def ready_moments(history: History, at_s: Array | None = None) -> Moments:
+    """The moments that can be answered, among `at_s` or else among the readings' own times."""
+    moments = moments_of(history, history.time_s if at_s is None else at_s)
+    return moments.take(moments.verdict == READY)
+
+
+def spaced_moments(history: History, start_s: float, end_s: float) -> Moments:
+    """The readings of a period that can be answered, thinned so that a one-minute sensor counts much like others."""
+    at_s = history.between(start_s, end_s).time_s
+    _, first_of_each_slot = np.unique(at_s // (4 * MINUTE_S), return_index=True)
+    return ready_moments(history, at_s[first_of_each_slot])
+
+
+def ready_moment(history: History, at_s: float, *, needs_trend: bool = True) -> Moments:
     """The one moment, or the Refusal that says why it cannot be answered."""
-    moments = moments_of(history, np.array([at_s]))
-    if moments.verdict[0] == STALE:
-        if moments.last[0] < 0:
-            raise Refusal(
-                "stale_data", "No reading is recent enough. Send newer ones, or pass `at` to replay a moment."
-            )
-        age_min = round(float(moments.age_s[0]) / MINUTE_S, 1)
-        raise Refusal(
-            "stale_data",
-            f"The newest reading is {age_min:g} minutes old; the limit is {20 if moments.slow[0] else 15}. Send "
-            "newer readings, or pass `at` to replay an earlier moment.",
-            age_min=age_min,
-        )
-    if moments.verdict[0] == TOO_FEW and needs_trend:
+    moment = moments_of(history, np.array([at_s]))
+    if moment.verdict[0] == STALE:
+        raise _stale(moment)
+    if moment.verdict[0] == TOO_FEW and needs_trend:
         raise Refusal("insufficient_data", "This needs 30 minutes of recent readings. Ask again when they are in.")
-    return moments
+    return moment
+
+
+def _stale(moment: Moments) -> Refusal:
+    if moment.last[0] < 0:
+        return Refusal("stale_data", "No reading is recent enough. Send newer ones, or pass `at` to replay a moment.")
+    age_min = round(float(moment.age_s[0]) / MINUTE_S, 1)
+    max_age_min = _MAX_SLOW_SENSOR_AGE_MIN if moment.slow[0] else _MAX_AGE_MIN
+    detail = (
+        f"The newest reading is {age_min:g} minutes old; the limit is {max_age_min}. Send newer readings, or pass "
+        "`at` to replay an earlier moment."
+    )
+    return Refusal("stale_data", detail, age_min=age_min)
 
 
 @kernel
-def _judge(
+def _inspect(
     time_s: Array, glucose: Array, at_s: Array, day_fraction: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array, bool]:
-    count = len(at_s)
+    """The fields of Moments from `last` on."""
     lasts = np.searchsorted(time_s, at_s, "right") - 1
-    age_s, verdict, slow = np.zeros(count), np.full(count, STALE), np.zeros(count, np.bool_)
-    warnings, step = np.zeros(count, np.int64), np.full(count, -1)
+    age_s = np.zeros(len(at_s))
+    verdict = np.full(len(at_s), STALE)
+    slow = np.zeros(len(at_s), np.bool_)
+    warnings = np.zeros(len(at_s), np.int64)
+    step = np.full(len(at_s), -1)
     for m, last in enumerate(lasts):
         if last < 0:
             continue
         first = min(np.searchsorted(time_s, at_s[m] - DAY_S), last)
         age_s[m] = at_s[m] - time_s[last]
         slow[m] = interval_s(time_s, last, first) > SLOW_SENSOR_S
-        if age_s[m] > (20 if slow[m] else 15) * MINUTE_S:
+        max_age_min = _MAX_SLOW_SENSOR_AGE_MIN if slow[m] else _MAX_AGE_MIN
+        if age_s[m] > max_age_min * MINUTE_S:
             continue
-        # Six readings of a 5-minute sensor are its first half hour, and span 25 minutes less jitter.
-        recent = np.searchsorted(time_s, time_s[last] - _TREND_WITHIN_S)
-        verdict[m] = FIT if last - recent >= 2 and time_s[last] - time_s[recent] >= 24 * MINUTE_S else TOO_FEW
+        verdict[m] = READY if _has_trend(time_s, last) else TOO_FEW
         warnings[m], step[m] = faults.recent_faults(time_s, glucose, last, day_fraction[m])
-        if glucose[last] <= 40 or 400 <= glucose[last] <= 401 or glucose[last] >= 500:
+        if _is_at_limit(glucose[last]):
             warnings[m] |= _AT_LIMIT
-        for i in range(last, first, -1):
-            if time_s[last] - time_s[i] >= 25 * MINUTE_S:
-                break
-            if time_s[i] - time_s[i - 1] > (25 if slow[m] else 17) * MINUTE_S:
-                warnings[m] |= _GAPS
+        if _has_recent_gap(time_s, first, last, slow[m]):
+            warnings[m] |= _RECENT_GAP
     return lasts, age_s, verdict, slow, warnings, step, bool((step >= 0).any())
+
+
+@kernel
+def _has_trend(time_s: Array, last: int) -> bool:
+    first = np.searchsorted(time_s, time_s[last] - _TREND_WITHIN_S)
+    return bool(last - first + 1 >= _MIN_TREND_READINGS and time_s[last] - time_s[first] >= _MIN_TREND_SPAN_S)
+
+
+@kernel
+def _is_at_limit(glucose_mg_dl: float) -> bool:
+    bottom, top = SENSOR_RANGE_MG_DL
+    return (
+        glucose_mg_dl <= bottom or top <= glucose_mg_dl <= SENSOR_HIGH_MG_DL or glucose_mg_dl >= _WIDE_RANGE_TOP_MG_DL
+    )
+
+
+@kernel
+def _has_recent_gap(time_s: Array, first: int, last: int, slow: bool) -> bool:
+    min_gap_s = _MIN_SLOW_SENSOR_GAP_S if slow else _MIN_GAP_S
+    for i in range(last, first, -1):
+        if time_s[last] - time_s[i] >= _GAP_MATTERS_S:
+            break
+        if time_s[i] - time_s[i - 1] > min_gap_s:
+            return True
+    return False

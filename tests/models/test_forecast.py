@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 
 from app.glucose.history import History
 from app.models import neural
-from app.models.forecast import equations, features, swarms
-from app.models.forecast.base import Case, fit_moments
+from app.models.forecast import equations, swarms
+from app.models.forecast.base import Case
+from app.models.forecast.network_inputs import INPUTS
 from app.models.forecast.physiological import WIDE_PRIOR, window
+from app.models.readiness import ready_moments
 from tests.support import NOON_S, days, trace
 
 
@@ -15,7 +17,7 @@ from tests.support import NOON_S, days, trace
 @given(st.lists(st.tuples(st.floats(35, 1500), st.floats(20, 600)), min_size=12, max_size=40), st.floats(0.5, 0.98))
 def test_any_trace_gives_ordered_possible_values(context, method, readings, level):
     steps, values = np.array(readings).T
-    moments = fit_moments(History(np.cumsum([*steps[:-3], 600, 600, 600]), values.copy()))
+    moments = ready_moments(History(np.cumsum([*steps[:-3], 600, 600, 600]), values.copy()))
     model = context.registry.shipped("forecast", method).model
     narrow, wide = (model.forecast([Case(moments)], 60, each) for each in (level, 0.99))
     glucose, lower, upper = np.moveaxis(narrow.points, -1, 0)
@@ -42,9 +44,9 @@ def test_any_trace_gives_ordered_possible_values(context, method, readings, leve
 def test_numpy_runs_the_network_as_keras_does(context):
     weights = context.registry.shipped("forecast", "quantile_net").model.weights
     layers = neural.layers_of(weights.arrays, "net0")
-    network = neural.build_dense(neural.load_keras(0), features.COUNT, weights.settings["hidden"], len(layers[-1]), 0.1)
+    network = neural.build_dense(neural.load_keras(0), INPUTS.width, weights.settings["hidden"], len(layers[-1]), 0.1)
     network.set_weights(layers)
-    x = np.random.default_rng(0).normal(size=(50, features.COUNT)).astype(np.float32)
+    x = np.random.default_rng(0).normal(size=(50, INPUTS.width)).astype(np.float32)
     np.testing.assert_allclose(neural.forward(layers, x)[1], network(x).numpy(), atol=1e-4)
 
 
@@ -106,6 +108,6 @@ def test_a_logged_meal_lifts_the_forecast(context, method):
     meal = np.array([[history.time_s[-1] - 600, 80, *[np.nan] * 4]])
     fed = History(history.time_s, history.glucose_mg_dl, meal, condition="type1")
     without, with_meal = (
-        model.forecast([Case(fit_moments(each, each.time_s[-1:]))], 30).points[0, -1, 0] for each in (history, fed)
+        model.forecast([Case(ready_moments(each, each.time_s[-1:]))], 30).points[0, -1, 0] for each in (history, fed)
     )
     assert with_meal > without

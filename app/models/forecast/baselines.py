@@ -3,12 +3,20 @@
 import numpy as np
 
 from app.glucose.history import Array
-from app.models.forecast.base import LEADS_MIN
+from app.glucose.sampling import LAG_S
+from app.models.forecast.curves import LEADS_MIN
 from app.models.forecast.empirical import PointForecaster
 from app.models.readiness import Moments
 
+# Nightscout's figures.
+_AR2_RESTING_MG_DL = 140.0
+_AR2_WEIGHT_NOW, _AR2_WEIGHT_BEFORE = 1.716, -0.723
+_AR2_RANGE_MG_DL = (36, 400)
+
 
 class LastValue(PointForecaster):
+    """Glucose stays at the newest reading."""
+
     method = "last_value"
 
     @staticmethod
@@ -17,18 +25,24 @@ class LastValue(PointForecaster):
 
 
 class Ar2(PointForecaster):
-    """Nightscout's second-order autoregression on log glucose. Its cone states no level, so the band is ours."""
+    """Nightscout's second-order autoregression: each five minutes of log glucose follow from the two before.
+
+    Its cone states no level, so the band is ours.
+    """
 
     method = "ar2"
 
     @staticmethod
     def centre(moments: Moments) -> Array:
-        time_s, glucose = moments.history.time_s, moments.history.glucose_mg_dl
-        earlier = np.interp(time_s[moments.last] - 300, time_s, glucose) if len(moments) else moments.age_s
-        before, now = np.log(earlier / 140), np.log(moments.glucose_mg_dl / 140)
+        if not len(moments):
+            return np.empty((0, len(LEADS_MIN)))
+        history = moments.history
+        earlier_mg_dl = np.interp(history.time_s[moments.last] - LAG_S, history.time_s, history.glucose_mg_dl)
+        before = np.log(earlier_mg_dl / _AR2_RESTING_MG_DL)
+        now = np.log(moments.glucose_mg_dl / _AR2_RESTING_MG_DL)
         steps = []
         for _ in LEADS_MIN:
-            before, now = now, 1.716 * now - 0.723 * before
+            before, now = now, _AR2_WEIGHT_NOW * now + _AR2_WEIGHT_BEFORE * before
             steps.append(now)
-        centre: Array = (140 * np.exp(np.column_stack(steps))).clip(36, 400)
+        centre: Array = (_AR2_RESTING_MG_DL * np.exp(np.column_stack(steps))).clip(*_AR2_RANGE_MG_DL)
         return centre

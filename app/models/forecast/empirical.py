@@ -7,88 +7,96 @@ import numpy as np
 from scipy.special import ndtr
 
 from app.glucose.history import Array, History
-from app.glucose.units import LOW_MG_DL, VERY_LOW_MG_DL
 from app.models.base import Training, Weights, require
-from app.models.forecast import personal
-from app.models.forecast.base import (
-    CONTEXT_S,
-    LEADS_MIN,
-    NORMAL_SCORES,
-    QUANTILES,
-    Case,
-    Curves,
-    Forecaster,
-    fit_moments,
-    outcomes,
-)
-from app.models.readiness import Moments
+from app.models.forecast import calibration
+from app.models.forecast.base import CONTEXT_S, Case, Forecaster
+from app.models.forecast.curves import LEADS_MIN, LOW_THRESHOLDS_MG_DL, NORMAL_SCORES, QUANTILES, Curves
+from app.models.forecast.outcomes import outcomes
+from app.models.readiness import Moments, ready_moments
 
-_FEWEST_ERRORS = 200
-_LEVELS_MG_DL = (65, 80, 100, 140, 200)
+_MIN_ERRORS = 200
+_MAX_MOMENTS_A_PERSON = 10_000
+# Errors differ by sensor, and by level: from a low there is far more room above than below.
+_LEVEL_EDGES_MG_DL = (65, 80, 100, 140, 200)
+_LEVELS = len(_LEVEL_EDGES_MG_DL) + 1
+_STRATA = 2 * _LEVELS  # the levels on a 5-minute sensor, and then on a 15-minute one
+_TINY_MG_DL = 1e-6  # keeps two equal quantiles from dividing by zero
 
 
 def error_quantiles(errors: Array) -> Array:
-    """(leads, QUANTILES) of errors (n, leads). A lead with few errors takes after its neighbours."""
+    """(leads, QUANTILES) of errors (n, leads).
+
+    A lead with few errors takes after its neighbours, on the rule that errors grow with the root of the lead.
+    """
     counts = np.isfinite(errors).sum(0)
-    require(int(counts.max(initial=0)), _FEWEST_ERRORS, "forecasts with a known outcome")
+    require(int(counts.max(initial=0)), _MIN_ERRORS, "forecasts with a known outcome")
     usable = counts >= counts.max() / 2
-    known = np.nanquantile(errors[:, usable], QUANTILES, axis=0) / np.sqrt(LEADS_MIN[usable])
-    return np.column_stack([np.interp(LEADS_MIN, LEADS_MIN[usable], row) * np.sqrt(LEADS_MIN) for row in known])
-
-
-def _stratum(moments: Moments) -> Array:
-    """Errors differ by sensor, and by level: from a low there is far more room above than below."""
-    stratum: Array = moments.slow * (len(_LEVELS_MG_DL) + 1) + np.digitize(moments.glucose_mg_dl, _LEVELS_MG_DL)
-    return stratum
+    growth = np.sqrt(LEADS_MIN)
+    known = np.nanquantile(errors[:, usable], QUANTILES, axis=0) / growth[usable]
+    return np.column_stack([np.interp(LEADS_MIN, LEADS_MIN[usable], row) * growth for row in known])
 
 
 def chance_of_low(quantiles: Array) -> Array:
-    """From the band alone: the highest chance so far of being under each threshold."""
+    """(n, leads, 2) from the band alone: the highest chance so far of being under each threshold."""
     chances = []
-    for threshold in (LOW_MG_DL, VERY_LOW_MG_DL):
+    for threshold in LOW_THRESHOLDS_MG_DL:
         above = (quantiles < threshold).sum(-1, keepdims=True).clip(1, len(QUANTILES) - 1)
-        low, high = (np.take_along_axis(quantiles, index, -1) for index in (above - 1, above))
-        score = NORMAL_SCORES[above - 1] + np.diff(NORMAL_SCORES)[above - 1] * (threshold - low) / (high - low + 1e-6)
+        below = above - 1
+        below_mg_dl = np.take_along_axis(quantiles, below, -1)
+        above_mg_dl = np.take_along_axis(quantiles, above, -1)
+        share = (threshold - below_mg_dl) / (above_mg_dl - below_mg_dl + _TINY_MG_DL)
+        score = NORMAL_SCORES[below] + share * (NORMAL_SCORES[above] - NORMAL_SCORES[below])
         chances.append(np.maximum.accumulate(ndtr(score), axis=1))
     return np.concatenate(chances, axis=-1)
 
 
-class PointForecaster(Forecaster):
-    """Errors are taken as ratios, since they grow with glucose."""
+def _stratum(moments: Moments) -> Array:
+    stratum: Array = moments.slow * _LEVELS + np.digitize(moments.glucose_mg_dl, _LEVEL_EDGES_MG_DL)
+    return stratum
 
-    calibration_span_s = personal.SPAN_S + CONTEXT_S
+
+class PointForecaster(Forecaster):
+    """A method that gives a centre alone. Its errors are taken as ratios, since they grow with glucose.
+
+    Its one array, `log_errors`, is (strata, leads, QUANTILES).
+    """
+
+    calibration_span_s = calibration.SPAN_S + CONTEXT_S
 
     @staticmethod
     @abstractmethod
     def centre(moments: Moments) -> Array:
         """(n, leads) in mg/dL."""
 
-    def _population(self, moments: Sequence[Moments]) -> Curves:
+    def _population_curves(self, moments: Sequence[Moments]) -> Curves:
+        """Before any calibration, and so with no chances yet."""
         mean = np.concatenate([self.centre(each) for each in moments])
         strata = np.concatenate([_stratum(each) for each in moments])
         quantiles = mean[..., None] * np.exp(self.weights.arrays["log_errors"])[strata]
-        return Curves(mean, quantiles, np.empty(0))
+        return Curves(mean, quantiles, p_low=np.empty(0))
 
     def _curves(self, cases: Sequence[Case]) -> Curves:
-        curves = self._population([case.moments for case in cases])
-        personal.apply_all(curves, cases)
+        curves = self._population_curves([case.moments for case in cases])
+        calibration.apply(curves, cases)
         return curves._replace(p_low=chance_of_low(curves.quantiles))
 
     def calibrate(self, history: History) -> Weights:
-        moments = personal.recent_moments(history)
-        return personal.fit(moments, self._population([moments]))
+        moments = calibration.recent_moments(history)
+        return calibration.fit(moments, self._population_curves([moments]))
 
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
         rng = training.rng()
-        samples = [fit_moments(each, np.sort(rng.permutation(each.time_s)[:10_000])) for each in histories]
-        require(sum(map(len, samples)), _FEWEST_ERRORS, "readings to learn from")
+        samples = []
+        for history in histories:
+            at_s = np.sort(rng.permutation(history.time_s)[:_MAX_MOMENTS_A_PERSON])
+            samples.append(ready_moments(history, at_s))
+        require(sum(map(len, samples)), _MIN_ERRORS, "readings to learn from")
         errors = np.concatenate([np.log(outcomes(each.history, each.at_s) / cls.centre(each)) for each in samples])
         strata = np.concatenate([_stratum(each) for each in samples])
-        own = [errors[strata == stratum] for stratum in range(2 * (len(_LEVELS_MG_DL) + 1))]
         pooled = error_quantiles(errors)
-        return {
-            "log_errors": np.array(
-                [error_quantiles(each) if len(each) > 2 * _FEWEST_ERRORS else pooled for each in own]
-            )
-        }
+        log_errors = []
+        for stratum in range(_STRATA):
+            own = errors[strata == stratum]
+            log_errors.append(error_quantiles(own) if len(own) > 2 * _MIN_ERRORS else pooled)
+        return {"log_errors": np.array(log_errors)}

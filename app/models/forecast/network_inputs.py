@@ -1,0 +1,339 @@
+"""What the forecast network sees at a reading: the last four hours closely, and the last day in outline.
+
+A lag is a step of five minutes back from the newest reading, on the line between readings. Most inputs are
+divided by a usual size, so that `_squash` begins to bend where a value becomes unusual.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from app.compiled import vector_kernel
+from app.glucose.history import AMOUNT, TIME, Array
+from app.glucose.sampling import LAG_S, SEEN_S, SLOW_SENSOR_S, interval_s, look_back
+from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from app.models.forecast.base import CONTEXT_S
+from app.models.inputs import Input, Layout
+from app.models.readiness import Moments
+
+
+class Group(Enum):
+    TREND = auto()
+    SAMPLING = auto()
+    NOISE = auto()
+    DAY = auto()
+    LEVEL = auto()
+    CLOCK = auto()
+    LOGS = auto()
+    CONDITION = auto()
+    LIBRE = auto()
+
+
+_LAGS_A_DAY = int(DAY_S / LAG_S)
+_CHANGES = 18
+_RISE_LAGS = (3, 6, 12, 18, 24, 30, 36, 48)
+_DISTANCE_LAGS = (1, 2, 3, 4, 6, 9, 12, 24)
+_STEPS = 4
+_NOISE_LAGS = (9, 36, _LAGS_A_DAY)
+_NOISE_MEASURES = 5
+_RESPONSE_PEAKS_MIN = (8.0, 20.0, 45.0, 100.0)  # from a sweet drink to the tail of a bolus
+_RECORDS = 5
+
+INPUTS = Layout(
+    Input("recent_changes", Group.TREND, "The change over each five minutes of the last half hour.", width=6),
+    Input("earlier_changes", Group.TREND, "The same for the hour before that.", width=_CHANGES - 6),
+    Input("recent_rises", Group.TREND, "The rise since 15, 30 and 60 minutes ago.", width=3),
+    Input("earlier_rises", Group.TREND, "The rise since 90 minutes to four hours ago.", width=len(_RISE_LAGS) - 3),
+    Input("distances", Group.SAMPLING, "How far some lags are from a real reading.", width=len(_DISTANCE_LAGS)),
+    Input("steps", Group.SAMPLING, "The length and the change of the last steps between readings.", width=2 * _STEPS),
+    Input("noise_45_min", Group.NOISE, "`_write_noise` over the last 45 minutes.", width=_NOISE_MEASURES),
+    Input("noise_3_hours", Group.NOISE, "The same over three hours.", width=_NOISE_MEASURES),
+    Input("noise_day", Group.NOISE, "The same over a day.", width=_NOISE_MEASURES),
+    Input("day_mean", Group.DAY, "How far the last day's mean is above the newest reading."),
+    Input("day_sd", Group.DAY, "The log of the last day's standard deviation."),
+    Input("yesterday", Group.DAY, "The change over the next 45 minutes, as they went a day ago."),
+    Input("log_level", Group.LEVEL, "The log of the newest reading."),
+    Input("level", Group.LEVEL, "The newest reading."),
+    Input("near_low", Group.LEVEL, "How far it is under 90 mg/dL, where the body and the patient push back."),
+    Input("near_top", Group.LEVEL, "How far it is over 360 mg/dL, near the end of a sensor's range."),
+    Input("slow_sensor", Group.SAMPLING, "Whether the sensor reads every 15 minutes."),
+    Input("time_of_day", Group.CLOCK, "The sine and cosine of the local time, once and twice a day.", width=4),
+    Input("curvature", Group.TREND, "The newest change less the one before."),
+    Input("recent_carbs", Group.LOGS, "Carbs just logged, and at work on three short time scales.", width=4),
+    Input("earlier_carbs", Group.LOGS, "Carbs at work on a long time scale, and the day's total.", width=2),
+    Input("recent_insulin", Group.LOGS, "As `recent_carbs`, for boluses.", width=4),
+    Input("earlier_insulin", Group.LOGS, "As `earlier_carbs`, for boluses.", width=2),
+    Input("type_1", Group.CONDITION, "Whether the patient is known to have type 1."),
+    Input("not_type_1", Group.CONDITION, "Whether the patient is known not to."),
+    Input("is_scan", Group.LIBRE, "Whether the newest reading is a scan between a Libre's 15-minute records."),
+    Input("record_age", Group.LIBRE, "How much older the newest such record is."),
+    Input("rise_since_record", Group.LIBRE, "The rise since that record."),
+    Input("record_changes", Group.LIBRE, "The change from each record to the next, newest first.", width=_RECORDS),
+    Input("records_found", Group.LIBRE, "The share of those changes that are known."),
+    Input("scans", Group.LIBRE, "The log of the number of scans among those records."),
+)
+
+# A kernel cannot look a name up, so it reads the positions from these.
+_WIDTH = INPUTS.width
+_AT_CHANGES = INPUTS.position("recent_changes")
+_AT_RISES = INPUTS.position("recent_rises")
+_AT_DISTANCES = INPUTS.position("distances")
+_AT_STEPS = INPUTS.position("steps")
+_AT_NOISE = INPUTS.position("noise_45_min")
+_AT_DAY_MEAN = INPUTS.position("day_mean")
+_AT_DAY_SD = INPUTS.position("day_sd")
+_AT_YESTERDAY = INPUTS.position("yesterday")
+_AT_LOG_LEVEL = INPUTS.position("log_level")
+_AT_LEVEL = INPUTS.position("level")
+_AT_NEAR_LOW = INPUTS.position("near_low")
+_AT_NEAR_TOP = INPUTS.position("near_top")
+_AT_SLOW_SENSOR = INPUTS.position("slow_sensor")
+_AT_TIME_OF_DAY = INPUTS.position("time_of_day")
+_AT_CURVATURE = INPUTS.position("curvature")
+_AT_CARBS = INPUTS.position("recent_carbs")
+_AT_INSULIN = INPUTS.position("recent_insulin")
+_AT_TYPE_1 = INPUTS.position("type_1")
+_AT_NOT_TYPE_1 = INPUTS.position("not_type_1")
+_AT_IS_SCAN = INPUTS.position("is_scan")
+_AT_RECORD_AGE = INPUTS.position("record_age")
+_AT_RISE_SINCE_RECORD = INPUTS.position("rise_since_record")
+_AT_RECORD_CHANGES = INPUTS.position("record_changes")
+_AT_RECORDS_FOUND = INPUTS.position("records_found")
+_AT_SCANS = INPUTS.position("scans")
+
+# Usual sizes.
+_USUAL_CHANGE_MG_DL = 4.0  # over one lag
+_USUAL_STEP_MG_DL = 6.0  # from one reading to the next
+_USUAL_RECORD_CHANGE_MG_DL = 10.0
+_USUAL_RISE_MG_DL = 20.0
+_USUAL_OFF_MEAN_MG_DL = 30.0
+_USUAL_LEVEL_MG_DL = 130.0
+_USUAL_RECORD_AGE_S = 10 * MINUTE_S
+_USUAL_MEAL_G, _USUAL_BOLUS_UNITS, _USUAL_ENTRIES_A_DAY = 40.0, 4.0, 4.0
+_SQUASH_KNEE = 4.0  # in usual sizes
+
+_NEAR_LOW_MG_DL, _NEAR_LOW_SPAN_MG_DL = 90.0, 20.0
+_NEAR_TOP_MG_DL, _NEAR_TOP_SPAN_MG_DL = 360.0, 40.0
+_MAX_DISTANCE_S = 30 * MINUTE_S
+_MIN_STEP_S = 4.5 * MINUTE_S  # a one-minute sensor is read as a five-minute one
+_STEP_RANGE_S = (MINUTE_S, HOUR_S)
+_YESTERDAY_LAGS = (_LAGS_A_DAY - 9, _LAGS_A_DAY)
+
+# Added to sums over the readings, so that a flat or short trace gives an ordinary value and not log(0) or 0/0.
+_PRIOR_CHANGE_MG_DL = 3.0
+_PRIOR_POWER = 10.0
+_MIN_DAY_SD_MG_DL = 5.0
+
+_JUST_LOGGED_MIN = 10.0
+_MAX_ENTRY_AGE_MIN = 480.0
+_RECORD_STEP_RANGE_S = (14.5 * MINUTE_S, 16.5 * MINUTE_S)
+_MAX_SCANS_SINCE_RECORD = 8
+
+
+def inputs_at(moments: Moments, span_s: Array | None = None) -> Array:
+    """(n, INPUTS) as float32, from no more than `span_s` before each moment."""
+    history = moments.history
+    return _inputs(
+        history.time_s,
+        history.glucose_mg_dl,
+        history.meals,
+        history.boluses,
+        history.condition == "type1",
+        history.condition not in ("type1", None),
+        moments.last,
+        moments.at_s,
+        moments.day_fraction,
+        np.full(len(moments), CONTEXT_S) if span_s is None else span_s,
+    )
+
+
+@vector_kernel
+def _inputs(
+    time_s: Array,
+    glucose: Array,
+    meals: Array,
+    boluses: Array,
+    type_1: bool,
+    not_type_1: bool,
+    lasts: Array,
+    at_s: Array,
+    day_fraction: Array,
+    span_s: Array,
+) -> Array:
+    rows = np.zeros((len(lasts), _WIDTH), np.float32)
+    level = np.empty(_LAGS_A_DAY + 1)
+    distance_s = np.empty(_LAGS_A_DAY + 1)
+    # The change over each lag, and 1 where both its ends were seen. Zeros follow, for the sums that look further.
+    change = np.zeros(_LAGS_A_DAY + 4)
+    known = np.zeros(_LAGS_A_DAY + 4)
+    for m, last in enumerate(lasts):
+        row = rows[m]
+        start_s = at_s[m] - span_s[m]
+        first = min(np.searchsorted(time_s, start_s), last)
+        slow = interval_s(time_s, last, first) > SLOW_SENSOR_S
+        look_back(time_s, glucose, first, last, level, distance_s)
+        for lag in range(_LAGS_A_DAY):
+            known[lag] = 1.0 if max(distance_s[lag], distance_s[lag + 1]) <= SEEN_S else 0.0
+            change[lag] = known[lag] * (level[lag] - level[lag + 1])
+
+        _write_trend(level, row)
+        _write_sampling(time_s, glucose, first, last, distance_s, slow, row)
+        for index, lags in enumerate(_NOISE_LAGS):
+            _write_noise(change, known, lags, row[_AT_NOISE + _NOISE_MEASURES * index :])
+        _write_day(level, change, known, row)
+        _write_level(glucose[last], row)
+        _write_time_of_day(day_fraction[m], row)
+        _write_log(meals, start_s, time_s[last], at_s[m], _USUAL_MEAL_G, row[_AT_CARBS:])
+        _write_log(boluses, start_s, time_s[last], at_s[m], _USUAL_BOLUS_UNITS, row[_AT_INSULIN:])
+        row[_AT_TYPE_1] = type_1
+        row[_AT_NOT_TYPE_1] = not_type_1
+        if slow:
+            _write_libre(time_s, glucose, first, last, row)
+    return rows
+
+
+@vector_kernel
+def _squash(value: float) -> float:
+    """Linear near zero and a square root far from it, so that one wild reading cannot swamp a layer."""
+    return float(value / np.sqrt(1.0 + abs(value) / _SQUASH_KNEE))
+
+
+@vector_kernel
+def _write_trend(level: Array, row: Array) -> None:
+    for lag in range(_CHANGES):
+        row[_AT_CHANGES + lag] = _squash((level[lag] - level[lag + 1]) / _USUAL_CHANGE_MG_DL)
+    for index, lag in enumerate(_RISE_LAGS):
+        row[_AT_RISES + index] = _squash((level[0] - level[lag]) / _USUAL_RISE_MG_DL)
+    row[_AT_CURVATURE] = _squash((level[0] - 2 * level[1] + level[2]) / _USUAL_CHANGE_MG_DL)
+
+
+@vector_kernel
+def _write_sampling(
+    time_s: Array, glucose: Array, first: int, last: int, distance_s: Array, slow: bool, row: Array
+) -> None:
+    """The gaps, and the readings as they came, which shows a scan among a Libre's records."""
+    row[_AT_SLOW_SENSOR] = slow
+    for index, lag in enumerate(_DISTANCE_LAGS):
+        row[_AT_DISTANCES + index] = np.log1p(min(distance_s[lag], _MAX_DISTANCE_S) / MINUTE_S)
+    shortest_s, longest_s = _STEP_RANGE_S
+    later = last
+    for step in range(_STEPS):
+        earlier = later - 1
+        while earlier >= first and not slow and time_s[later] - time_s[earlier] < _MIN_STEP_S:
+            earlier -= 1
+        if earlier < first:
+            break
+        step_s = min(max(time_s[later] - time_s[earlier], shortest_s), longest_s)
+        row[_AT_STEPS + 2 * step] = np.log(step_s / LAG_S)
+        row[_AT_STEPS + 2 * step + 1] = _squash((glucose[later] - glucose[earlier]) / _USUAL_STEP_MG_DL)
+        later = earlier
+
+
+@vector_kernel
+def _write_noise(change: Array, known: Array, lags: int, out: Array) -> None:
+    """Over some lags: the size of the changes, their roughness, how they carry on, and the share seen."""
+    count = size = roughness = power = with_next = with_third = 0.0
+    for lag in range(lags):
+        weight = known[lag] * known[lag + 1]
+        count += weight
+        size += weight * abs(change[lag])
+        roughness += weight * abs(change[lag] - change[lag + 1])
+        power += weight * change[lag] * change[lag]
+        with_next += weight * change[lag] * change[lag + 1]
+        with_third += weight * change[lag] * change[lag + 3]
+    measures = (
+        np.log((size + _PRIOR_CHANGE_MG_DL) / (count + 1.0)),
+        np.log((roughness + _PRIOR_CHANGE_MG_DL) / (count + 1.0)),
+        with_next / (power + _PRIOR_POWER),
+        with_third / (power + _PRIOR_POWER),
+        count / lags,
+    )
+    for index, measure in enumerate(measures):
+        out[index] = measure
+
+
+@vector_kernel
+def _write_day(level: Array, change: Array, known: Array, row: Array) -> None:
+    count = 1.0  # the newest reading itself
+    total = squares = 0.0
+    for lag in range(_LAGS_A_DAY):
+        above_now = level[lag] - level[0]
+        count += known[lag]
+        total += known[lag] * above_now
+        squares += known[lag] * above_now**2
+    mean = total / count
+    sd = np.sqrt(max(squares / count - mean * mean, 0.0))
+    row[_AT_DAY_MEAN] = _squash(mean / _USUAL_OFF_MEAN_MG_DL)
+    row[_AT_DAY_SD] = np.log(sd + _MIN_DAY_SD_MG_DL)
+    row[_AT_YESTERDAY] = _squash(change[_YESTERDAY_LAGS[0] : _YESTERDAY_LAGS[1]].sum() / _USUAL_RISE_MG_DL)
+
+
+@vector_kernel
+def _write_level(now_mg_dl: float, row: Array) -> None:
+    row[_AT_LOG_LEVEL] = np.log(now_mg_dl / _USUAL_LEVEL_MG_DL)
+    row[_AT_LEVEL] = now_mg_dl / _USUAL_LEVEL_MG_DL
+    row[_AT_NEAR_LOW] = max(0.0, _NEAR_LOW_MG_DL - now_mg_dl) / _NEAR_LOW_SPAN_MG_DL
+    row[_AT_NEAR_TOP] = max(0.0, now_mg_dl - _NEAR_TOP_MG_DL) / _NEAR_TOP_SPAN_MG_DL
+
+
+@vector_kernel
+def _write_time_of_day(day_fraction: float, row: Array) -> None:
+    angle = 2 * np.pi * day_fraction
+    for index, wave in enumerate((np.sin(angle), np.cos(angle), np.sin(2 * angle), np.cos(2 * angle))):
+        row[_AT_TIME_OF_DAY + index] = wave
+
+
+@vector_kernel
+def _write_log(log: Array, start_s: float, reading_s: float, at_s: float, usual_amount: float, out: Array) -> None:
+    """What was just logged, what is at work on each time scale, and the total since `start_s`."""
+    just_logged, at_work, total = out[:1], out[1:], out[1 + len(_RESPONSE_PEAKS_MIN) :]
+    entries = 0.0
+    for i in range(np.searchsorted(log[:, TIME], at_s, "right") - 1, -1, -1):
+        if log[i, TIME] < start_s:
+            break
+        age_min = max(reading_s - log[i, TIME], 0.0) / MINUTE_S
+        amount = log[i, AMOUNT] / usual_amount
+        entries += amount
+        if age_min < _MAX_ENTRY_AGE_MIN:
+            just_logged[0] += amount * np.exp(-age_min / _JUST_LOGGED_MIN)
+            for index, peak_min in enumerate(_RESPONSE_PEAKS_MIN):
+                at_work[index] += amount * age_min / peak_min * np.exp(1 - age_min / peak_min)
+    total[0] = entries / _USUAL_ENTRIES_A_DAY
+    for index in range(len(_RESPONSE_PEAKS_MIN) + 2):
+        out[index] = np.log1p(out[index])
+
+
+@vector_kernel
+def _record_before(time_s: Array, first: int, reading: int) -> int:
+    """The reading 15 minutes before another, or -1."""
+    shortest_s, longest_s = _RECORD_STEP_RANGE_S
+    for earlier in range(reading - 1, first - 1, -1):
+        if time_s[reading] - time_s[earlier] > longest_s:
+            break
+        if time_s[reading] - time_s[earlier] >= shortest_s:
+            return earlier
+    return -1
+
+
+@vector_kernel
+def _write_libre(time_s: Array, glucose: Array, first: int, last: int, row: Array) -> None:
+    """A Libre smooths its 15-minute records and not the scans between them, so the records get their own inputs."""
+    record = last
+    for candidate in range(last, max(first, last - _MAX_SCANS_SINCE_RECORD), -1):
+        before = _record_before(time_s, first, candidate)
+        if before >= 0 and _record_before(time_s, first, before) >= 0:
+            record = candidate
+            break
+    row[_AT_IS_SCAN] = record < last
+    row[_AT_RECORD_AGE] = min(time_s[last] - time_s[record], _MAX_DISTANCE_S) / _USUAL_RECORD_AGE_S
+    row[_AT_RISE_SINCE_RECORD] = _squash((glucose[last] - glucose[record]) / _USUAL_STEP_MG_DL)
+    found = 0
+    while found < _RECORDS:
+        before = _record_before(time_s, first, record)
+        if before < 0:
+            break
+        row[_AT_RECORD_CHANGES + found] = _squash((glucose[record] - glucose[before]) / _USUAL_RECORD_CHANGE_MG_DL)
+        record = before
+        found += 1
+    row[_AT_RECORDS_FOUND] = found / _RECORDS
+    row[_AT_SCANS] = np.log1p(last - record - found)
