@@ -4,66 +4,94 @@ import numpy as np
 
 from app.glucose.history import Array
 from app.models.forecast import swarms
-from app.models.forecast.equations import LOWER, UPPER, C, Inputs
+from app.models.forecast.equations import A_G, A_X, LOWER, SENSOR_LOWER, SENSOR_UPPER, UPPER, C, Inputs, grid
+
+_A_G_GRID = grid(A_G)
+_A_X_GRID = grid(A_X)
 
 
 def run(parameters: Array, inputs: Inputs, minutes: int) -> Array:
-    a_g, k_g, s_g0, u_endo, a_x, k_x, g_start, u0, v0, x0 = parameters
-
-    def carried(column: int, index: int) -> Array:
-        return np.interp(
-            parameters[index], np.linspace(LOWER[index], UPPER[index], len(inputs.carried)), inputs.carried[:, column]
-        )
-
-    u, v, x, x1 = k_g * carried(0, 0) + u0, k_g * carried(1, 0) + v0, k_x * carried(2, 4) + x0, k_x * carried(3, 4) + x0
+    """Glucose (minutes + 1, particles) for parameters (PARAMETERS, particles)."""
+    a_g, k_g, s_g0, u_endo, a_x, k_x, g_start, u_unlogged, v_unlogged, x_unlogged = parameters
+    u = k_g * np.interp(a_g, _A_G_GRID, inputs.carried.u) + u_unlogged
+    v = k_g * np.interp(a_g, _A_G_GRID, inputs.carried.v) + v_unlogged
+    x = k_x * np.interp(a_x, _A_X_GRID, inputs.carried.x) + x_unlogged
+    x1 = k_x * np.interp(a_x, _A_X_GRID, inputs.carried.x1) + x_unlogged
     glucose = [g_start * inputs.first_mg_dl]
-    for t in range(minutes):
+    for minute in range(minutes):
         glucose.append(glucose[-1] * (1 - x - s_g0) + u_endo + C / inputs.weight_kg * u)
-        u, v = u + v, v - 2 * a_g * v + a_g**2 * (k_g * inputs.carbs[t] - u)
-        x, x1 = x + a_x * (x1 - x), x1 + a_x * (k_x * inputs.insulin[t] / inputs.weight_kg - x1)
+        next_u = u + v
+        v = v - 2 * a_g * v + a_g**2 * (k_g * inputs.carbs_g[minute] - u)
+        u = next_u
+        x = x + a_x * (x1 - x)
+        x1 = x1 + a_x * (k_x * inputs.insulin_mu[minute] / inputs.weight_kg - x1)
     return np.array(glucose)
 
 
 def fit(inputs: Inputs, minutes: Array, readings: Array, prior: Array) -> Array:
-    rng, (low, high), tried = np.random.default_rng(0), np.outer(swarms.SENSOR_95, readings), []
-    shape = (swarms.PARTICLES, len(LOWER))
-    for _ in range(swarms.RUNS):
-        position, speed, own_best, own_loss = (
-            np.zeros(shape),
-            np.zeros(shape),
-            np.zeros(shape),
-            np.full(shape[0], np.inf),
-        )
-        for iteration in range(swarms.ITERATIONS):
-            pulls = rng.random(shape) * (own_best - position) + rng.random(shape) * (
-                own_best[own_loss.argmin()] - position
-            )
-            afresh = (rng.random((shape[0], 1)) < swarms.RESTART) | (iteration == 0)
-            speed = np.where(afresh, 0, swarms.INERTIA * speed + swarms.PULL * pulls)
-            position = np.where(afresh, rng.normal(*prior, shape), position + speed).clip(LOWER, UPPER)
-            outputs = run(position.T, inputs, minutes[-1])[minutes].T
-            loss = np.maximum(np.maximum(low - outputs, outputs - high), 0).sum(1)
-            own_best, own_loss = np.where((loss <= own_loss)[:, None], position, own_best), np.minimum(loss, own_loss)
-            tried.append((position, outputs, loss))
-    parameters, outputs, loss = map(np.concatenate, zip(*tried, strict=True))
-    eligible = loss < swarms.CUT_OFF_A_READING * len(readings)
-    return parameters[eligible][_choose(outputs[eligible], np.array([readings, low, high]), rng)].T
+    """The (PARAMETERS, ENSEMBLE_SIZE) parameters that the two swarms choose."""
+    rng = np.random.default_rng(0)
+    parameters, curves, losses = _search(inputs, minutes, readings, prior, rng)
+    eligible = losses < swarms.MAX_LOSS_PER_READING_MG_DL * len(readings)
+    chosen = _choose(curves[eligible], readings, rng)
+    return parameters[eligible][chosen].T
 
 
-def _choose(outputs: Array, wanted: Array, rng: np.random.Generator) -> Array:
-    subsets = np.zeros((swarms.CHOOSERS, swarms.CHOSEN), int)
-    own_best, own_loss = subsets.copy(), np.full(len(subsets), np.inf)
-    for iteration in range(swarms.ROUNDS):
-        leader = own_best[own_loss.argmin()]
+def _search(
+    inputs: Inputs, minutes: Array, readings: Array, prior: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """The first swarm: the parameters, the curve and the loss of every evaluation."""
+    prior_mean, prior_sd = prior
+    lower = SENSOR_LOWER * readings
+    upper = SENSOR_UPPER * readings
+    shape = (swarms.SEARCH_PARTICLES, len(LOWER))
+    all_positions = []
+    all_curves = []
+    all_losses = []
+    for _ in range(swarms.SEARCH_RUNS):
+        position = np.zeros(shape)
+        speed = np.zeros(shape)
+        own_best = np.zeros(shape)
+        own_loss = np.full(swarms.SEARCH_PARTICLES, np.inf)
+        for iteration in range(swarms.SEARCH_ITERATIONS):
+            leaders_best = own_best[own_loss.argmin()]
+            pull = rng.random(shape) * (own_best - position) + rng.random(shape) * (leaders_best - position)
+            restart = (rng.random((swarms.SEARCH_PARTICLES, 1)) < swarms.RESTART_CHANCE) | (iteration == 0)
+            speed = np.where(restart, 0, swarms.INERTIA * speed + swarms.PULL * pull)
+            position = np.where(restart, rng.normal(prior_mean, prior_sd, shape), position + speed).clip(LOWER, UPPER)
+
+            curves = run(position.T, inputs, minutes[-1])[minutes].T
+            losses = np.maximum(np.maximum(lower - curves, curves - upper), 0).sum(axis=1)
+            own_best = np.where((losses <= own_loss)[:, None], position, own_best)
+            own_loss = np.minimum(losses, own_loss)
+
+            all_positions.append(position)
+            all_curves.append(curves)
+            all_losses.append(losses)
+    return np.concatenate(all_positions), np.concatenate(all_curves), np.concatenate(all_losses)
+
+
+def _choose(curves: Array, readings: Array, rng: np.random.Generator) -> Array:
+    """The second swarm: the rows of `curves` that it chooses."""
+    wanted = np.array([readings, SENSOR_LOWER * readings, SENSOR_UPPER * readings])
+    subsets = np.zeros((swarms.CHOICE_PARTICLES, swarms.ENSEMBLE_SIZE), int)
+    own_best = subsets.copy()
+    own_loss = np.full(len(subsets), np.inf)
+    for iteration in range(swarms.CHOICE_ITERATIONS):
+        leaders_best = own_best[own_loss.argmin()]
         for index, subset in enumerate(subsets):
-            restart = iteration == 0 or rng.random() < swarms.RESTART
-            pool = len(outputs) if restart else np.unique([subset, own_best[index], leader])
-            subset[:] = rng.choice(pool, swarms.CHOSEN, replace=False)
-            if not restart and rng.random() < swarms.MUTATION:
-                fresh = np.setdiff1d(rng.integers(len(outputs), size=swarms.MUTATED), subset)
+            if iteration == 0 or rng.random() < swarms.RESTART_CHANCE:
+                subset[:] = rng.choice(len(curves), swarms.ENSEMBLE_SIZE, replace=False)
+                continue
+            pool = np.unique([subset, own_best[index], leaders_best])
+            subset[:] = rng.choice(pool, swarms.ENSEMBLE_SIZE, replace=False)
+            if rng.random() < swarms.MUTATION_CHANCE:
+                fresh = np.setdiff1d(rng.integers(len(curves), size=swarms.MUTATED_MEMBERS), subset)
                 subset[: len(fresh)] = fresh
-        curves = outputs[subsets]
-        found = np.array([curves.mean(1), *np.percentile(curves, [2.5, 97.5], axis=1)])
-        loss = np.linalg.norm(found - wanted[:, None], axis=-1).sum(0)
-        own_best, own_loss = np.where((loss < own_loss)[:, None], subsets, own_best), np.minimum(loss, own_loss)
+
+        members = curves[subsets]
+        found = np.array([members.mean(axis=1), *np.percentile(members, [2.5, 97.5], axis=1)])
+        losses = np.linalg.norm(found - wanted[:, None], axis=-1).sum(axis=0)
+        own_best = np.where((losses < own_loss)[:, None], subsets, own_best)
+        own_loss = np.minimum(losses, own_loss)
     return own_best[own_loss.argmin()]
