@@ -1,80 +1,140 @@
-"""Score the week-ahead risk on each pair of well-worn weeks of a type 1 record. Weeks are pooled."""
+"""Score the week-ahead risk on each pair of well-worn weeks of a type 1 history. Weeks are pooled."""
 
 from collections.abc import Sequence
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from app.evaluation.folds import with_interval
 from app.evaluation.people import Person
 from app.evaluation.tables import Table, add_reliability, mean
-from app.glucose.history import Array
+from app.glucose.history import Array, History
 from app.glucose.sampling import durations_s
-from app.glucose.units import LOW_MG_DL, WEEK_S
-from app.models.hypo_risk import base
+from app.glucose.units import LOW_MG_DL
 from app.models.hypo_risk.base import RiskModel
+from app.models.hypo_risk.outcome import count_lows, week_before, weeks
 
-# A trial has a row for each week, with these columns.
-_HAPPENED, _PROBABILITY, _FLAGGED, _TIME_BELOW, _HAD_EVENT = range(5)
+_RELIABILITY_EDGES = np.linspace(0, 1, 6).tolist()
 
 
-def trial(model: RiskModel, person: Person) -> Array | None:
-    if not model.learns_from(person.history):
+class Trial(NamedTuple):
+    """A model's answers beside what happened. Each field has an entry for each moment between two weeks."""
+
+    happened: Array  # whether a serious low came in the week after
+    probability: Array
+    at_risk: Array  # whether the probability reached the model's threshold
+    # The two baselines, from the week before.
+    time_below_70: Array
+    had_low: Array
+
+
+def trial(model: RiskModel, person: Person) -> Trial | None:
+    history = person.history
+    if not model.learns_from(history):
         return None
-    history, moments_s, counts = base.weeks(person.history, model.weights.settings)
-    rows = []
-    for at_s, count in zip(moments_s, counts, strict=True):
-        risk, week = model.assess(history, at_s), history.between(at_s - WEEK_S, at_s)
-        below = np.average(week.glucose_mg_dl.round() < LOW_MG_DL, weights=durations_s(week.time_s))
-        had_event = len(base.events(week, model.weights.settings)) > 0
-        rows.append([count > 0, risk.probability, risk.probability >= risk.threshold, below, had_event])
-    return np.array(rows, float) if rows else None
-
-
-def _auc(trials: Sequence[Array], column: int = _PROBABILITY) -> float:
-    weeks = np.concatenate(trials)
-    came, clear = (weeks[weeks[:, _HAPPENED] == happened, column] for happened in (1, 0))
-    clear.sort()
-    return (
-        mean((clear.searchsorted(came) + clear.searchsorted(came, "right")) / (2 * len(clear)))
-        if len(clear)
-        else np.nan
+    scored = weeks(history, model.outcome)
+    if not len(scored.at_s):
+        return None
+    risks = [model.assess(history, at_s) for at_s in scored.at_s]
+    weeks_before = [week_before(history, at_s) for at_s in scored.at_s]
+    return Trial(
+        happened=scored.lows_after > 0,
+        probability=np.array([risk.probability for risk in risks]),
+        at_risk=np.array([risk.probability >= risk.threshold for risk in risks]),
+        time_below_70=np.array([_time_below_70(week) for week in weeks_before]),
+        had_low=np.array([count_lows(week, model.outcome) > 0 for week in weeks_before]),
     )
 
 
-def _brier(trials: Sequence[Array]) -> float:
-    weeks = np.concatenate(trials)
-    return mean((weeks[:, _PROBABILITY] - weeks[:, _HAPPENED]) ** 2)
-
-
-def _right(trials: Sequence[Array], happened: int) -> float:
-    weeks = np.concatenate(trials)
-    return mean(weeks[weeks[:, _HAPPENED] == happened, _FLAGGED] == happened)
-
-
-def scores(trials: Sequence[Array]) -> dict[str, float]:
-    figures = {"brier": _brier(trials), "auc": _auc(trials), "weeks": sum(map(len, trials))}
+def scores(trials: Sequence[Trial]) -> dict[str, float]:
+    figures = {"brier": _brier(trials), "auc": _model_auc(trials), "weeks": len(_pooled(trials).happened)}
     return {name: round(value, 4) for name, value in figures.items() if np.isfinite(value)}
 
 
-def tables(trials: dict[str, list[Array]]) -> list[Table]:
-    first = next(iter(trials.values()))
-    weeks = np.concatenate(first)
-    main = Table(
-        f"{len(weeks)} weeks of {len(first)} people, {weeks[:, _HAPPENED].mean():.0%} followed by a low",
+def tables(trials: dict[str, list[Trial]]) -> list[Table]:
+    return [_main_table(trials), _reliability_table(trials)]
+
+
+def _main_table(trials: dict[str, list[Trial]]) -> Table:
+    # The weeks and the baselines do not depend on the method, so the first method's trials serve for them.
+    common = next(iter(trials.values()))
+    happened = _pooled(common).happened
+    table = Table(
+        f"{len(happened)} weeks of {len(common)} people, {happened.mean():.0%} followed by a low",
         ("Model", "AUC (95% interval)", "Over time below 70", "Brier", "Sensitivity", "Specificity"),
     )
-    reliability = Table("Reliability", ("Method", "Stated", "Weeks", "Mean stated", "Happened"))
-    for method, every in trials.items():
-        main.add(
+    for method, own in trials.items():
+        table.add(
             method,
-            with_interval(every, _auc),
-            with_interval(every, lambda some: _auc(some) - _auc(some, _TIME_BELOW), "+.3f"),
-            with_interval(every, _brier),
-            *(with_interval(every, partial(_right, happened=happened), ".0%") for happened in (1, 0)),
+            with_interval(own, _model_auc),
+            with_interval(own, _auc_over_time_below_70, "+.3f"),
+            with_interval(own, _brier),
+            with_interval(own, _sensitivity, ".0%"),
+            with_interval(own, _specificity, ".0%"),
         )
-        own = np.concatenate(every)
-        add_reliability(reliability, own[:, _PROBABILITY], own[:, _HAPPENED], np.linspace(0, 1, 6).tolist(), method)
-    for name, column in (("Time below 70", _TIME_BELOW), ("Had an event this week", _HAD_EVENT)):
-        main.add(name, with_interval(first, partial(_auc, column=column)), "", "", "", "")
-    return [main, reliability]
+    table.add("Time below 70", with_interval(common, _time_below_70_auc), "", "", "", "")
+    table.add("Had an event this week", with_interval(common, _had_low_auc), "", "", "", "")
+    return table
+
+
+def _reliability_table(trials: dict[str, list[Trial]]) -> Table:
+    table = Table("Reliability", ("Method", "Stated", "Weeks", "Mean stated", "Happened"))
+    for method, own in trials.items():
+        pooled = _pooled(own)
+        add_reliability(table, pooled.probability, pooled.happened, _RELIABILITY_EDGES, method)
+    return table
+
+
+def _time_below_70(week: History) -> float:
+    is_below = week.glucose_mg_dl.round() < LOW_MG_DL
+    return float(np.average(is_below, weights=durations_s(week.time_s)))
+
+
+def _pooled(trials: Sequence[Trial]) -> Trial:
+    """The weeks of several people as one trial."""
+    return Trial(*(np.concatenate(field) for field in zip(*trials, strict=True)))
+
+
+def _auc(predictor: Array, happened: Array) -> float:
+    """The chance that a week followed by a low ranks above one that is not, where a tie counts half."""
+    with_low = predictor[happened]
+    without_low = np.sort(predictor[~happened])
+    if not len(without_low):
+        return np.nan
+    below = without_low.searchsorted(with_low, "left")
+    below_or_tied = without_low.searchsorted(with_low, "right")
+    return mean((below + below_or_tied) / (2 * len(without_low)))
+
+
+def _model_auc(trials: Sequence[Trial]) -> float:
+    pooled = _pooled(trials)
+    return _auc(pooled.probability, pooled.happened)
+
+
+def _time_below_70_auc(trials: Sequence[Trial]) -> float:
+    pooled = _pooled(trials)
+    return _auc(pooled.time_below_70, pooled.happened)
+
+
+def _had_low_auc(trials: Sequence[Trial]) -> float:
+    pooled = _pooled(trials)
+    return _auc(pooled.had_low, pooled.happened)
+
+
+def _auc_over_time_below_70(trials: Sequence[Trial]) -> float:
+    return _model_auc(trials) - _time_below_70_auc(trials)
+
+
+def _brier(trials: Sequence[Trial]) -> float:
+    pooled = _pooled(trials)
+    return mean((pooled.probability - pooled.happened) ** 2)
+
+
+def _sensitivity(trials: Sequence[Trial]) -> float:
+    pooled = _pooled(trials)
+    return mean(pooled.at_risk[pooled.happened])
+
+
+def _specificity(trials: Sequence[Trial]) -> float:
+    pooled = _pooled(trials)
+    return mean(~pooled.at_risk[~pooled.happened])

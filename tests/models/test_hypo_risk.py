@@ -6,7 +6,10 @@ import pytest
 
 from app.glucose.units import DAY_S
 from app.models.base import Training
-from app.models.hypo_risk import base, minirocket, rocket
+from app.models.hypo_risk import minirocket, rocket
+from app.models.hypo_risk.event_rate_inputs import INPUTS, input_row, measure
+from app.models.hypo_risk.link import balanced_threshold
+from app.models.hypo_risk.outcome import Outcome, weeks
 from app.services import hypo_risk
 from tests.support import NOON_S, PATIENT, codes, days, iso, ok, problem, trace
 
@@ -22,18 +25,26 @@ def with_lows(count, end_s=NOON_S, span=8, **options):
 @pytest.mark.parametrize("interval_min", [1, 5, 15])
 def test_one_label_for_every_sensor(interval_min):
     history = with_lows(3, span=14, interval_min=interval_min)
-    assert base.weeks(history, base.OUTCOME).events.tolist() == [3]
-    assert base.weeks(history, base.OUTCOME | {"event_min": 45}).events.tolist() == [0]
+    assert weeks(history, Outcome()).lows_after.tolist() == [3]
+    assert weeks(history, Outcome(event_min=45)).lows_after.tolist() == [0]
 
 
 def test_the_threshold_is_where_sensitivity_meets_specificity():
-    assert base.balanced_threshold(np.arange(8) / 10, np.array([0, 0, 0, 1, 0, 1, 1, 1], bool)) == 0.3
+    assert balanced_threshold(np.arange(8) / 10, np.array([0, 0, 0, 1, 0, 1, 1, 1], bool)) == 0.3
+
+
+def test_the_event_rates_inputs_are_in_the_order_that_stored_slopes_expect():
+    stored_order = ["lows_this_week", "days_with_lows", "usual_daily_low", "time_below_70", "slow_sensor"]
+    assert [each.name for each in INPUTS.inputs] == stored_order
+    measures = measure(with_lows(3), NOON_S, Outcome())
+    assert input_row(measures).tolist() == [measures[name].model_input for name in stored_order]
 
 
 def test_the_transform_is_the_share_of_a_convolution_above_a_bias():
     series = np.random.default_rng(0).normal(size=300)
     fitted = rocket.fit([series], np.random.default_rng(0))
-    features, count = rocket.transform(fitted, series), fitted.counts[0]
+    features = rocket.transform(fitted, series)
+    count = fitted.counts[0]
     assert len(features) == 9996
     for kernel, taps, mode in ((0, [0, 1, 2], "same"), (1, [0, 1, 3], "valid")):
         output = np.correlate(series, np.where(np.isin(np.arange(9), taps), 2.0, -1.0), mode)
@@ -43,17 +54,18 @@ def test_the_transform_is_the_share_of_a_convolution_above_a_bias():
 
 
 def test_minirocket_tells_shapes_apart_and_numpy_agrees_with_tensorflow():
-    rng, y = np.random.default_rng(0), np.arange(120) % 2 == 1
+    rng = np.random.default_rng(0)
+    y = np.arange(120) % 2 == 1
     saws = [(np.arange(rng.integers(200, 400)) / 25 + rng.random()) % 1 for _ in y]
     series = [(saw if rising else 1 - saw) + rng.normal(0, 0.2, len(saw)) for saw, rising in zip(saws, y, strict=True)]
     fitted = rocket.fit(series[:80], rng)
     x = np.array([rocket.transform(fitted, each) for each in series])
     x = (x - x[:80].mean(0)) / (x[:80].std(0) + 0.02)
     training = Training(settings=minirocket.MiniRocket.defaults | {"epochs": 20})
-    weights, network = minirocket.fit_classifier(x[:80], y[:80], np.arange(80) < 24, training)
-    scores = x[80:] @ weights[:-1] + weights[-1]
+    classifier = minirocket.fit_classifier(x[:80], y[:80], np.arange(80) < 24, training)
+    scores = x[80:] @ classifier.slopes + classifier.intercept
     assert np.mean((scores > 0) == y[80:]) >= 0.95
-    np.testing.assert_allclose(scores, network(x[80:]).numpy()[:, 0], atol=1e-4)
+    np.testing.assert_allclose(scores, classifier.network(x[80:]).numpy()[:, 0], atol=1e-4)
 
 
 def test_lows_raise_the_risk_and_the_factors_say_so(tenant):

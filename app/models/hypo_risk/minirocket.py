@@ -1,7 +1,11 @@
-"""Method `minirocket`: Giammarino et al. 2024. docs/models/hypo-risk.md lists the departures."""
+"""Method `minirocket`: the shape of the last week, as some 10,000 MiniRocket features, in a logistic regression.
+
+The source is Giammarino et al. 2024. docs/models/hypo-risk.md lists the departures.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,81 +14,129 @@ from app.glucose.sampling import SEEN_S
 from app.glucose.units import MINUTE_S, WEEK_S
 from app.models import neural
 from app.models.base import Training
-from app.models.hypo_risk import base, rocket
-from app.models.hypo_risk.base import OUTCOME, Factor, RiskModel
+from app.models.hypo_risk import rocket
+from app.models.hypo_risk.base import Factor, RiskModel, Score
+from app.models.hypo_risk.link import Link, fit_link, link_arrays
+from app.models.hypo_risk.outcome import Outcome, count_lows, lows_text, training_weeks, week_before
 from app.models.hypo_risk.rocket import Rocket
-from app.models.logistic import logistic, sigmoid
 
 _STEP_S = 5 * MINUTE_S
+_HELD_OUT_SHARE = 0.3  # of the people, who stop the descent and fit the link; the share is the paper's
+_MIN_LINK_SLOPE = 0.1  # a higher score must mean a higher risk, whatever a few held-out people suggest
 
 
-def week_series(history: History, at_s: float) -> Array:
-    """The week in five-minute steps, whatever the sensor. Gaps are left out, so the length varies."""
-    week = history.between(at_s - WEEK_S, at_s)
-    series = week.interpolated(np.arange(week.time_s[0], week.time_s[-1] + 1, _STEP_S), SEEN_S)
-    return np.asarray(series[np.isfinite(series)])
+class Classifier(NamedTuple):
+    """A logistic regression on the standardised features."""
 
-
-def fit_classifier(x: Array, y: Array, held: Array, training: Training) -> tuple[Array, Any]:
-    """Logistic regression with both penalties by gradient descent in TensorFlow, stopped early on the `held` rows.
-
-    Returns the weights with the bias last, and the Keras model that holds them.
-    """
-    settings, rng, keras = training.settings, training.rng(), neural.load_keras(training.seed)
-    penalty = keras.regularizers.L1L2(settings["l1"], settings["l2"])
-    network = keras.Sequential(
-        [keras.Input(x.shape[1:]), keras.layers.Dense(1, kernel_initializer="zeros", kernel_regularizer=penalty)]
-    )
-    loss = keras.losses.BinaryCrossentropy(from_logits=True)
-    step, targets = (
-        neural.stepper(network, loss, keras.optimizers.Adam(settings["learning_rate"])),
-        y[:, None].astype(np.float32),
-    )
-    used, best, least, since = np.flatnonzero(~held), network.get_weights(), np.inf, 0
-    batch = min(settings["batch"], len(used))
-    for epoch in range(settings["epochs"]):
-        for rows in rng.permutation(used)[: len(used) // batch * batch].reshape(-1, batch):
-            step(x[rows], targets[rows])
-        if (value := float(loss(targets[held], network(x[held])))) < least:
-            best, least, since = network.get_weights(), value, 0
-        elif (since := since + 1) >= settings["patience"]:
-            break
-        training.progress(epoch / settings["epochs"])
-    network.set_weights(best)
-    return np.append(*best), network
+    slopes: Array  # (features,)
+    intercept: Array  # (1,)
+    network: Any  # the Keras model that holds them, with which a test compares NumPy
 
 
 class MiniRocket(RiskModel):
-    method = "minirocket"
-    defaults = OUTCOME | {"l1": 0.005, "l2": 0.05, "batch": 32, "learning_rate": 1e-5, "epochs": 500, "patience": 10}
+    """The score is the classifier's log odds. Its own arrays are the fields of Rocket, and these.
 
-    def _assess(self, history: History, at_s: float) -> tuple[float, list[Factor]]:
-        arrays, settings = self.weights.arrays, self.weights.settings
-        features = rocket.transform(Rocket(*(arrays[name] for name in Rocket._fields)), week_series(history, at_s))
-        score = np.append(neural.standardise(arrays, features), 1) @ arrays["weights"]
-        lows = len(base.events(history.between(at_s - WEEK_S, at_s), settings))
+    input_mean, input_scale  (features,)      They standardise the features.
+    weights                  (features + 1,)  The classifier's slopes, and then its intercept.
+    """
+
+    method = "minirocket"
+    defaults = asdict(Outcome()) | {
+        "l1": 0.005,
+        "l2": 0.05,
+        "batch": 32,
+        "learning_rate": 1e-5,
+        "epochs": 500,
+        "patience": 10,
+    }
+
+    def _score(self, history: History, at_s: float) -> Score:
+        arrays = self.weights.arrays
+        week = week_before(history, at_s)
+        kernels = Rocket(dilations=arrays["dilations"], counts=arrays["counts"], biases=arrays["biases"])
+        features = neural.standardise(arrays, rocket.transform(kernels, _series(week)))
+        score = float(np.append(features, 1) @ arrays["weights"])  # the 1 meets the intercept
+
+        lows = count_lows(week, self.outcome)
+        lows_sentence = f"{lows_text(lows, self.outcome)} this week; this method does not count them"
         factors = [
-            Factor("shape_of_the_week", f"The shape of this week's trace scores {score:+.2f}", round(float(score), 3)),
-            Factor(
-                "lows_this_week", base.lows_text(lows, settings, "this week; this method does not count them"), lows
-            ),
+            Factor("shape_of_the_week", f"The shape of this week's trace scores {score:+.2f}", round(score, 3)),
+            Factor("lows_this_week", lows_sentence, lows),
         ]
-        return float(sigmoid(arrays["link"] @ [1, score])), factors
+        return Score(score, factors)
 
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
-        people, rng = base.training_weeks(histories, training.settings, WEEK_S), training.rng()
-        series = [week_series(each.history, at_s) for each in people for at_s in each.at_s]
-        y = np.concatenate([each.events for each in people]) > 0
-        held = np.repeat(rng.permutation(len(people)) < 0.3 * len(people), [len(each.at_s) for each in people])
-        fitted = rocket.fit(series, rng)
-        x = np.array([rocket.transform(fitted, each) for each in series])
-        arrays = fitted._asdict() | neural.standardiser(x[~held])
-        x = neural.standardise(arrays, x)
-        weights, _ = fit_classifier(x, y, held, training)
-        # Calibrated on the people whom the descent did not see. The slope is kept positive, as it must be.
-        scores = np.column_stack([np.ones(held.sum()), x[held] @ weights[:-1] + weights[-1]])
-        slope = max(logistic(scores, y[held], np.array([0, 1.0]))[1], 0.1)
-        link = np.array([np.log((y.sum() + 1) / ((~y).sum() + 1)) - slope * scores[:, 1].mean(), slope])
-        threshold = base.balanced_threshold(sigmoid(scores @ link), y[held])
-        return arrays | {"weights": weights, "link": link, "threshold": np.array([threshold])}
+        rng = training.rng()
+        people = training_weeks(histories, Outcome.from_settings(training.settings), step_s=WEEK_S)
+        series = [_series(week_before(person.history, at_s)) for person in people for at_s in person.at_s]
+        happened = np.concatenate([person.lows_after for person in people]) > 0
+        held_out_people = rng.permutation(len(people)) < _HELD_OUT_SHARE * len(people)
+        held_out = np.repeat(held_out_people, [len(person.at_s) for person in people])
+
+        kernels = rocket.fit(series, rng)
+        features = np.array([rocket.transform(kernels, each) for each in series])
+        scaling = neural.standardiser(features[~held_out])
+        features = neural.standardise(scaling, features)
+        classifier = fit_classifier(features, happened, held_out, training)
+
+        # The link and the threshold are fitted on the people whom the descent did not see.
+        scores = (features[held_out] @ classifier.slopes + classifier.intercept).astype(np.float64)
+        link = _fit_rising_link(scores, happened, held_out)
+        weights = {"weights": np.append(classifier.slopes, classifier.intercept)}
+        return kernels._asdict() | scaling | weights | link_arrays(link, scores, happened[held_out])
+
+
+def _series(week: History) -> Array:
+    """A week's glucose in five-minute steps, whatever the sensor. Gaps are left out, so the length varies."""
+    steps_s = np.arange(week.time_s[0], week.time_s[-1] + 1, _STEP_S)
+    series = week.interpolated(steps_s, SEEN_S)
+    return np.asarray(series[np.isfinite(series)])
+
+
+def _fit_rising_link(held_out_scores: Array, happened: Array, held_out: Array) -> Link:
+    """The slope comes from the held-out weeks. The intercept gives their mean score the odds among all weeks."""
+    slope = max(fit_link(held_out_scores, happened[held_out]).slope, _MIN_LINK_SLOPE)
+    odds = (happened.sum() + 1) / ((~happened).sum() + 1)  # with a week added to each side: Laplace's rule
+    return Link(intercept=np.log(odds) - slope * held_out_scores.mean(), slope=slope)
+
+
+def fit_classifier(features: Array, happened: Array, held_out: Array, training: Training) -> Classifier:
+    """Logistic regression with L1 and L2 penalties, by gradient descent in TensorFlow.
+
+    `features` is (weeks, features). The weeks marked in `held_out` are not descended on. The descent stops once their
+    loss has not fallen for `patience` epochs, and the weights of their best epoch are kept.
+    """
+    settings = training.settings
+    rng = training.rng()
+    keras = neural.load_keras(training.seed)
+    penalty = keras.regularizers.L1L2(settings["l1"], settings["l2"])
+    layer = keras.layers.Dense(1, kernel_initializer="zeros", kernel_regularizer=penalty)
+    network = keras.Sequential([keras.Input(features.shape[1:]), layer])
+    loss = keras.losses.BinaryCrossentropy(from_logits=True)
+    step = neural.stepper(network, loss, keras.optimizers.Adam(settings["learning_rate"]))
+
+    targets = happened[:, None].astype(np.float32)
+    training_rows = np.flatnonzero(~held_out)
+    batch = min(settings["batch"], len(training_rows))
+    rows_in_whole_batches = len(training_rows) // batch * batch
+
+    best_weights = network.get_weights()
+    best_loss = np.inf
+    epochs_since_best = 0
+    for epoch in range(settings["epochs"]):
+        for rows in rng.permutation(training_rows)[:rows_in_whole_batches].reshape(-1, batch):
+            step(features[rows], targets[rows])
+        held_out_loss = float(loss(targets[held_out], network(features[held_out])))
+        if held_out_loss < best_loss:
+            best_weights = network.get_weights()
+            best_loss = held_out_loss
+            epochs_since_best = 0
+        else:
+            epochs_since_best += 1
+            if epochs_since_best >= settings["patience"]:
+                break
+        training.progress(epoch / settings["epochs"])
+    network.set_weights(best_weights)
+    slopes, intercept = best_weights
+    return Classifier(slopes.ravel(), intercept, network)
