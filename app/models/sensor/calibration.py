@@ -1,171 +1,174 @@
-"""Learn one sensor from its complete experiments: priors, the curve family, the bias, and the concentration map."""
+"""Learn one sensor from its complete experiments.
+
+Each curve family is fitted to the complete runs, which gives its priors. Each run is then cut short at several times
+and predicted with priors from the others, which gives the bias and the size of the errors at each cut. The family with
+the least error becomes the default. docs/models/sensor.md gives the steps and the scores.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from app.errors import Refusal
 from app.glucose.history import Array
 from app.models.base import Weights, require
+from app.models.sensor.bias import Bias, VoltageScale, fit_bias
+from app.models.sensor.concentration import fit_map
 from app.models.sensor.estimators import FAMILIES, SettlingCurve
+from app.models.sensor.priors import CompleteFits, fit_complete_runs, fit_with_priors
+from app.models.sensor.stored import Calibration, FamilyCalibration
 from app.models.sensor.traces import MIN_POINTS, Trace
 
-FEWEST_EXPERIMENTS, FEWEST_LEVELS = 5, 3
-_MOST_EXPERIMENTS = 60
-_READ_OUT_MIN = 2.0
-_CUTS = 14
-_STILL_MOVING = 0.03  # of the whole change, between the means of the last two tenths of a trace
-# A real trace follows no curve exactly, so its points say less than their noise suggests. These are tried.
-_DISTRUST = (1.0, 8.0)
+MIN_EXPERIMENTS = 5
+MIN_CONCENTRATIONS = 3
+_MAX_EXPERIMENTS = 60  # the newest are used
+
+_MAX_LATE_CHANGE = 0.03  # of a settled run's whole change, between the means of its last two tenths
+_MIN_CHANGE_SHARE = 0.25  # of the swing; a blank has hardly any change of its own to be judged by
+
+_USUAL_READ_OUT_MIN = 2.0
+_SPACED_CUTS = 14
+_MAX_CUT_RATIO = 20  # of the last cut to the first
+
+# A real trace follows no curve exactly, so its points say less than their noise suggests. These multiples are tried.
+_MISFIT_FACTORS = (1.0, 8.0)
 
 
 class Experiment(NamedTuple):
+    """A complete run at a known concentration."""
+
     trace: Trace
     concentration: float
 
 
-def fit_with_priors(method: str, priors: Array, misfit: float, trace: Trace) -> SettlingCurve:
-    """`misfit` is the noise of one point a minute, so that a faster logger does not outweigh the priors."""
-    family, trace = FAMILIES[method], trace.thinned()
-    noise_sd = misfit * np.sqrt(len(trace.minutes) / np.ptp(trace.minutes))
-    return family(dict(zip(family.names, map(tuple, priors.T), strict=True)), noise_sd).fit(*trace)
+class _Runs(NamedTuple):
+    """The experiments that are learnt from, with the voltages against which an early fit of each is judged."""
+
+    traces: list[Trace]
+    settled_v: Array
+    mapped_v: Array  # what the concentration map gives for each one's concentration
+    scale: VoltageScale
 
 
-def correction_inputs(fitted_v: Array, baseline_v: float, swing_v: float) -> Array:
-    """The bias is a line, or with enough experiments a parabola, in the fitted change."""
-    change = ((fitted_v - baseline_v) / swing_v).clip(-1.5, 1.5)
-    return np.column_stack([np.ones(len(change)), change, change**2])
+class _Cuts(NamedTuple):
+    """The times at which the runs are cut short."""
+
+    all_min: Array
+    read_out_min: float  # the one among them at which families and misfits are compared
 
 
-def error_scale(voltage: Array, baseline_v: float, swing_v: float) -> Array:
-    """Errors grow with the change from the baseline, above a floor of noise."""
-    return np.asarray(0.25 + np.abs(voltage - baseline_v) / swing_v)
+class _FamilyFit(NamedTuple):
+    calibration: FamilyCalibration
+    read_out_error_v: float
 
 
 def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], None] = lambda _share: None) -> Weights:
-    swing_v = max((abs(each.trace.settled_v - each.trace.start_v) for each in experiments), default=0)
+    """The stored Calibration for some experiments, oldest first. Raises a Refusal if they are too few or unfit."""
+    swing_v = max((_change_v(each.trace) for each in experiments), default=0)
     settled = [each for each in experiments if _has_settled(each.trace, swing_v)]
-    # One coarsely logged run would otherwise put off the earliest read-out for all.
-    dense = [each for each in settled if each.trace.minutes[MIN_POINTS - 1] <= _READ_OUT_MIN]
-    complete = (dense if len(dense) >= FEWEST_EXPERIMENTS else settled)[-_MOST_EXPERIMENTS:]
-    require(len(complete), FEWEST_EXPERIMENTS, "distinct experiments that ran until the voltage settled")
-    traces, concentrations = [each.trace for each in complete], np.array([each.concentration for each in complete])
-    require(len(set(concentrations)), FEWEST_LEVELS, "different concentrations")
-    settled_v, baseline_v = (
-        np.array([each.settled_v for each in traces]),
-        float(np.mean([each.start_v for each in traces])),
+    chosen = _choose(settled)
+    traces = [each.trace for each in chosen]
+    concentrations = np.array([each.concentration for each in chosen])
+
+    settled_v = np.array([trace.settled_v for trace in traces])
+    map_fit = fit_map(concentrations, settled_v)
+    scale = VoltageScale(baseline_v=float(np.mean([trace.start_v for trace in traces])), swing_v=swing_v)
+    cuts = _cuts(traces)
+    fits = _fit_families(_Runs(traces, settled_v, map_fit.mapped_v, scale), cuts, progress)
+
+    errors_v = {method: fit.read_out_error_v for method, fit in fits.items()}
+    calibration = Calibration(
+        concentration_map=map_fit.table,
+        concentration_range=(concentrations.min(), concentrations.max()),
+        scale=scale,
+        cuts_min=cuts.all_min,
+        families={method: fit.calibration for method, fit in fits.items()},
+        left_out_error_v=errors_v,
+        default_method=min(errors_v, key=lambda method: errors_v[method]),
+        experiments=len(chosen),
+        skipped_unsettled=len(experiments) - len(settled),
     )
-    arrays, mapped_v = _concentration_map(concentrations, settled_v)
+    return calibration.weights()
 
-    end_min = min(each.minutes[-1] for each in traces)
-    first_min = max(end_min / 20, *(each.minutes[MIN_POINTS - 1] for each in traces))
-    read_out_min = float(np.clip(min(_READ_OUT_MIN, end_min / 2), first_min, None))
-    cuts_min = np.unique([*np.geomspace(first_min, max(end_min, first_min), _CUTS), read_out_min])
-    arrays |= {"cuts_min": cuts_min, "scale_v": np.array([baseline_v, swing_v])}
 
-    def left_out(method: str, parameters: Array, misfit: float, cut_min: float) -> tuple[Array, float, float]:
-        """The bias coefficients, and the size of the errors that remain: in the voltage, and against the map."""
-        fitted_v = np.full(len(traces), np.nan)
-        for i, trace in enumerate(traces):
-            with suppress(Refusal):
-                priors = _priors(np.delete(parameters, i, 0), swing_v)
-                fitted_v[i] = fit_with_priors(method, priors, misfit, trace.until(cut_min)).final_voltage_
-        return _bias(fitted_v, settled_v, mapped_v, baseline_v, swing_v)
-
-    errors: dict[str, float] = {}
-    for index, method in enumerate(FAMILIES):
-        with suppress(Refusal):
-            parameters, misfit = _whole_fits(method, traces, swing_v)
-            tried = {each * misfit: left_out(method, parameters, each * misfit, read_out_min)[1] for each in _DISTRUST}
-            misfit = min(tried, key=tried.__getitem__)
-            bias, *spreads = map(
-                np.array, zip(*(left_out(method, parameters, misfit, cut) for cut in cuts_min), strict=True)
-            )
-            errors[method] = tried[misfit]
-            arrays |= {
-                f"{method}.priors": _priors(parameters, swing_v),
-                f"{method}.misfit": np.array([misfit]),
-                f"{method}.bias": bias,
-                # No cut is given a smaller error than a later one, so that an interval only narrows.
-                f"{method}.spreads": np.maximum.accumulate(np.array(spreads)[:, ::-1], axis=1)[:, ::-1],
-            }
-        progress((index + 1) / len(FAMILIES))
-    if not errors:
-        raise Refusal("no_convergence", "None of the three curves fits these experiments.")
-    summary: dict[str, Any] = {
-        "family": min(errors, key=errors.__getitem__),
-        "experiments": len(complete),
-        "skipped_unsettled": len(experiments) - len(settled),
-        "earliest_min": float(cuts_min[0]),
-        "concentration_range": [concentrations.min(), concentrations.max()],
-        "left_out_error_v": errors,
-    }
-    return Weights(arrays, summary)
+def _change_v(trace: Trace) -> float:
+    return abs(trace.settled_v - trace.start_v)
 
 
 def _has_settled(trace: Trace, swing_v: float) -> bool:
-    change = abs(trace.settled_v - trace.start_v)
-    return abs(trace.level(0.9, 1) - trace.level(0.8, 0.9)) <= _STILL_MOVING * max(change, swing_v / 4)
+    late_change_v = abs(trace.level(0.9, 1) - trace.level(0.8, 0.9))
+    return late_change_v <= _MAX_LATE_CHANGE * max(_change_v(trace), _MIN_CHANGE_SHARE * swing_v)
 
 
-def _whole_fits(method: str, traces: Sequence[Trace], swing_v: float) -> tuple[Array, float]:
-    """Each experiment's parameters, and the usual misfit. Loose priors keep a blank from fitting nonsense."""
-    family, largest = FAMILIES[method], max(traces, key=lambda each: np.ptp(each.voltages)).thinned()
-    loose = {"A": (largest.voltages[0], swing_v), "nu": (1.0, 1.0)}
-    typical = family({name: prior for name, prior in loose.items() if name in family.names}).fit(*largest)
-    priors = {
-        name: (value, swing_v if name in "AK" else abs(value) / 2 + 0.1) for name, value in typical.params_.items()
-    }
-    fits = [(family(priors).fit(*thin), thin) for thin in map(Trace.thinned, traces)]
-    misfit = np.median([fit.noise_sd_ * np.sqrt(np.ptp(thin.minutes) / len(thin.minutes)) for fit, thin in fits])
-    return np.array([list(fit.params_.values()) for fit, _ in fits]), float(misfit) + 1e-6 * swing_v
+def _earliest_fit_min(trace: Trace) -> float:
+    """The time from which a run has enough points to be fitted."""
+    return float(trace.minutes[MIN_POINTS - 1])
 
 
-def _priors(parameters: Array, swing_v: float) -> Array:
-    """K is what is being measured, so its prior is kept wide."""
-    floor = np.where(np.arange(parameters.shape[1]) < 2, 0.005 * swing_v, 0.01 * np.abs(parameters.mean(0)) + 1e-3)
-    sd = parameters.std(0, ddof=1) + floor
-    sd[1] = max(3 * sd[1], swing_v)
-    return np.array([parameters.mean(0), sd])
+def _choose(settled: list[Experiment]) -> list[Experiment]:
+    """The experiments to learn from. It refuses too few of them, or too few concentrations."""
+    # One coarsely logged run would otherwise put off the earliest read-out for all.
+    dense = [each for each in settled if _earliest_fit_min(each.trace) <= _USUAL_READ_OUT_MIN]
+    usable = dense if len(dense) >= MIN_EXPERIMENTS else settled
+    chosen = usable[-_MAX_EXPERIMENTS:]
+    require(len(chosen), MIN_EXPERIMENTS, "distinct experiments that ran until the voltage settled")
+    require(len({each.concentration for each in chosen}), MIN_CONCENTRATIONS, "different concentrations")
+    return chosen
 
 
-def _bias(
-    fitted_v: Array, settled_v: Array, mapped_v: Array, baseline_v: float, swing_v: float
-) -> tuple[Array, float, float]:
-    known = np.isfinite(fitted_v)
-    require(int(known.sum()), FEWEST_EXPERIMENTS, "experiments on which the curve converges")
-    fitted_v, settled_v, mapped_v = fitted_v[known], settled_v[known], mapped_v[known]
-    scale = error_scale(settled_v, baseline_v, swing_v)
-    x = correction_inputs(fitted_v, baseline_v, swing_v) * [1, 1, len(fitted_v) >= 12] / scale[:, None]
-    y, solver = (settled_v - fitted_v) / scale, np.linalg.pinv(x)
-    missed = (y - x @ solver @ y) / np.maximum(1 - np.einsum("ij,ji->i", x, solver), 0.05)  # as if each were left out
-    off_map = missed + (mapped_v - settled_v) / scale * np.sqrt(len(y) / max(len(y) - 4, 1))
-    voltage_sd, map_sd = (float(np.sqrt(np.mean(each**2))) for each in (missed, off_map))
-    return solver @ y, voltage_sd, max(map_sd, voltage_sd)
+def _cuts(traces: Sequence[Trace]) -> _Cuts:
+    """Times that are even on a log scale, from when every run can be fitted to the end of the shortest."""
+    end_min = min(trace.minutes[-1] for trace in traces)
+    first_min = max(end_min / _MAX_CUT_RATIO, *map(_earliest_fit_min, traces))
+    spaced_min = np.geomspace(first_min, max(end_min, first_min), _SPACED_CUTS)
+    wanted_min = min(_USUAL_READ_OUT_MIN, end_min / 2)  # a fast sensor is read out halfway through its run
+    read_out_min = float(max(wanted_min, first_min))
+    return _Cuts(np.unique([*spaced_min, read_out_min]), read_out_min)
 
 
-def _concentration_map(concentrations: Array, settled_v: Array) -> tuple[dict[str, Array], Array]:
-    """A Hill curve, which is monotone and saturates as enzymes do. As a table, and at each experiment."""
-    top = concentrations.max()
+def _fit_families(runs: _Runs, cuts: _Cuts, progress: Callable[[float], None]) -> dict[str, _FamilyFit]:
+    """By method, each family that converges on the runs. It refuses if none does."""
+    fits = {}
+    for index, (method, family) in enumerate(FAMILIES.items()):
+        with suppress(Refusal):
+            fits[method] = _fit_family(family, runs, cuts)
+        progress((index + 1) / len(FAMILIES))
+    if not fits:
+        raise Refusal("no_convergence", "None of the three curves fits these experiments.")
+    return fits
 
-    def voltage(values: Array, concentration: Array) -> Array:
-        blank_v, change_v, log_half, log_power = values
-        bound = (concentration / top) ** np.exp(log_power)
-        return np.asarray(blank_v + change_v * bound * (1 + np.exp(log_half)) / (np.exp(log_half) + bound))
 
-    def residuals(values: Array) -> Array:  # with a slight pull towards plain Michaelis-Menten kinetics
-        return np.append((voltage(values, concentrations) - settled_v) / (np.ptp(settled_v) + 1e-12), 0.02 * values[3])
+def _fit_family(family: type[SettlingCurve], runs: _Runs, cuts: _Cuts) -> _FamilyFit:
+    complete = fit_complete_runs(family, runs.traces, runs.scale.swing_v)
+    misfits = [factor * complete.misfit for factor in _MISFIT_FACTORS]
+    errors_v = [_left_out_bias(complete, misfit, runs, cuts.read_out_min).voltage_sd for misfit in misfits]
+    best = int(np.argmin(errors_v))
 
-    lowest_v = settled_v[concentrations.argmin()]
-    start = [lowest_v, settled_v[concentrations.argmax()] - lowest_v, 0, 0]
-    values = least_squares(
-        residuals, start, bounds=([-np.inf, -np.inf, -6, -1], [np.inf, np.inf, 8, 1.5]), x_scale="jac"
-    ).x
-    mapped_v = voltage(values, concentrations)
-    if not np.std(mapped_v - settled_v) < 0.5 * np.std(settled_v):
-        raise Refusal("not_monotone", "The settled voltage does not follow the concentration. Check the experiments.")
-    grid = top * np.linspace(0, 1, 200) ** 2
-    return {"map_concentration": grid, "map_v": voltage(values, grid)}, mapped_v
+    biases = [_left_out_bias(complete, misfits[best], runs, cut_min) for cut_min in cuts.all_min]
+    calibration = FamilyCalibration(
+        priors=complete.priors(),
+        misfit=misfits[best],
+        bias_coefficients=np.array([bias.coefficients for bias in biases]),
+        voltage_sd=_never_rising([bias.voltage_sd for bias in biases]),
+        map_sd=_never_rising([bias.map_sd for bias in biases]),
+    )
+    return _FamilyFit(calibration, errors_v[best])
+
+
+def _left_out_bias(complete: CompleteFits, misfit: float, runs: _Runs, cut_min: float) -> Bias:
+    """The bias at one cut, from fitting the start of each run with priors from the other runs."""
+    fitted_v = np.full(len(runs.traces), np.nan)
+    for index, trace in enumerate(runs.traces):
+        priors = complete.without(index).priors()
+        with suppress(Refusal):
+            fitted_v[index] = fit_with_priors(complete.family, priors, misfit, trace.until(cut_min)).final_voltage_
+    converged = np.isfinite(fitted_v)
+    require(int(converged.sum()), MIN_EXPERIMENTS, "experiments on which the curve converges")
+    return fit_bias(fitted_v[converged], runs.settled_v[converged], runs.mapped_v[converged], runs.scale)
+
+
+def _never_rising(errors_by_cut: Sequence[float]) -> Array:
+    """No cut is given a smaller error than a later one, so that an interval only narrows as a trace grows."""
+    return np.maximum.accumulate(errors_by_cut[::-1])[::-1]
