@@ -1,86 +1,126 @@
 """Score the early read-out on simulated sensors. Each is calibrated on its own runs, and tried on new ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from app.errors import Refusal
 from app.evaluation.sensor_physics import SimulatedSensor
 from app.evaluation.tables import Table, mean
-from app.glucose.history import Array
 from app.models.base import Weights
 from app.models.sensor.calibration import Experiment, calibrate
 from app.models.sensor.readout import Interval, estimate
 from app.models.sensor.traces import Trace
 
 CUTS_MIN = (1, 2, 3, 5)
-STANDARDS_MM = np.repeat([1.0, 2.5, 5, 10, 15, 20, 30], 3)
+STANDARDS_MM = np.repeat([1.0, 2.5, 5, 10, 15, 20, 30], 3)  # the concentrations that are calibrated on, in mmol/L
+# The new runs are drawn evenly on a log scale, inside the range of the standards.
+_MIN_UNKNOWN_MM = 1.5
+_MAX_UNKNOWN_MM = 28
+_MV_PER_V = 1000
 
 
-def _holds(interval: Interval, truth: float) -> bool:
-    return interval.lower <= truth <= interval.upper
+class Miss(NamedTuple):
+    """An interval beside the truth."""
+
+    error: float  # of its value, without a sign
+    covered: bool
 
 
-def trial(calibration: Weights, trace: Trace, concentration_mm: float, cut_min: float) -> list[float]:
-    """A row of what `tables` sums up. Where the fit without priors refuses, its entries are NaN."""
-    settled_v, early = trace.settled_v, trace.until(cut_min)
-    found = estimate(early, calibration)
-    assert found.concentration is not None
+class Trial(NamedTuple):
+    """The read-outs of one run at one cut, beside its concentration and its settled voltage."""
+
+    concentration: Miss  # the error is a share of the true concentration
+    concentration_width: float  # of the interval, likewise
+    voltage: Miss  # as it is served, in volts
+    uncorrected_error_v: float  # with priors, but without the correction of the bias
+    uncalibrated: Miss | None  # of the voltage without priors; None if that fit refuses
+
+
+def trial(calibration: Weights, trace: Trace, concentration_mm: float, cut_min: float) -> Trial:
+    settled_v = trace.settled_v
+    early = trace.until(cut_min)
+    served = estimate(early, calibration)
+    concentration = served.concentration
+    assert concentration is not None
     try:
-        plain = estimate(early, None).final_voltage
-        without = [abs(plain.value - settled_v), _holds(plain, settled_v)]
+        uncalibrated = _voltage_miss(estimate(early, None).final_voltage, settled_v)
     except Refusal:
-        without = [np.nan, np.nan]
-    return [
-        abs(found.concentration.value / concentration_mm - 1),
-        _holds(found.concentration, concentration_mm),
-        (found.concentration.upper - found.concentration.lower) / concentration_mm,
-        abs(found.final_voltage.value - settled_v),
-        _holds(found.final_voltage, settled_v),
-        abs(found.curve.final_voltage_ - settled_v),
-        *without,
-    ]
+        uncalibrated = None
+    relative_error = abs(concentration.value / concentration_mm - 1)
+    return Trial(
+        concentration=Miss(relative_error, _covers(concentration, concentration_mm)),
+        concentration_width=(concentration.upper - concentration.lower) / concentration_mm,
+        voltage=_voltage_miss(served.final_voltage, settled_v),
+        uncorrected_error_v=abs(served.curve.final_voltage_ - settled_v),
+        uncalibrated=uncalibrated,
+    )
 
 
 def tables(seed: int, progress: Callable[[float], None], sensors: int = 8, runs: int = 30) -> list[Table]:
     rng = np.random.default_rng(seed)
-    rows: dict[int, list[list[float]]] = {cut: [] for cut in CUTS_MIN}
+    trials_by_cut: dict[int, list[Trial]] = {cut_min: [] for cut_min in CUTS_MIN}
     for index in range(sensors):
-        sensor, unknown_mm = SimulatedSensor.drawn(rng), np.exp(rng.uniform(np.log(1.5), np.log(28), runs))
-        calibration = calibrate(list(map(Experiment, sensor.run(STANDARDS_MM, rng), STANDARDS_MM)))
+        sensor = SimulatedSensor.drawn(rng)
+        unknown_mm = np.exp(rng.uniform(np.log(_MIN_UNKNOWN_MM), np.log(_MAX_UNKNOWN_MM), runs))
+        standards = sensor.run(STANDARDS_MM, rng)
+        calibration = calibrate(list(map(Experiment, standards, STANDARDS_MM)))
         for trace, concentration_mm in zip(sensor.run(unknown_mm, rng), unknown_mm, strict=True):
-            for cut in CUTS_MIN:
-                rows[cut].append(trial(calibration, trace, concentration_mm, cut))
+            for cut_min in CUTS_MIN:
+                trials_by_cut[cut_min].append(trial(calibration, trace, concentration_mm, cut_min))
         progress((index + 1) / sensors)
-    what = f"{sensors * runs} simulated runs of {sensors} sensors"
-    concentration = Table(f"Concentration, {what}", ("Minutes", "Median error", "95% interval covers", "Median width"))
-    voltage = Table(
-        f"Settled voltage, median error in mV, {what}",
-        (
-            "Minutes",
-            "As served",
-            "95% interval covers",
-            "Priors, no bias correction",
-            "No priors",
-            "Its interval covers",
-            "It refuses",
-        ),
+    scored_on = f"{sensors * runs} simulated runs of {sensors} sensors"
+    return [_concentration_table(trials_by_cut, scored_on), _voltage_table(trials_by_cut, scored_on)]
+
+
+def _concentration_table(trials_by_cut: dict[int, list[Trial]], scored_on: str) -> Table:
+    table = Table(f"Concentration, {scored_on}", ("Minutes", "Median error", "95% interval covers", "Median width"))
+    for cut_min, trials in trials_by_cut.items():
+        misses = [each.concentration for each in trials]
+        median_error = np.median([miss.error for miss in misses])
+        median_width = np.median([each.concentration_width for each in trials])
+        table.add(cut_min, f"{median_error:.1%}", _coverage(misses), f"{median_width:.0%}")
+    return table
+
+
+def _voltage_table(trials_by_cut: dict[int, list[Trial]], scored_on: str) -> Table:
+    header = (
+        "Minutes",
+        "As served",
+        "95% interval covers",
+        "Priors, no bias correction",
+        "No priors",
+        "Its interval covers",
+        "It refuses",
     )
-    for cut in CUTS_MIN:
-        error, held, width, served, served_held, priors, plain, plain_held = np.transpose(rows[cut])
-        concentration.add(cut, f"{np.median(error):.1%}", f"{held.mean():.1%}", f"{np.median(width):.0%}")
-        answered = np.isfinite(plain)
-        voltage.add(
-            cut,
-            _mv(served),
-            f"{served_held.mean():.1%}",
-            _mv(priors),
-            _mv(plain[answered]),
-            f"{mean(plain_held[answered]):.1%}",
-            f"{1 - answered.mean():.1%}",
+    table = Table(f"Settled voltage, median error in mV, {scored_on}", header)
+    for cut_min, trials in trials_by_cut.items():
+        served = [each.voltage for each in trials]
+        uncalibrated = [each.uncalibrated for each in trials if each.uncalibrated is not None]
+        table.add(
+            cut_min,
+            _median_mv([miss.error for miss in served]),
+            _coverage(served),
+            _median_mv([each.uncorrected_error_v for each in trials]),
+            _median_mv([miss.error for miss in uncalibrated]),
+            _coverage(uncalibrated),
+            f"{1 - len(uncalibrated) / len(trials):.1%}",
         )
-    return [concentration, voltage]
+    return table
 
 
-def _mv(errors_v: Array) -> str:
-    return f"{1000 * np.median(errors_v):.1f}" if len(errors_v) else "-"
+def _covers(interval: Interval, truth: float) -> bool:
+    return interval.lower <= truth <= interval.upper
+
+
+def _voltage_miss(interval: Interval, settled_v: float) -> Miss:
+    return Miss(abs(interval.value - settled_v), _covers(interval, settled_v))
+
+
+def _coverage(misses: Sequence[Miss]) -> str:
+    return f"{mean([miss.covered for miss in misses]):.1%}"
+
+
+def _median_mv(errors_v: Sequence[float]) -> str:
+    return f"{_MV_PER_V * np.median(errors_v):.1f}" if errors_v else "-"

@@ -18,7 +18,7 @@ CURVES = {
     Logistic: 3 - 2 / (1 + np.exp(-1.5 * (T - 2))),
     GeneralizedLogistic: 3 - 2 / (1 + np.exp(-1.5 * (T - 2))) ** 2,
 }
-PHYSICS = SimulatedSensor(6, 3, 0.3, 0.004)
+PHYSICS = SimulatedSensor(hop_per_min=6, half_saturation_mm=3, electrode_min=0.3, noise_v=0.004)
 
 
 @pytest.mark.parametrize("family", CURVES)
@@ -62,7 +62,8 @@ def body(trace, **rest):
 
 @pytest.fixture(scope="module")
 def lab(client, context):
-    lab, standards = Tenant(client, context), np.repeat([2.0, 5, 10, 20], 2)
+    lab = Tenant(client, context)
+    standards = np.repeat([2.0, 5, 10, 20], 2)
     traces = PHYSICS.run(standards, np.random.default_rng(0))
     for trace, concentration in zip([*traces, traces[-1].until(1.5)], [*standards, 20], strict=True):
         ok(lab.post(f"{SENSOR}/experiments", **body(trace, concentration=concentration)))
@@ -78,7 +79,7 @@ def test_an_early_read_out_narrows_as_the_trace_grows(lab):
     widths = [each["concentration"]["upper"] - each["concentration"]["lower"] for each in answers]
     assert widths == sorted(widths, reverse=True)
     assert answers[1]["concentration"]["value"] == pytest.approx(7, rel=0.1)
-    assert answers[1]["final_voltage"]["lower"] < inside.level(0.92, 1) < answers[1]["final_voltage"]["upper"]
+    assert answers[1]["final_voltage"]["lower"] < inside.settled_v < answers[1]["final_voltage"]["upper"]
     assert codes(answers[1]) == []
     assert "outside_calibrated_range" in codes(
         ok(lab.post(f"{SENSOR}/estimate", **body(beyond.until(3), method="logistic")))
@@ -132,11 +133,8 @@ def test_every_kind_of_table_is_the_same_experiment(tenant):
     def table(header, row):
         return "\n".join([header, *(row(*point) for point in points)]).encode()
 
-    first = ok(
-        tenant.post(
-            f"{SENSOR}/experiments", minutes=[p[0] for p in points], voltages=[p[1] for p in points], concentration=5
-        )
-    )
+    times_min, voltages, _ = zip(*points, strict=True)
+    first = ok(tenant.post(f"{SENSOR}/experiments", minutes=times_min, voltages=voltages, concentration=5))
     for content in (
         table("Zeit (min);Spannung (V)", lambda minutes, volts, _: f"{minutes};{volts}".replace(".", ",")),
         table("time_s\tvoltage [mV]", lambda minutes, volts, _: f"{minutes * 60}\t{volts * 1000}"),
