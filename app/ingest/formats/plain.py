@@ -4,9 +4,9 @@ import re
 from typing import Any
 
 from app.errors import BadInput
+from app.ingest.formats.plain_times import DATE, TIME, time_reader
 from app.ingest.opening.documents import Listing
 from app.ingest.opening.tables import Header, Row, Table, cell
-from app.ingest.parsing.time_columns import DATE, TIME, time_reader
 from app.ingest.parsing.values import LIMITS, fold, insulin_kind, is_blank, is_positive, shown, unit_in
 from app.ingest.settling.draft import Draft
 
