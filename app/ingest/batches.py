@@ -1,38 +1,45 @@
-"""The rows of the JSON routes."""
+"""Put the rows of the JSON routes into a draft. A row's number is its index in the request's list."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from app.glucose.units import Unit
-from app.ingest.parsing.values import LIMITS, fold, shown, unit_in
-from app.ingest.settling.draft import MAX_NUTRIENTS, Draft, Rows
+from app.ingest.opening.documents import JsonObject
+from app.ingest.parsing.values import limit_named, shown, unit_in
+from app.ingest.settling.draft import MAX_NUTRIENTS, Draft, Rejections
 
-
-def _objects(items: Iterable[Any], rows: Rows) -> Iterator[tuple[int, dict[str, Any]]]:
-    for index, item in enumerate(items):
-        if isinstance(item, dict):
-            yield index, item
-        else:
-            rows.rejected.add(index, "the row is not a JSON object")
+_MEAL_FIELDS = {"id", "time", "name", *MAX_NUTRIENTS}
 
 
 def add_readings(draft: Draft, items: Iterable[Any], unit: Unit | None) -> None:
-    for index, item in _objects(items, draft.readings):
-        own_unit = unit_in(item["unit"]) if item.get("unit") else unit
-        if item.get("unit") and own_unit is None:
-            draft.readings.rejected.add(index, "unit: neither mg/dL nor mmol/L")
-        else:
-            limit = LIMITS.get(fold(item.get("limit")), 0)
-            draft.reading(index, item.get("time"), item.get("glucose"), own_unit, limit=limit)
+    """`unit` is for the readings that name none of their own."""
+    for index, item in _objects(items, draft.readings.rejected):
+        item_unit = unit
+        if item.get("unit"):
+            item_unit = unit_in(item["unit"])
+            if item_unit is None:
+                draft.readings.rejected.add(index, "unit: neither mg/dL nor mmol/L")
+                continue
+        draft.reading(index, item.get("time"), item.get("glucose"), item_unit, limit=limit_named(item.get("limit")))
 
 
 def add_meals(draft: Draft, items: Iterable[Any]) -> None:
-    for index, item in _objects(items, draft.meals):
-        if unknown := sorted(item.keys() - {"id", "time", "name", *MAX_NUTRIENTS}):
-            draft.notice("unknown_field", f"A meal has the field {shown(unknown[0])}, which is not stored. See /docs.")
+    for index, item in _objects(items, draft.meals.rejected):
+        if unknown_fields := item.keys() - _MEAL_FIELDS:
+            detail = f"A meal has the field {shown(min(unknown_fields))}, which is not stored. See /docs."
+            draft.notice("unknown_field", detail)
         draft.meal(index, item.get("time"), item, item.get("name"))
 
 
 def add_doses(draft: Draft, items: Iterable[Any]) -> None:
-    for index, item in _objects(items, draft.doses):
+    for index, item in _objects(items, draft.doses.rejected):
         draft.dose(index, item.get("time"), item.get("units"), item.get("kind"))
+
+
+def _objects(items: Iterable[Any], rejected: Rejections) -> Iterator[tuple[int, JsonObject]]:
+    """Each item that is an object, after its index. The others are rejected."""
+    for index, item in enumerate(items):
+        if isinstance(item, dict):
+            yield index, item
+        else:
+            rejected.add(index, "the row is not a JSON object")

@@ -1,24 +1,40 @@
-"""An enzyme sensor's experiment from a table: a time column, a voltage column, and perhaps the concentration."""
+"""An enzyme sensor's experiment from a table: a time column, a voltage column, and perhaps the concentration.
+
+The times are elapsed minutes or seconds, or a clock's. The concentration is in a column or in a title line. Unlike a
+patient's file, an experiment is refused whole if one row cannot be read.
+"""
 
 import re
+from dataclasses import dataclass, field
 from typing import IO, Literal, NamedTuple
 
 import numpy as np
 
 from app.errors import BadInput, Notice
 from app.glucose.history import Array
-from app.glucose.units import DAY_S
+from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 from app.ingest import files
-from app.ingest.opening.tables import Header, Table, cell
-from app.ingest.parsing import times
+from app.ingest.opening.tables import Column, Header, Row, Table, cell
+from app.ingest.parsing import time_of_day, times
 from app.ingest.parsing.values import fold, is_blank, number, shown
 from app.models.sensor.traces import MAX_POINTS, Trace
 
 TimeUnit = Literal["minutes", "seconds"]
+
 _TIME = r"time|zeit|temps|tiempo|clock|elapsed|^t\b|\bmin(ute[ns]?|s)?\b|\bsec(ond)?s?\b|sekunde"
 _VOLTAGE = r"volt|spannung|potential|signal|tension|^u\b|\bm?v\b"
 _CONCENTRATION = r"[ck]on[cz]entra|^conc\b"
-_LONGEST_IN_MINUTES, _SHORTEST_IN_SECONDS = 30, 100
+_NOT_A_NAME = r"\d\d"  # a cell with such a number is a title or data
+_SECONDS = re.compile(r"\b(s|sec|secs|seconds?|sekunden?)\b|(?<!h:)\bmm:ss")
+_MINUTES = re.compile(r"\bmin")
+_MILLIVOLTS = re.compile(r"\bmv\b|millivolt")
+_CONCENTRATION_IN_TITLE = re.compile(rf"(?:{_CONCENTRATION})\D*?(?P<value>\d+(?:[.,]\d+)?)")
+_TWO_PART_CLOCK = re.compile(r"(?P<hours>\d{1,3}):(?P<minutes>\d\d(?:[.,]\d+)?)")
+
+_MAX_HEADER_ROW = 30
+# An experiment takes minutes, so the last of its times tells their unit, unless it lies between these two.
+_MAX_END_MIN = 30
+_MIN_END_S = 100
 
 
 class Sheet(NamedTuple):
@@ -27,103 +43,142 @@ class Sheet(NamedTuple):
     notices: list[Notice]
 
 
+class _Layout(NamedTuple):
+    header: Header
+    time: int
+    voltage: int
+    concentration: Column
+
+
+@dataclass(slots=True)
+class _Points:
+    """The rows as they are written."""
+
+    times: list[float] = field(default_factory=list)  # a clock's seconds, or elapsed time in a unit yet to be found
+    voltages: list[float] = field(default_factory=list)
+    colons: list[int] = field(default_factory=list)  # how many each time has
+    concentrations: set[float] = field(default_factory=set)
+
+
 def read(file: IO[bytes], time_unit: TimeUnit | None) -> Sheet:
+    """The first table in the file that has the two columns. `time_unit` is for a time column that names none."""
     for table in files.tables_in(file):
-        for header in table.headers[:30]:
-            voltage = header.find(_VOLTAGE, r"\d\d")
-            clocks = [column for column in header.all(_TIME, r"\d\d") if column != voltage]
-            if voltage is not None and clocks:
-                header = _with_units_row(table, header)
-                # An elapsed time says more than a clock beside it.
-                return _read(
-                    table,
-                    header,
-                    max(clocks, key=lambda each: _unit_in(header.names[each]) is not None),
-                    voltage,
-                    time_unit,
-                )
+        layout = _find_layout(table)
+        if layout is not None:
+            return _read_table(table, layout, time_unit)
     detail = "The format is not known. Send JSON, or a CSV or Excel table with a time column and a voltage column."
     raise BadInput("unknown_format", detail)
 
 
+def _find_layout(table: Table) -> _Layout | None:
+    for names_row in table.possible_headers[:_MAX_HEADER_ROW]:
+        voltage = names_row.find(_VOLTAGE, unless=_NOT_A_NAME)
+        time_columns = [column for column in names_row.find_all(_TIME, unless=_NOT_A_NAME) if column != voltage]
+        if voltage is None or not time_columns:
+            continue
+        header = _with_units_row(table, names_row)
+        # An elapsed time says more than a clock beside it.
+        elapsed_columns = [column for column in time_columns if _time_unit_in(header.names[column])]
+        time, *_ = elapsed_columns or time_columns
+        return _Layout(header, time, voltage, header.find(_CONCENTRATION))
+    return None
+
+
 def _with_units_row(table: Table, header: Header) -> Header:
-    """Loggers often put the units on a row of their own under the names."""
-    for below in table.headers[header.index + 1 : header.index + 2]:
-        if not re.search(r"\d", "".join(below.names)):
-            return Header(below.index, [f"{name} {cell(below.names, i)}" for i, name in enumerate(header.names)])
-    return header
+    """Loggers often put the units on a row of their own under the names. The two rows become one header."""
+    if header.index + 1 == len(table.head):
+        return header
+    below = table.possible_headers[header.index + 1]
+    if re.search(r"\d", "".join(below.names)):
+        return header
+    joined = [f"{name} {cell(below.names, column)}" for column, name in enumerate(header.names)]
+    return Header(joined, below.index)
 
 
-def _unit_in(name: str) -> TimeUnit | None:
-    if re.search(r"\b(s|sec|secs|seconds?|sekunden?)\b|(?<!h:)\bmm:ss", name):
+def _time_unit_in(name: str) -> TimeUnit | None:
+    if _SECONDS.search(name):
         return "seconds"
-    return "minutes" if re.search(r"\bmin", name) else None
+    return "minutes" if _MINUTES.search(name) else None
 
 
-def _read(table: Table, header: Header, time: int, voltage: int, time_unit: TimeUnit | None) -> Sheet:
-    column, stated = header.find(_CONCENTRATION), _stated_above(table, header)
-    notices: list[Notice] = []
-    points, spelled = [], False
-    unit = _unit_in(header.names[time]) or time_unit
-    for line, row in table.records(header):
-        when = fold(cell(row, time))
+def _read_table(table: Table, layout: _Layout, asked_unit: TimeUnit | None) -> Sheet:
+    points = _Points(concentrations=_concentrations_in_titles(table, layout.header))
+    for row_number, row in table.rows_under(layout.header):
         try:
-            if not is_blank(cell(row, column)):
-                stated.add(number(cell(row, column)))
-            if not (is_blank(when) and is_blank(cell(row, voltage))):
-                if not all(map(is_blank, row[len(header.cells) :])):
-                    raise ValueError("it has more cells than the header; a decimal comma needs quotes")
-                spelled = ":" in when
-                points.append(
-                    (_seconds(when) if spelled else number(when), number(cell(row, voltage)), when.count(":"))
-                )
+            _add_row(points, row, layout)
         except ValueError as error:
-            raise BadInput("malformed_file", f"Line {line}: {error}. Nothing was stored.") from None
-        if len(points) > MAX_POINTS:
+            raise BadInput("malformed_file", f"Line {row_number}: {error}. Nothing was stored.") from None
+        if len(points.times) > MAX_POINTS:  # enough for the trace to be refused
             break
-    if len(stated) > 1:
+    if len(points.concentrations) > 1:
         raise BadInput("malformed_file", "The table holds several concentrations. Send one experiment at a time.")
-    values, voltages, colons = np.reshape(points, (-1, 3)).T
-    if spelled:
-        minutes = _elapsed_min(values, short=bool((colons == 1).all()), unit=unit)
-    else:
-        minutes = values / (60 if (unit or _inferred(values, notices)) == "seconds" else 1)
-    per_volt = 1000 if re.search(r"\bmv\b|millivolt", header.names[voltage]) else 1
-    return Sheet(Trace.checked(minutes, voltages / per_volt), next(iter(stated), None), notices)
+
+    notices: list[Notice] = []
+    time_unit = _time_unit_in(layout.header.names[layout.time]) or asked_unit
+    minutes = _minutes(points, time_unit, notices)
+    per_volt = 1000 if _MILLIVOLTS.search(layout.header.names[layout.voltage]) else 1
+    trace = Trace.checked(minutes, np.array(points.voltages) / per_volt)
+    return Sheet(trace, next(iter(points.concentrations), None), notices)
 
 
-def _stated_above(table: Table, header: Header) -> set[float]:
-    """From a title line such as "Concentration: 5 mM"."""
-    titles = (" ".join(each.names) for each in table.headers[: header.index])
-    return {
-        number(found[1])
-        for title in titles
-        if (found := re.search(rf"(?:{_CONCENTRATION})\D*?(\d+(?:[.,]\d+)?)", title))
-    }
+def _concentrations_in_titles(table: Table, header: Header) -> set[float]:
+    """From lines such as "Concentration: 5 mM" above the header."""
+    concentrations = set()
+    for title in table.possible_headers[: header.index]:
+        if found := _CONCENTRATION_IN_TITLE.search(" ".join(title.names)):
+            concentrations.add(number(found["value"]))
+    return concentrations
 
 
-def _seconds(text: str) -> float:
-    """A clock or a date with one. Two parts are read as hours and minutes here."""
-    if found := re.fullmatch(r"(\d{1,3}):(\d\d(?:[.,]\d+)?)", text):
-        return int(found[1]) * 3600 + number(found[2]) * 60
+def _add_row(points: _Points, row: Row, layout: _Layout) -> None:
+    concentration = cell(row, layout.concentration)
+    if not is_blank(concentration):
+        points.concentrations.add(number(concentration))
+    time = fold(cell(row, layout.time))
+    voltage = cell(row, layout.voltage)
+    if is_blank(time) and is_blank(voltage):
+        return
+    if not all(map(is_blank, row[len(layout.header.cells) :])):
+        raise ValueError("it has more cells than the header; a decimal comma needs quotes")
+    points.times.append(_clock_s(time) if ":" in time else number(time))
+    points.voltages.append(number(voltage))
+    points.colons.append(time.count(":"))
+
+
+def _clock_s(text: str) -> float:
+    """Seconds after midnight of a clock, or of a date with one. Two parts are read as hours and minutes here."""
+    if found := _TWO_PART_CLOCK.fullmatch(text):
+        return int(found["hours"]) * HOUR_S + number(found["minutes"]) * MINUTE_S
     try:
-        return times.clock_s(text)
+        return time_of_day.parse_s(text)
     except ValueError:
-        return float(np.nanmin(times.spelled(text)[:2])) % DAY_S
+        day_first_s, month_first_s, _ = times.any_spelling(text)
+        return float(np.nanmin([day_first_s, month_first_s])) % DAY_S
 
 
-def _elapsed_min(seconds: Array, *, short: bool, unit: TimeUnit | None) -> Array:
-    """From the first row. An experiment takes minutes, so two parts that would span hours are minutes and seconds."""
-    elapsed_s = np.unwrap(seconds, period=DAY_S) - seconds[0]  # past midnight
-    return np.asarray(elapsed_s / (3600 if short and (unit == "seconds" or elapsed_s[-1] >= 3600) else 60))
+def _minutes(points: _Points, unit: TimeUnit | None, notices: list[Notice]) -> Array:
+    """The times in minutes. The last row decides whether they are a clock's."""
+    written = np.array(points.times, float)
+    if points.colons and points.colons[-1] > 0:
+        has_two_parts = all(count == 1 for count in points.colons)
+        return _since_first_row_min(written, has_two_parts=has_two_parts, unit=unit)
+    if unit is None:
+        unit = _infer_time_unit(written)
+        detail = f"The time column names no unit, and was read as {unit}. `time_unit` sets it."
+        notices.append(Notice("time_unit_inferred", detail))
+    return written / MINUTE_S if unit == "seconds" else written
 
 
-def _inferred(values: Array, notices: list[Notice]) -> TimeUnit:
-    end = values.max(initial=0)
-    if _LONGEST_IN_MINUTES < end < _SHORTEST_IN_SECONDS:
+def _since_first_row_min(clock_s: Array, *, has_two_parts: bool, unit: TimeUnit | None) -> Array:
+    elapsed_s: Array = np.unwrap(clock_s, period=DAY_S) - clock_s[0]  # it may run past midnight
+    # An experiment takes minutes, so two parts that would span hours are minutes and seconds.
+    if has_two_parts and (unit == "seconds" or elapsed_s[-1] >= HOUR_S):
+        return elapsed_s / HOUR_S  # what was read as an hour is a minute
+    return elapsed_s / MINUTE_S
+
+
+def _infer_time_unit(elapsed: Array) -> TimeUnit:
+    end = elapsed.max(initial=0)
+    if _MAX_END_MIN < end < _MIN_END_S:
         raise BadInput("ambiguous_time_unit", f"The times end at {shown(end)}. Set `time_unit` to minutes or seconds.")
-    unit: TimeUnit = "minutes" if end <= _LONGEST_IN_MINUTES else "seconds"
-    notices.append(
-        Notice("time_unit_inferred", f"The time column names no unit, and was read as {unit}. `time_unit` sets it.")
-    )
-    return unit
+    return "minutes" if end <= _MAX_END_MIN else "seconds"

@@ -1,51 +1,95 @@
-"""Dexcom Clarity CSV, in any language. The order of its columns is the same in all."""
+"""Dexcom Clarity CSV, in any language. The order of its columns is the same in all.
+
+    Index,Timestamp (YYYY-MM-DDThh:mm:ss),Event Type,Event Subtype,...,Glucose Value (mg/dL),...,Transmitter ID
+    3,2025-03-14T08:00:00,EGV,,...,108,...,8G1234
+
+It is recognised by the layout in the time column's name, together with an event type column or the full number of
+columns. Times are on the device's wall clock. Only rows of the type EGV (estimated glucose value) are readings: alert
+thresholds and calibrations fill the glucose column too.
+"""
 
 import re
 from collections import Counter
+from dataclasses import dataclass
 
-from app.ingest.opening.tables import Header, Table, cell
-from app.ingest.parsing.values import fold, insulin_kind, is_positive, unit_in
-from app.ingest.settling.draft import DEXCOM_STAND_INS, Draft
+from app.ingest.opening.tables import Column, Header, Table, cell
+from app.ingest.parsing.values import fold, has_amount, insulin_kind, unit_in
+from app.ingest.settling.draft import Draft, LimitStyle
 
 _TIME = r"thh:mm:ss|^timestamp \(|^zeitstempel \("
-# A column's English or German name, and else its distance from the time.
-_COLUMNS = {
-    "type": (r"^event type|^ereignisart", 1),
-    "subtype": (r"subtype|unterart", 2),
-    "glucose": (r"^glucose value|^glukosewert", 6),
-    "insulin": (r"^insulin ?(value|wert)", 7),
-    "carbs": (r"^carb value|^kohlenh", 8),
-    "counter": (r"^transmitter ?(time|zeit)", 11),
-    "transmitter": (r"^transmitter[ -]id", 12),
-}
-_NOT_SENSOR = re.compile(r"[ck]alib|talonn|alert|warn|fasting")
+_TYPE = r"^event type|^ereignisart"
+_GLUCOSE = r"^glucose value|^glukosewert"
+_MIN_COLUMNS = 13  # of 14, since some files lack the transmitter's id
+_EGV = "egv"
+_NOT_SENSOR_TYPE = re.compile(r"[ck]alib|talonn|alert|warn|fasting")
+_MIN_ROWS_OF_SENSOR_TYPE = 10
+_MAX_STREAM = 1000  # further transmitters share it, since each stream is settled on its own
 
 
-def read(table: Table, draft: Draft) -> str | None:
-    header = table.header(_TIME) or table.header("^timestamp", "^event type", "^glucose value")
-    if header is None or not (header.has(_COLUMNS["type"][0]) or len(header.names) >= 13):
+@dataclass(frozen=True, slots=True)
+class _Columns:
+    time: int
+    type: Column
+    subtype: Column
+    glucose: Column
+    insulin: Column
+    carbs: Column
+    counter: Column
+    transmitter: Column
+
+
+def read_table(table: Table, draft: Draft) -> str | None:
+    header = table.find_header(_TIME) or table.find_header("^timestamp", "^event type", "^glucose value")
+    if header is None or not (header.has(_TYPE) or len(header.names) >= _MIN_COLUMNS):
         return None
-    time = header.find(f"{_TIME}|^timestamp") or 0
-    named = header.has(_COLUMNS["glucose"][0])
-    at = {name: header.find(pattern) if named else time + distance for name, (pattern, distance) in _COLUMNS.items()}
-    unit, sensor_type = unit_in(cell(header.cells, at["glucose"])), _sensor_type(table, header, time, at["type"])
-    transmitters: dict[str, int] = {}
-    draft.stand_ins = DEXCOM_STAND_INS
-    for number, row in table.records(header):
-        when, kind = cell(row, time), fold(cell(row, at["type"]))
-        if kind in ("egv", sensor_type):
-            stream = transmitters.setdefault(cell(row, at["transmitter"]), min(len(transmitters), 1000))
-            glucose = cell(row, at["glucose"]) or cell(row, at["subtype"])
-            draft.reading(number, when, glucose, unit, stream=stream, counter=cell(row, at["counter"]))
-        elif is_positive(units := cell(row, at["insulin"])):
-            draft.dose(number, when, units, insulin_kind(cell(row, at["subtype"])))
-        elif is_positive(carbs := cell(row, at["carbs"])):
-            draft.meal(number, when, {"carbs_g": carbs})
+    columns = _find_columns(header)
+    unit = unit_in(cell(header.cells, columns.glucose))
+    reading_types = (_EGV, _sensor_type(table, header, columns))
+    streams: dict[str, int] = {}  # by the transmitter's id
+    draft.limit_style = LimitStyle.DEXCOM
+    for row_number, row in table.rows_under(header):
+        time = cell(row, columns.time)
+        if fold(cell(row, columns.type)) in reading_types:
+            transmitter = cell(row, columns.transmitter)
+            if transmitter not in streams:
+                streams[transmitter] = min(len(streams), _MAX_STREAM)
+            glucose = cell(row, columns.glucose) or cell(row, columns.subtype)  # Low and High are in the subtype too
+            counter = cell(row, columns.counter)
+            draft.reading(row_number, time, glucose, unit, stream=streams[transmitter], counter=counter)
+        elif has_amount(cell(row, columns.insulin)):
+            draft.dose(row_number, time, cell(row, columns.insulin), insulin_kind(cell(row, columns.subtype)))
+        elif has_amount(cell(row, columns.carbs)):
+            draft.meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
     return "dexcom_clarity"
 
 
-def _sensor_type(table: Table, header: Header, time: int, kind: int | None) -> str:
-    """Should a language translate EGV, it is the type of nearly all timed rows."""
-    timed = Counter(fold(cell(row, kind)) for _, row in table.head[header.index + 1 :] if cell(row, time).strip())
-    commonest, count = (timed.most_common(1) or [("egv", 0)])[0]
-    return "egv" if "egv" in timed or count < 10 or _NOT_SENSOR.search(commonest) else commonest
+def _find_columns(header: Header) -> _Columns:
+    """By name in an English or German file, and in any other by the distance from the time."""
+    time = header.find(f"{_TIME}|^timestamp") or 0
+    has_known_names = header.has(_GLUCOSE)
+
+    def find(pattern: str, *, after_time: int) -> Column:
+        return header.find(pattern) if has_known_names else time + after_time
+
+    return _Columns(
+        time=time,
+        type=find(_TYPE, after_time=1),
+        subtype=find(r"subtype|unterart", after_time=2),
+        glucose=find(_GLUCOSE, after_time=6),
+        insulin=find(r"^insulin ?(value|wert)", after_time=7),
+        carbs=find(r"^carb value|^kohlenh", after_time=8),
+        counter=find(r"^transmitter ?(time|zeit)", after_time=11),
+        transmitter=find(r"^transmitter[ -]id", after_time=12),
+    )
+
+
+def _sensor_type(table: Table, header: Header, columns: _Columns) -> str:
+    """The event type of readings. Should a language translate EGV, it is the type of nearly all timed rows."""
+    timed_rows = [row for row in table.head_under(header) if cell(row, columns.time).strip()]
+    counts = Counter(fold(cell(row, columns.type)) for row in timed_rows)
+    if not counts or _EGV in counts:
+        return _EGV
+    ((commonest, count),) = counts.most_common(1)
+    if count < _MIN_ROWS_OF_SENSOR_TYPE or _NOT_SENSOR_TYPE.search(commonest):
+        return _EGV
+    return commonest

@@ -1,28 +1,50 @@
-"""The egvs and events answers of Dexcom's API v3."""
+"""The egvs (estimated glucose values) and events answers of Dexcom's API v3.
 
-from app.ingest.opening.documents import Listing
+    {"recordType": "egv", "records": [{"systemTime": "2025-03-14T08:05:00", "value": 126, "status": null}]}
+
+They are recognised by `systemTime`, which is in UTC whether it says so or not. An event has an `eventType`, and a
+reading has none.
+"""
+
+from app.ingest.opening.documents import JsonObject, Listing
 from app.ingest.parsing.times import InUtc
-from app.ingest.parsing.values import fold, is_positive, unit_in
-from app.ingest.settling.draft import DEXCOM_STAND_INS, Draft
+from app.ingest.parsing.values import fold, has_amount, unit_in
+from app.ingest.settling.draft import Draft, LimitStyle
+
+_NAME = "dexcom_api"
 
 
-def read(listing: Listing, draft: Draft) -> str | None:
+def read_listing(listing: Listing, draft: Draft) -> str | None:
     if not listing.has("systemTime"):
         return None
-    draft.stand_ins = DEXCOM_STAND_INS
-    is_meter = fold(listing.envelope.get("recordType")) in ("calibration", "alert") or listing.name == "calibrations"
-    for row, record in () if is_meter else listing.records():
-        when, value, event = InUtc(record.get("systemTime")), record.get("value"), fold(record.get("eventType"))
-        if not event:
-            status = fold(record.get("status"))
-            glucose = status if status in ("low", "high") else value
-            if glucose is not None:
-                draft.reading(
-                    row, when, glucose, unit_in(record.get("unit") or listing.envelope.get("unit")) or "mg/dL"
-                )
-        elif fold(record.get("eventStatus")) != "deleted" and is_positive(value):
-            if event == "carbs":
-                draft.meal(row, when, {"carbs_g": value})
-            elif event == "insulin":
-                draft.dose(row, when, value, "basal" if fold(record.get("eventSubType")) == "longacting" else "bolus")
-    return "dexcom_api"
+    draft.limit_style = LimitStyle.DEXCOM
+    record_type = fold(listing.envelope.get("recordType"))
+    if record_type in ("calibration", "alert") or listing.name == "calibrations":  # these would pass for readings
+        return _NAME
+    for row_number, record in listing.objects():
+        event_type = fold(record.get("eventType"))
+        if event_type:
+            _add_event(draft, row_number, record, event_type)
+        else:
+            _add_reading(draft, row_number, record, listing.envelope)
+    return _NAME
+
+
+def _add_reading(draft: Draft, row_number: int, record: JsonObject, envelope: JsonObject) -> None:
+    status = fold(record.get("status"))
+    glucose = status if status in ("low", "high") else record.get("value")
+    if glucose is not None:
+        unit = unit_in(record.get("unit") or envelope.get("unit")) or "mg/dL"
+        draft.reading(row_number, InUtc(record.get("systemTime")), glucose, unit)
+
+
+def _add_event(draft: Draft, row_number: int, record: JsonObject, event_type: str) -> None:
+    amount = record.get("value")
+    if fold(record.get("eventStatus")) == "deleted" or not has_amount(amount):
+        return
+    time = InUtc(record.get("systemTime"))
+    if event_type == "carbs":
+        draft.meal(row_number, time, {"carbs_g": amount})
+    elif event_type == "insulin":
+        kind = "basal" if fold(record.get("eventSubType")) == "longacting" else "bolus"
+        draft.dose(row_number, time, amount, kind)

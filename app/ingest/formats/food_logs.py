@@ -1,25 +1,38 @@
-"""Cronometer's servings and MyFitnessPal's nutrition summary. Each row is one entry of the meal log."""
+"""Cronometer's servings and MyFitnessPal's nutrition summary. Each row is one entry of the meal log.
+
+    Day,Time,Group,Food Name,Energy (kcal),Carbs (g),...        Cronometer: a row for each food
+    Date,Meal,Time,Calories,Fat (g),Carbohydrates (g),...       MyFitnessPal: a row for each meal
+
+Each is recognised by the names of these columns, whose positions vary.
+"""
 
 from collections import Counter
 
-from app.ingest.formats import plain
-from app.ingest.opening.tables import Table, cell
+from app.ingest.formats import nutrients
+from app.ingest.opening.tables import Column, Header, Table, cell
 from app.ingest.settling.draft import Draft
 
 
-def read(table: Table, draft: Draft) -> str | None:
-    if header := table.header("^day$", "^food name$"):
-        name, label = "cronometer", header.find("^food name$")
-    elif header := table.header("^date$", "^meal$", r"^carbohydrates \(g\)", "^calories$"):
-        name, label = "myfitnesspal", header.find("^meal$")
-    else:
-        return None
-    day, time, nutrients = header.find("^day$|^date$"), header.find("^time$"), plain.nutrient_columns(header)
-    servings: Counter[tuple[str, ...]] = Counter()
-    for number, row in table.records(header):
-        when, food = (cell(row, day), cell(row, time)), cell(row, label).strip()
-        servings[serving := (*when, food)] += 1
-        if servings[serving] > 1:  # a second helping, which the same name would make a duplicate
-            food = f"{food} ({servings[serving]})"
-        draft.meal(number, when, {key: cell(row, column) for key, column in nutrients.items()}, food)
-    return name
+def read_table(table: Table, draft: Draft) -> str | None:
+    if header := table.find_header("^day$", "^food name$"):
+        _read_rows(draft, table, header, name_column=header.find("^food name$"))
+        return "cronometer"
+    if header := table.find_header("^date$", "^meal$", r"^carbohydrates \(g\)", "^calories$"):
+        _read_rows(draft, table, header, name_column=header.find("^meal$"))
+        return "myfitnesspal"
+    return None
+
+
+def _read_rows(draft: Draft, table: Table, header: Header, name_column: Column) -> None:
+    date_column = header.find("^day$|^date$")
+    time_column = header.find("^time$")
+    nutrient_columns = nutrients.find_columns(header)
+    helpings: Counter[tuple[str, ...]] = Counter()
+    for row_number, row in table.rows_under(header):
+        time = (cell(row, date_column), cell(row, time_column))
+        name = cell(row, name_column).strip()
+        serving = (*time, name)
+        helpings[serving] += 1
+        if helpings[serving] > 1:  # the same name would make a second helping a duplicate
+            name = f"{name} ({helpings[serving]})"
+        draft.meal(row_number, time, nutrients.cells(row, nutrient_columns), name)

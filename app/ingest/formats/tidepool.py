@@ -1,16 +1,24 @@
-"""Tidepool's export, as JSON or as a workbook."""
+"""Tidepool's export, as JSON or as a workbook.
 
-from typing import Any
+    [{"type": "cbg", "time": "2025-03-14T08:00:00.000Z", "units": "mmol/L", "value": 5.9948, "uploadId": "..."}]
 
-from app.ingest.opening.documents import Listing, nested
+The JSON is one list of records of many types, with times in UTC. `cbg` is the sensor's glucose, and `wizard` a pump's
+bolus calculator. It is recognised by `time` and `type`, with an `uploadId` or a type that is Tidepool's own.
+
+The workbook has a sheet for each type, and is recognised by the column "Zulu Time". Its rows are read as the records
+that the JSON would have.
+"""
+
+from app.ingest.formats import nutrients
+from app.ingest.opening.documents import JsonObject, Listing, nested
 from app.ingest.opening.tables import Table, cell
 from app.ingest.parsing.times import InUtc
-from app.ingest.parsing.values import LIMITS, fold, is_positive, number, unit_in
+from app.ingest.parsing.values import NO_LIMIT, fold, has_amount, limit_named, number, unit_in
 from app.ingest.settling.draft import Draft
 
-_TYPES = ("cbg", "smbg", "wizard", "deviceevent", "pumpsettings", "cgmsettings", "upload")
-_SHEETS = {"cgm": "cbg", "bolus calculator": "wizard", "bolus": "bolus"}
-_SHEET_COLUMNS = {
+_OWN_TYPES = ("cbg", "smbg", "wizard", "deviceevent", "pumpsettings", "cgmsettings", "upload")
+_TYPE_BY_SHEET = {"cgm": "cbg", "bolus calculator": "wizard", "bolus": "bolus"}
+_COLUMN_BY_KEY = {
     "time": "^zulu time",
     "value": "^value",
     "units": "^units",
@@ -19,56 +27,88 @@ _SHEET_COLUMNS = {
 }
 
 
-def read(listing: Listing, draft: Draft) -> str | None:
-    is_ours = listing.has("uploadId") or any(fold(record.get("type")) in _TYPES for record in listing.head)
-    if not (is_ours and listing.has("time") and listing.has("type")) or listing.has("glucose"):
+def read_listing(listing: Listing, draft: Draft) -> str | None:
+    has_own_sign = listing.has("uploadId") or any(fold(record.get("type")) in _OWN_TYPES for record in listing.head)
+    is_plain_table = listing.has("glucose")
+    if not (has_own_sign and listing.has("time") and listing.has("type")) or is_plain_table:
         return None
-    for row, record in listing.records():
-        _add(draft, row, record)
+    for row_number, record in listing.objects():
+        _add_record(draft, row_number, record)
     return "tidepool"
 
 
-def read_sheet(table: Table, draft: Draft) -> str | None:
-    header = table.header("^zulu time")
-    if header is None or not table.name:
+def read_table(table: Table, draft: Draft) -> str | None:
+    header = table.find_header("^zulu time")
+    if header is None or not table.name:  # only a sheet's name gives the type of its rows
         return None
-    at = {key: header.find(pattern) for key, pattern in _SHEET_COLUMNS.items()}
-    for line, row in table.records(header):
-        _add(
-            draft,
-            line,
-            {key: cell(row, column) for key, column in at.items()} | {"type": _SHEETS.get(fold(table.name))},
-        )
+    record_type = _TYPE_BY_SHEET.get(fold(table.name))
+    columns = {key: header.find(pattern) for key, pattern in _COLUMN_BY_KEY.items()}
+    for row_number, row in table.rows_under(header):
+        record = {key: cell(row, column) for key, column in columns.items()}
+        record["type"] = record_type
+        _add_record(draft, row_number, record)
     return "tidepool"
 
 
-def _add(draft: Draft, row: int, record: dict[str, Any]) -> None:
-    kind, when = fold(record.get("type")), InUtc(record.get("time"))
-    if kind == "cbg":
-        draft.reading(row, when, record.get("value"), unit_in(record.get("units")), limit=_limit(record))
-    elif kind == "food" and is_positive(carbs := nested(record, "nutrition", "carbohydrate", "net")):
-        others = {f"{name}_g": nested(record, "nutrition", name, "total") for name in ("protein", "fat")}
-        draft.meal(row, when, {"carbs_g": carbs, **others}, record.get("name"))
-    elif kind == "wizard" and is_positive(record.get("carbInput")):
-        if fold(record.get("carbUnits")) == "exchanges":
-            draft.meals.rejected.add(row, "carbs are in exchanges, whose size the file does not give")
-        else:
-            draft.meal(row, when, {"carbs_g": record["carbInput"]})
-    elif kind == "bolus" and (
-        parts := [record[name] for name in ("normal", "extended") if is_positive(record.get(name))]
-    ):
-        try:
-            draft.dose(row, when, sum(map(number, parts)))
-        except ValueError as error:
-            draft.doses.rejected.add(row, f"units: {error}")
-    elif kind == "insulin" and is_positive(units := nested(record, "dose", "total")):
-        acting = fold(nested(record, "formulation", "simple", "actingType"))
-        draft.dose(row, when, units, "basal" if acting in ("long", "intermediate") else "bolus")
+def _add_record(draft: Draft, row_number: int, record: JsonObject) -> None:
+    time = InUtc(record.get("time"))
+    match fold(record.get("type")):
+        case "cbg":
+            draft.reading(row_number, time, record.get("value"), unit_in(record.get("units")), limit=_limit(record))
+        case "food":
+            _add_food(draft, row_number, time, record)
+        case "wizard":
+            _add_calculator_carbs(draft, row_number, time, record)
+        case "bolus":
+            _add_pump_bolus(draft, row_number, time, record)
+        case "insulin":
+            _add_injection(draft, row_number, time, record)
 
 
-def _limit(record: dict[str, Any]) -> int:
-    notes = record.get("annotations")
-    for note in notes if isinstance(notes, list) else ():
-        if fold(nested(note, "code")).endswith("/out-of-range"):
-            return LIMITS.get(fold(note.get("value")), 0)
-    return 0
+def _limit(record: JsonObject) -> int:
+    annotations = record.get("annotations")
+    if isinstance(annotations, list):
+        for annotation in annotations:
+            if fold(nested(annotation, "code")).endswith("/out-of-range"):
+                return limit_named(annotation.get("value"))
+    return NO_LIMIT
+
+
+def _add_food(draft: Draft, row_number: int, time: InUtc, record: JsonObject) -> None:
+    amounts = {
+        "carbs_g": nested(record, "nutrition", "carbohydrate", "net"),
+        "protein_g": nested(record, "nutrition", "protein", "total"),
+        "fat_g": nested(record, "nutrition", "fat", "total"),
+    }
+    if has_amount(amounts["carbs_g"]):
+        draft.meal(row_number, time, amounts, record.get("name"))
+
+
+def _add_calculator_carbs(draft: Draft, row_number: int, time: InUtc, record: JsonObject) -> None:
+    carbs = record.get("carbInput")
+    if not has_amount(carbs):
+        return
+    if fold(record.get("carbUnits")) == "exchanges":
+        draft.meals.rejected.add(row_number, nutrients.IN_EXCHANGES)
+    else:
+        draft.meal(row_number, time, {"carbs_g": carbs})
+
+
+def _add_pump_bolus(draft: Draft, row_number: int, time: InUtc, record: JsonObject) -> None:
+    """The part given at once and the part spread over time are one dose."""
+    parts = [record[key] for key in ("normal", "extended") if has_amount(record.get(key))]
+    if not parts:
+        return
+    try:
+        units = sum(map(number, parts))
+    except ValueError as error:
+        draft.doses.rejected.add(row_number, f"units: {error}")
+        return
+    draft.dose(row_number, time, units)
+
+
+def _add_injection(draft: Draft, row_number: int, time: InUtc, record: JsonObject) -> None:
+    units = nested(record, "dose", "total")
+    if has_amount(units):
+        acting_type = fold(nested(record, "formulation", "simple", "actingType"))
+        draft.dose(row_number, time, units, "basal" if acting_type in ("long", "intermediate") else "bolus")

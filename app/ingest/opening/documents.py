@@ -1,53 +1,61 @@
-"""JSON files, read as streams of records."""
+"""JSON files, read as streams of objects.
+
+A path is ijson's: keys joined by dots, with `item` for the members of a list. The readings in {"data": [...]} are at
+`data.item`, those in a bare list at `item`, and the document itself at the empty path.
+"""
 
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import ijson
-import numpy as np
 
-from app.compiled import kernel
 from app.errors import BadInput, TooLarge
-from app.glucose.history import Array
-from app.ingest.opening import text
+from app.ingest.opening import json_shape, text
+from app.ingest.opening.json_shape import JsonShape
 from app.ingest.opening.tables import HEAD_ROWS, Table
 
-MAX_DEPTH = 40
-_LARGEST_RECORD = 1 << 20
-_MOST_VALUES = 20_000_000
-_MOST_LISTS = 20
-_DEPTH, _IN_TEXT, _ESCAPED, _POSITION, _ROOTS, _VALUES, _TOKEN, _LONGEST_TOKEN = range(8)
+JsonObject = dict[str, Any]
+
+_HEAD_ITEMS = 2 * HEAD_ROWS
+_MAX_LISTS = 20
+_MAX_ENVELOPE_VALUES = 100
+_MAX_COLUMNS = 200
 
 
 @dataclass(slots=True)
 class Listing:
-    """A list of records, with the plain values of the objects around it."""
+    """One list in a JSON file. Its head may be looked at any number of times, but it can be walked only once."""
 
-    name: str
-    envelope: dict[str, Any]
-    head: list[dict[str, Any]]
+    name: str  # the keys that lead to the list
+    envelope: JsonObject  # the strings and numbers of the objects around it
+    head: list[JsonObject]  # its first objects, for telling the format
     _items: Iterator[Any]
 
     def has(self, key: str) -> bool:
-        return any(key in record for record in self.head)
+        """Whether any of the first objects has the key."""
+        return any(key in item for item in self.head)
 
-    def records(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Numbered from 1. Can be walked only once."""
-        return ((number, item) for number, item in enumerate(self._items, 1) if isinstance(item, dict))
+    def objects(self) -> Iterator[tuple[int, JsonObject]]:
+        """Walk the items that are objects, each after its position in the list, from 1."""
+        return ((row_number, item) for row_number, item in enumerate(self._items, 1) if isinstance(item, dict))
 
     def table(self) -> Table:
-        """With a column for each key in the first records. A list of lists is a table as it stands."""
+        """The list as a table with a column for each key in the head. A list of lists is a table as it stands."""
         if not self.head:
-            return Table(
-                ((number, row) for number, row in enumerate(self._items, 1) if isinstance(row, list)), self.name
-            )
-        shared = {key: value for key, value in self.envelope.items() if key in ("unit", "units")}
-        keys = list(dict.fromkeys(chain(*self.head, shared)))[:200]
-        rows = ((number, [record.get(key, shared.get(key)) for key in keys]) for number, record in self.records())
+            lists = ((row_number, item) for row_number, item in enumerate(self._items, 1) if isinstance(item, list))
+            return Table(lists, self.name)
+        defaults = {key: value for key, value in self.envelope.items() if key in ("unit", "units")}
+        keys = list(dict.fromkeys(chain(*self.head, defaults)))[:_MAX_COLUMNS]
+        rows = ((row_number, [item.get(key, defaults.get(key)) for key in keys]) for row_number, item in self.objects())
         return Table(chain([(0, keys)], rows), self.name)
+
+
+class _Outline(NamedTuple):
+    envelope: JsonObject
+    paths: list[str]  # of the items of each list
 
 
 def nested(value: Any, *keys: str) -> Any:
@@ -58,96 +66,69 @@ def nested(value: Any, *keys: str) -> Any:
 
 
 def listings(source: IO[bytes], encoding: str) -> Iterator[Listing]:
-    """The lists in a document. Records one to a line, or a lone record, are one list."""
+    """The lists in a file. Objects one to a line, or a lone object, are one list."""
     with tempfile.TemporaryFile() as file:
-        largest, roots, opening = _copy_and_measure(text.decoded(source, encoding), file)
+        shape = json_shape.copy_and_measure(text.decoded(source, encoding), file)
         try:
-            envelope, paths = _outline(file) if roots == 1 and opening == "{" else ({}, [])
-            if "resourceType" in envelope and "entry.item" not in paths:  # one FHIR resource
-                paths = []
-            for path in paths or ["item" if opening == "[" else ""]:
-                if largest[len(path.split(".")) if path else 0] > _LARGEST_RECORD:
-                    raise TooLarge("record_too_large", "One JSON record is over 1 MB, which no export has.")
-                file.seek(0)
-                items = _guarded(ijson.items(file, path, use_float=True, multiple_values=True))
-                head = list(islice(items, 2 * HEAD_ROWS))
-                objects = [item for item in head if isinstance(item, dict)]
-                yield Listing(path.removesuffix("item").rstrip("."), envelope, objects, chain(head, items))
+            outline = _outline(file, shape)
         except (ijson.JSONError, UnicodeError) as error:
             raise _malformed(error) from None
+        for path in outline.paths:
+            depth = len(path.split(".")) if path else 0
+            if shape.largest_bytes[depth] > json_shape.MAX_RECORD_BYTES:
+                raise TooLarge("record_too_large", "One JSON record is over 1 MB, which no export has.")
+            items = _items_at(file, path)
+            first_items = list(islice(items, _HEAD_ITEMS))
+            name = path.removesuffix("item").rstrip(".")
+            head = [item for item in first_items if isinstance(item, dict)]
+            yield Listing(name, outline.envelope, head, chain(first_items, items))
 
 
-def _malformed(error: Exception) -> BadInput:
-    cause = error.args[0].decode(errors="replace") if isinstance(error.args[0], bytes) else str(error)
-    return BadInput("malformed_file", f"The JSON is cut off or damaged ({cause.splitlines()[0]}). Nothing was stored.")
-
-
-def _guarded(items: Iterator[Any]) -> Iterator[Any]:
+def _items_at(file: IO[bytes], path: str) -> Iterator[Any]:
+    file.seek(0)
     try:
-        yield from items
+        yield from ijson.items(file, path, use_float=True, multiple_values=True)
     except (ijson.JSONError, UnicodeError) as error:
         raise _malformed(error) from None
 
 
-def _outline(file: IO[bytes]) -> tuple[dict[str, Any], list[str]]:
-    """The plain values outside any list, and the paths of the outermost lists of records."""
-    envelope: dict[str, Any] = {}
-    paths: dict[str, None] = {}
-    inside, items_path = 0, ""
+def _malformed(error: Exception) -> BadInput:
+    message = error.args[0]
+    cause = message.decode(errors="replace") if isinstance(message, bytes) else str(error)
+    return BadInput("malformed_file", f"The JSON is cut off or damaged ({cause.splitlines()[0]}). Nothing was stored.")
+
+
+def _outline(file: IO[bytes], shape: JsonShape) -> _Outline:
+    """Where a file's items are."""
+    if shape.first_character == "[":
+        return _Outline({}, ["item"])
+    if shape.first_character != "{" or shape.documents != 1:
+        return _Outline({}, [""])
+    outline = _outline_of_object(file)
+    is_one_fhir_resource = "resourceType" in outline.envelope and "entry.item" not in outline.paths
+    if is_one_fhir_resource or not outline.paths:
+        return _Outline(outline.envelope, [""])
+    return outline
+
+
+def _outline_of_object(file: IO[bytes]) -> _Outline:
+    """The strings and numbers outside any list, and the outermost lists that hold objects or lists."""
+    envelope: JsonObject = {}
+    paths: list[str] = []
+    open_lists = 0
+    items_path = ""  # of the outermost open list
     file.seek(0)
     for path, event, value in ijson.parse(file, use_float=True):
-        if inside == 1 and path == items_path and event in ("start_map", "start_array") and len(paths) < _MOST_LISTS:
-            paths[path] = None
-        if event in ("start_array", "end_array"):
-            items_path = items_path if inside else f"{path}.item"
-            inside += 1 if event == "start_array" else -1
-        elif not inside and event in ("string", "number") and len(envelope) < 100:
-            envelope.setdefault(path.rpartition(".")[2], value)
-    return envelope, list(paths)
-
-
-def _copy_and_measure(source: IO[str], copy: IO[bytes]) -> tuple[Array, int, str]:
-    """Copy as UTF-8. Returns the largest value at each depth, the number of documents, and the first character."""
-    state, opened, largest = np.zeros(8, np.int64), np.zeros(MAX_DEPTH + 1, np.int64), np.zeros(MAX_DEPTH + 1, np.int64)
-    chunk = text.without_marks(source.read(text.CHUNK)).lstrip()
-    opening = chunk[:1]
-    while chunk:
-        data = chunk.encode(errors="replace")
-        _measure(np.frombuffer(data, np.uint8), state, opened, largest)
-        if state[_DEPTH] > MAX_DEPTH:
-            raise BadInput("nested_too_deeply", f"The JSON is nested over {MAX_DEPTH} levels deep, which no export is.")
-        if state[_VALUES] > _MOST_VALUES or state[_LONGEST_TOKEN] > _LARGEST_RECORD:
-            raise TooLarge("file_too_large", f"The JSON has over {_MOST_VALUES:,} values, or one of over 1 MB.")
-        copy.write(data)
-        chunk = source.read(text.CHUNK)
-    if state[_DEPTH]:
-        raise BadInput("malformed_file", "The JSON is cut off: a bracket is not closed. Nothing was stored.")
-    return largest, int(state[_ROOTS]), opening
-
-
-@kernel
-def _measure(data: Array, state: Array, opened: Array, largest: Array) -> None:
-    """The parser has no limits of its own, so the shape is measured before it builds anything."""
-    for byte in data:
-        state[_POSITION] += 1
-        state[_TOKEN] += 1
-        state[_LONGEST_TOKEN] = max(state[_LONGEST_TOKEN], state[_TOKEN])
-        if state[_IN_TEXT]:
-            state[_IN_TEXT] = state[_ESCAPED] or byte != 0x22  # "
-            state[_ESCAPED] = not state[_ESCAPED] and byte == 0x5C  # \
-        elif byte == 0x22:
-            state[_IN_TEXT] = 1
-        elif byte == 0x2C:  # ,
-            state[_VALUES] += 1
-            state[_TOKEN] = 0
-        elif byte | 0x20 == 0x7B:  # [ or {
-            state[_ROOTS] += state[_DEPTH] == 0
-            state[_VALUES] += 1
-            opened[state[_DEPTH]] = state[_POSITION]
-            state[_DEPTH] += 1
-            if state[_DEPTH] > MAX_DEPTH:
-                return
-        elif byte | 0x20 == 0x7D and state[_DEPTH] > 0:  # ] or }
-            state[_DEPTH] -= 1
-            state[_TOKEN] = 0
-            largest[state[_DEPTH]] = max(largest[state[_DEPTH]], state[_POSITION] - opened[state[_DEPTH]])
+        starts_item = open_lists == 1 and path == items_path and event in ("start_map", "start_array")
+        if starts_item and path not in paths and len(paths) < _MAX_LISTS:
+            paths.append(path)
+        if event == "start_array":
+            if open_lists == 0:
+                items_path = f"{path}.item"
+            open_lists += 1
+        elif event == "end_array":
+            open_lists -= 1
+        elif open_lists == 0 and event in ("string", "number") and len(envelope) < _MAX_ENVELOPE_VALUES:
+            *_, key = path.split(".")
+            envelope.setdefault(key, value)
+    return _Outline(envelope, paths)

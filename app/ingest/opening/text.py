@@ -9,77 +9,102 @@ from typing import IO, Any, cast
 from app.errors import BadInput, TooLarge
 
 MAX_LINES = 5_000_000
-CHUNK = 1 << 20
+CHUNK_SIZE = 1 << 20  # the bytes or characters that are read at a time
+HEAD_BYTES = 200  # how much of a file's start is looked at for its encoding
 
-_MARKS = (  # UTF-32's begins like UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {  # UTF-32's begins like UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _LEADING_MARKS = re.compile(r"^(?:\ufeff|ï»¿)+")
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gb18030", "big5"]
+_MIN_ZERO_SHARE = 0.6  # of the high bytes of UTF-16, which are zero for every Latin-1 letter
 
-Notify = Callable[[str, str], None]
+_MAX_SAMPLE_BYTES = 20_000
+_MAX_ACCENTS_IN_A_ROW = 2
+_MAC_ROMAN_ACCENT = re.compile(rb"[a-z][\x87-\x90\x9a\x9f][a-z]")  # in cp1252 these are rare inside a word
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gb18030", "big5"]
+
+Notify = Callable[[str, str], None]  # takes a notice's code and its detail
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """By the byte-order mark, or by the zero bytes of UTF-16 without one."""
-    for mark, encoding in _MARKS:
+    """UTF-16 or UTF-32 by its byte-order mark, or UTF-16 without one by its zero bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:200:2], head[1:200:2]
-    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > 0.6 * len(zeros) and not letters.count(0):
-            return encoding
+    even = head[0:HEAD_BYTES:2]
+    odd = head[1:HEAD_BYTES:2]
+    if _is_utf_16(high_bytes=odd, low_bytes=even):
+        return "utf-16-le"
+    if _is_utf_16(high_bytes=even, low_bytes=odd):
+        return "utf-16-be"
     return None
 
 
+def _is_utf_16(*, high_bytes: bytes, low_bytes: bytes) -> bool:
+    return high_bytes.count(0) > _MIN_ZERO_SHARE * len(high_bytes) and 0 not in low_bytes
+
+
 def without_marks(text: str) -> str:
-    """A file that was saved twice can have a second, garbled byte-order mark."""
+    """Drop the byte-order marks at the start. A file that was saved twice can have a second, garbled one."""
     return _LEADING_MARKS.sub("", text)
 
 
 def preview(head: bytes) -> str:
+    """A file's first bytes as text that is good enough for telling what the file is."""
     return without_marks(head.decode(marked_encoding(head) or "utf-8", errors="replace"))
 
 
 def encoding_of(file: IO[bytes], asked: str | None, notify: Notify) -> str:
-    """Reads the whole file, since its one accented letter may be on the last line."""
+    """The file's encoding. Only if that is not Unicode is `asked` used, or else a guess, of which `notify` is told.
+
+    This reads the whole file, since its one accented letter may be on the last line, and limits its lines on the way.
+    """
     file.seek(0)
-    marked = marked_encoding(file.read(200))
+    marked = marked_encoding(file.read(HEAD_BYTES))
     file.seek(0)
-    decoder, foreign, ends = codecs.getincrementaldecoder("utf-8")(), b"", [0, 0]
-    while chunk := file.read(CHUNK):
-        ends = [ends[0] + chunk.count(b"\n"), ends[1] + chunk.count(b"\r")]
-        if max(ends) > MAX_LINES:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    not_utf_8: bytes | None = None
+    line_feeds = 0
+    carriage_returns = 0
+    while chunk := file.read(CHUNK_SIZE):
+        line_feeds += chunk.count(b"\n")
+        carriage_returns += chunk.count(b"\r")
+        if max(line_feeds, carriage_returns) > MAX_LINES:
             raise TooLarge("too_many_records", f"The file has over {MAX_LINES:,} lines. Split it.")
-        if not marked and not foreign:
+        if marked is None and not_utf_8 is None:
             try:
                 decoder.decode(chunk)
             except UnicodeDecodeError:
-                foreign = b"\n".join(line for line in chunk.splitlines() if not line.isascii())[:20_000] or b" "
-    if not foreign:
+                not_utf_8 = chunk
+
+    if not_utf_8 is None:
         return marked or "utf-8-sig"
-    encoding = asked or _code_page(foreign)
-    if not asked:
-        detail = f"The file is not UTF-8, and was read as {encoding}. If meal names look wrong, set `encoding`."
-        notify("encoding_guessed", detail)
-    return encoding
+    if asked:
+        return asked
+    guess = _guess_code_page(not_utf_8)
+    detail = f"The file is not UTF-8, and was read as {guess}. If meal names look wrong, set `encoding`."
+    notify("encoding_guessed", detail)
+    return guess
 
 
-def _code_page(sample: bytes) -> str:
+def _guess_code_page(chunk: bytes) -> str:
     """Accents stand singly among plain letters. Only other scripts give a detector enough to go on."""
-    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
-    if sum(length for length in runs if length > 2) <= sum(runs) / 2:
-        return "mac_roman" if re.search(rb"[a-z][\x87-\x90\x9a\x9f][a-z]", sample) else "cp1252"
+    sample = b"\n".join(line for line in chunk.splitlines() if not line.isascii())[:_MAX_SAMPLE_BYTES]
+    run_lengths = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
+    in_long_runs = sum(length for length in run_lengths if length > _MAX_ACCENTS_IN_A_ROW)
+    if in_long_runs <= sum(run_lengths) / 2:
+        return "mac_roman" if _MAC_ROMAN_ACCENT.search(sample) else "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    best = from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()
     return best.encoding if best else "cp1252"
 
 
 def checked_encoding(name: str) -> str:
+    """The name that a caller gave, if it is that of a text encoding."""
     try:
         b"plain".decode(name)
     except (LookupError, ValueError):
@@ -93,5 +118,6 @@ class _Borrowed(io.TextIOWrapper):
 
 
 def decoded(file: IO[bytes], encoding: str) -> IO[str]:
+    """The file as text from its start, with its line ends as they are."""
     file.seek(0)
     return _Borrowed(cast(Any, file), encoding, errors="replace", newline="")

@@ -1,7 +1,8 @@
 """Spreadsheets, turned into CSV by a child process.
 
-The reader holds a whole sheet in memory, and a few kilobytes can describe billions of cells. So it runs
-apart, under a memory limit.
+The reader holds a whole sheet in memory, and a few kilobytes can describe billions of cells. So it runs apart, under a
+memory limit. The child is this module run as a program on a temporary folder. It finds the workbook there, and leaves
+two files for each sheet: 00.csv with the cells, and 00.name with the sheet's name.
 """
 
 import csv
@@ -19,64 +20,84 @@ from typing import IO, Any
 
 from app.errors import BadInput, TooLarge
 
-_MEMORY_BYTES = 768 << 20
-_SECONDS = 60
-_MOST_SHEETS = 50
-_UNREADABLE = 3
+_MAX_MEMORY_BYTES = 768 << 20
+_MAX_DURATION_S = 60
+_MAX_SHEETS = 50
+_WORKBOOK_FILE = "book"
+_EXIT_UNREADABLE = 3  # the child's status for a damaged workbook; any other failure means that it was too large
+_OUT_OF_MEMORY = re.compile("alloc|memory|too (large|many)|limit", re.IGNORECASE)
+_HALF_A_MILLISECOND = datetime.timedelta(microseconds=500)
 
 
 def sheets(file: IO[bytes]) -> Iterator[tuple[str, IO[bytes]]]:
     """Each sheet's name, and its cells as CSV in UTF-8."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    with tempfile.TemporaryDirectory() as folder_name:
+        folder = Path(folder_name)
         file.seek(0)
-        with (folder / "book").open("wb") as copy:
+        with (folder / _WORKBOOK_FILE).open("wb") as copy:
             shutil.copyfileobj(file, copy)
-        command = [sys.executable, "-P", "-m", __name__, name]
-        try:
-            status = subprocess.run(command, capture_output=True, timeout=_SECONDS, check=False).returncode
-        except subprocess.TimeoutExpired:
-            status = -1
-        if status == _UNREADABLE:
-            raise BadInput("malformed_file", "The spreadsheet is damaged or has a password. Save it again, or as CSV.")
-        if status:
-            raise TooLarge("file_too_large", "The spreadsheet has too many cells to open. Save it as CSV.")
+        _run_child(folder)
         for path in sorted(folder.glob("*.csv")):
-            with path.open("rb") as sheet:
-                yield path.with_suffix(".name").read_text("utf-8"), sheet
+            with path.open("rb") as cells:
+                yield path.with_suffix(".name").read_text("utf-8"), cells
 
 
-def _text(value: Any, timed: bool) -> Any:
-    if isinstance(value, datetime.datetime):  # a fraction of a day is inexact
-        return (value + datetime.timedelta(microseconds=500)).isoformat(timespec="milliseconds")
-    if isinstance(value, datetime.date):  # among times, a date alone is midnight
-        return f"{value}T00:00:00" if timed else value
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+def _run_child(folder: Path) -> None:
+    too_large = TooLarge("file_too_large", "The spreadsheet has too many cells to open. Save it as CSV.")
+    command = [sys.executable, "-P", "-m", __name__, str(folder)]
+    try:
+        status = subprocess.run(command, capture_output=True, timeout=_MAX_DURATION_S, check=False).returncode
+    except subprocess.TimeoutExpired:
+        raise too_large from None
+    if status == _EXIT_UNREADABLE:
+        raise BadInput("malformed_file", "The spreadsheet is damaged or has a password. Save it again, or as CSV.")
+    if status != 0:
+        raise too_large
+
+
+def _child_main(folder: Path) -> None:
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with suppress(ValueError):  # macOS has no such limit
+        resource.setrlimit(resource.RLIMIT_AS, (_MAX_MEMORY_BYTES, _MAX_MEMORY_BYTES))
+    try:
+        _convert(folder)
+    except MemoryError:
+        raise
+    except BaseException as error:  # the reader's panics are not Exceptions
+        if _OUT_OF_MEMORY.search(str(error)):
+            raise
+        sys.exit(_EXIT_UNREADABLE)
 
 
 def _convert(folder: Path) -> None:
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
-    with (folder / "book").open("rb") as file:
+    with (folder / _WORKBOOK_FILE).open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    for index, name in enumerate(names[:_MOST_SHEETS]):
+    for index, name in enumerate(names[:_MAX_SHEETS]):
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        timed = {column for row in rows for column, value in enumerate(row) if isinstance(value, datetime.datetime)}
         (folder / f"{index:02}.name").write_text(name, "utf-8")
-        with (folder / f"{index:02}.csv").open("w", encoding="utf-8", newline="") as out:
-            csv.writer(out).writerows([_text(value, i in timed) for i, value in enumerate(row)] for row in rows)
+        _write_csv(rows, folder / f"{index:02}.csv")
+
+
+def _write_csv(rows: list[list[Any]], path: Path) -> None:
+    time_columns = {column for row in rows for column, value in enumerate(row) if isinstance(value, datetime.datetime)}
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        for row in rows:
+            writer.writerow([_csv_value(value, column in time_columns) for column, value in enumerate(row)])
+
+
+def _csv_value(value: Any, among_times: bool) -> Any:
+    if isinstance(value, datetime.datetime):  # a fraction of a day is inexact, so it is rounded
+        return (value + _HALF_A_MILLISECOND).isoformat(timespec="milliseconds")
+    if isinstance(value, datetime.date) and among_times:  # there, a date alone is midnight
+        return f"{value}T00:00:00"
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
 
 
 if __name__ == "__main__":
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    with suppress(ValueError):  # macOS has no such limit
-        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
-    try:
-        _convert(Path(sys.argv[1]))
-    except MemoryError:
-        raise
-    except BaseException as error:  # the reader's panics are not Exceptions
-        if re.search("alloc|memory|too (large|many)|limit", str(error), re.IGNORECASE):
-            raise
-        sys.exit(_UNREADABLE)
+    _child_main(Path(sys.argv[1]))

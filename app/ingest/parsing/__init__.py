@@ -1,1 +1,4 @@
-"""The second stage: read one cell as a number, a unit or a time."""
+"""Read one cell as a number, a unit or a time. A bad cell raises ValueError with the cause.
+
+`values` reads numbers, glucose and units. `times` reads times, with `dates` and `time_of_day` for their two halves.
+"""

@@ -1,143 +1,159 @@
-"""From wall-clock times to true ones, across clock changes."""
+"""From wall-clock times to true ones, across the clock changes of a time zone.
 
-from datetime import datetime, timedelta
+When daylight saving ends, the wall clock passes through one hour twice, so a time in it has a first and a second
+pass. When it begins, an hour is skipped, and no time should fall in it. `wall_s` is a wall clock's time as seconds
+since 1970, and `rows` are positions in the arrays, each of which has one value for each row.
+"""
+
+from datetime import timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from app.glucose.history import Array, nearest_index
+from app.glucose.history import Array
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from app.ingest.parsing.dates import EPOCH
 
-_EPOCH = datetime(1970, 1, 1)
-_JUMP_S = 10 * MINUTE_S  # less than this is drift
-_WIDEST_JUMP_S = 26 * HOUR_S  # the span of the world's zones; more means that the counter began again
-_PAIR_S = 150.0
-_TELLING_VALUES = 10  # so many different ones do not agree by chance
+HALF_STEP_S = 150.0  # half the five minutes between readings: times closer than this are at the same step
+MAX_DRIFT_S = 10 * MINUTE_S  # a clock that is off by more than this was changed
+MAX_CHANGE_S = 26 * HOUR_S  # the span of the world's zones, and so the most that a clock is changed by
+
+_HALF_MINUTE_STEP_S = 30.0  # as HALF_STEP_S, for a sensor that reads every minute
+_NEIGHBOUR_WITHIN_S = 1.5 * HOUR_S  # from a row in a repeated hour, this reaches half an hour past either end
+_MIN_SECOND_PASS_SHARE = 0.25  # two whole passes give a half; with a smaller share the pairs are taken for strays
+
+
+class Instants(NamedTuple):
+    """Wall-clock times under the offset before a clock change, and under the one after.
+
+    They are equal on most days. In a repeated hour `after_s` is later; in a skipped hour it is earlier.
+    """
+
+    before_s: Array
+    after_s: Array
 
 
 class Placed(NamedTuple):
+    """True times."""
+
     time_s: Array
     other_s: Array  # the second instant that a time may mean, where nothing settled it; else NaN
-    doubtful: Array  # rows in a repeated or skipped hour that nothing settled
+    doubtful: Array  # true for rows in a repeated or skipped hour that nothing settled
 
 
-def instants(wall_s: Array, zone: ZoneInfo) -> tuple[Array, Array]:
-    """Each wall-clock time under the offset before a clock change, and under the one after.
+class _Passes(NamedTuple):
+    """How the rows of one repeated hour divide."""
 
-    They are equal on most days. In a repeated hour the second is later; in a skipped hour it is earlier.
-    """
-
-    def offset_s(wall: float, fold: int) -> float:
-        offset = zone.utcoffset((_EPOCH + timedelta(seconds=wall)).replace(fold=fold))
-        return offset.total_seconds() if offset else 0.0
-
-    days, day = np.unique(wall_s // DAY_S, return_inverse=True)
-    opening = np.array([offset_s(each * DAY_S, 0) for each in days])
-    closing = np.array([offset_s((each + 1) * DAY_S, 1) for each in days])
-    before, after = wall_s - opening[day], wall_s - opening[day]
-    for row in np.flatnonzero((opening != closing)[day]):
-        before[row], after[row] = (wall_s[row] - offset_s(wall_s[row], fold) for fold in (0, 1))
-    return before, after
+    second: Array  # the rows of the second pass
+    is_doubtful: bool = False  # whether the sender is warned
+    is_open: bool = False  # whether all the rows may yet move to the second pass, if stored readings fill the first
 
 
-def place(wall_s: Array, zone: ZoneInfo, values: Array | None) -> Placed:
-    """Times of one stream in the order written, oldest or newest first. That order settles a repeated hour."""
-    time_s, later_s = instants(wall_s, zone)
-    placed = Placed(time_s, np.full(len(wall_s), np.nan), later_s < time_s)
-    repeated = later_s > time_s
-    order = np.arange(len(wall_s))[:: 1 if np.sign(np.diff(wall_s)).sum() >= 0 else -1]
-    for night in np.unique((wall_s[repeated] + DAY_S / 2) // DAY_S):
-        rows = order[(repeated & ((wall_s + DAY_S / 2) // DAY_S == night))[order]]
-        steps = np.diff(wall_s[rows])
-        turns = np.flatnonzero(steps < -_PAIR_S)
-        near = ~repeated & (np.abs(wall_s - wall_s[rows[0]]) < 1.5 * HOUR_S)
-        earlier, later = (np.flatnonzero(near & side) for side in (wall_s < wall_s[rows[0]], wall_s > wall_s[rows[0]]))
-        if len(turns) == 1:
-            second = rows[turns[0] + 1 :]
-        else:
-            rows = rows[np.argsort(wall_s[rows], kind="stable")]
-            before = earlier[wall_s[earlier].argmax()] if len(earlier) else rows[0]
-            second = rows[:0] if values is None else _second_of_pairs(rows, wall_s, values, values[before])
-            placed.doubtful[rows] = len(second) > 0 or (len(earlier) > 0) == (len(later) > 0)
-            if not len(second) and len(later) and not len(earlier):
-                second = rows
-            elif not len(second):
-                placed.other_s[rows] = later_s[rows]
-        time_s[second] = later_s[second]
+def instants(wall_s: Array, zone: ZoneInfo) -> Instants:
+    """The offset is looked up once for each day, and for each row only on a day when it changes."""
+    days, day_of_row = np.unique(wall_s // DAY_S, return_inverse=True)
+    opening_offset_s = np.array([_offset_s(day * DAY_S, zone, after_change=False) for day in days])
+    closing_offset_s = np.array([_offset_s((day + 1) * DAY_S, zone, after_change=True) for day in days])
+    before_s = wall_s - opening_offset_s[day_of_row]
+    after_s = before_s.copy()
+    day_has_change = opening_offset_s != closing_offset_s
+    for row in np.flatnonzero(day_has_change[day_of_row]):
+        before_s[row] = wall_s[row] - _offset_s(wall_s[row], zone, after_change=False)
+        after_s[row] = wall_s[row] - _offset_s(wall_s[row], zone, after_change=True)
+    return Instants(before_s, after_s)
+
+
+def _offset_s(wall_s: float, zone: ZoneInfo, *, after_change: bool) -> float:
+    wall = EPOCH + timedelta(seconds=wall_s)
+    offset = zone.utcoffset(wall.replace(fold=int(after_change)))
+    return offset.total_seconds() if offset else 0.0
+
+
+def is_oldest_first(time_s: Array) -> bool:
+    """Whether at least as many of the steps from row to row go forward as back."""
+    return bool(np.sign(np.diff(time_s)).sum() >= 0)
+
+
+def place(written_s: Array, in_utc: Array, stream: Array, zone: ZoneInfo, glucose_mg_dl: Array | None) -> Placed:
+    """The true times of rows in the order written. Those `in_utc` stay as they are. Entries have no glucose."""
+    placed = Placed(written_s.copy(), np.full(len(written_s), np.nan), np.zeros(len(written_s), bool))
+    for each in np.unique(stream[~in_utc]):
+        rows = np.flatnonzero(~in_utc & (stream == each))
+        of_stream = _place_stream(written_s[rows], zone, None if glucose_mg_dl is None else glucose_mg_dl[rows])
+        placed.time_s[rows] = of_stream.time_s
+        placed.other_s[rows] = of_stream.other_s
+        placed.doubtful[rows] = of_stream.doubtful
     return placed
 
 
-def _second_of_pairs(rows: Array, wall_s: Array, values: Array, start: float) -> Array:
-    """Where both passes of an hour were sorted together, the first is the one that continues the trace."""
-    steps = np.diff(wall_s[rows])
-    close_s = _PAIR_S if len(steps) and steps.max() >= _PAIR_S else 30.0
-    second, i = [], 0
-    while i < len(rows):
-        pair = rows[i : i + 2] if i < len(steps) and steps[i] <= close_s else rows[i : i + 1]
-        first, *rest = sorted(pair, key=lambda row: abs(values[row] - start))
-        second += [row for row in rest if (wall_s[row], values[row]) != (wall_s[first], values[first])]
-        start, i = values[first], i + len(pair)
-    return np.array(second if len(second) > len(rows) / 4 else [], np.int64)
+def _place_stream(wall_s: Array, zone: ZoneInfo, glucose_mg_dl: Array | None) -> Placed:
+    """The times of one stream, which is written oldest or newest first."""
+    before_s, after_s = instants(wall_s, zone)
+    skipped = after_s < before_s
+    repeated = after_s > before_s
+    placed = Placed(time_s=before_s, other_s=np.full(len(wall_s), np.nan), doubtful=skipped)
+
+    night = (wall_s + DAY_S / 2) // DAY_S  # from noon to noon, so that midnight splits no repeated hour
+    oldest_first = is_oldest_first(wall_s)
+    for each in np.unique(night[repeated]):
+        rows = np.flatnonzero(repeated & (night == each))
+        if not oldest_first:
+            rows = rows[::-1]
+        passes = _divide_passes(rows, wall_s, repeated, glucose_mg_dl)
+        placed.time_s[passes.second] = after_s[passes.second]
+        placed.doubtful[rows] = passes.is_doubtful
+        if passes.is_open:
+            placed.other_s[rows] = after_s[rows]
+    return placed
 
 
-def counter_shifts(time_s: Array, counter_s: Array) -> Array:
-    """What to add to one transmitter's times so that they run as its own count of seconds does.
+def _divide_passes(rows: Array, wall_s: Array, repeated: Array, glucose_mg_dl: Array | None) -> _Passes:
+    """Divide the rows of one repeated hour, given in the order in which they were made, by the best evidence."""
+    # The order settles it if the clock steps back exactly once.
+    steps_back = np.flatnonzero(np.diff(wall_s[rows]) < -HALF_STEP_S)
+    if len(steps_back) == 1:
+        return _Passes(second=rows[steps_back[0] + 1 :])
 
-    The clock setting under which most readings were made is taken as the right one.
+    start_s = wall_s[rows[0]]
+    neighbours = ~repeated & (np.abs(wall_s - start_s) < _NEIGHBOUR_WITHIN_S)
+    earlier = np.flatnonzero(neighbours & (wall_s < start_s))
+    has_earlier = len(earlier) > 0
+    has_later = bool((neighbours & (wall_s > start_s)).any())
+
+    # The two passes may have been sorted together.
+    if glucose_mg_dl is not None:
+        by_time = rows[np.argsort(wall_s[rows], kind="stable")]
+        lead_in = earlier[wall_s[earlier].argmax()] if has_earlier else by_time[0]
+        second = _second_of_pairs(by_time, wall_s, glucose_mg_dl, glucose_mg_dl[lead_in])
+        if len(second) > _MIN_SECOND_PASS_SHARE * len(rows):
+            return _Passes(second, is_doubtful=True)
+
+    # There is one pass. It joins the rows on one side of it, and is in doubt if there are some on both or neither.
+    if has_later and not has_earlier:
+        return _Passes(second=rows)
+    return _Passes(second=np.empty(0, np.int64), is_doubtful=has_earlier == has_later, is_open=True)
+
+
+def _second_of_pairs(rows: Array, wall_s: Array, glucose_mg_dl: Array, trace_mg_dl: float) -> Array:
+    """The second pass among rows in time order. Of two at one step, the first pass has the one nearer the trace.
+
+    The trace starts at `trace_mg_dl` and goes on through the first pass.
     """
-    shifts = np.zeros(len(time_s))
-    if len(np.unique(counter_s)) < 0.45 * len(counter_s):  # rounded by a spreadsheet, or not a counter
-        return shifts
-    start_s = time_s - counter_s
-    order = np.argsort(start_s)
-    for run in np.split(order, np.flatnonzero(np.diff(start_s[order]) > _WIDEST_JUMP_S) + 1):
-        settings = np.split(run, np.flatnonzero(np.diff(start_s[run]) > _JUMP_S) + 1)
-        right, *others = sorted(settings, key=lambda rows: (-len(rows), counter_s[rows].min()))
-        if np.ptp(start_s[right]) > _JUMP_S * 3:  # a counter that does not count seconds
-            continue
-        counted_s = np.sort(counter_s[right])
-        for rows in others[:200]:
-            apart_s = np.abs(counted_s[nearest_index(counted_s, counter_s[rows])] - counter_s[rows])
-            if (apart_s < _PAIR_S).mean() > 0.5:  # the same counts again: a new sensor, and not a changed clock
-                continue
-            counted_s = np.sort(np.concatenate([counted_s, counter_s[rows]]))
-            shift = np.median(start_s[right]) - np.median(start_s[rows])
-            quarters = round(shift / 900) * 900
-            shifts[rows] = quarters if abs(shift - quarters) < 4 * MINUTE_S else round(shift)
-    return shifts
-
-
-def shift_to_match(time_s: Array, glucose: Array, stored_s: Array, stored: Array) -> float:
-    """The quarter hours by which these readings lie off their stored copies; 0 if they do not, or have none.
-
-    An earlier export of the same transmitter may have taken another clock setting as the right one.
-    """
-    if not len(stored_s):
-        return 0.0
-    near = np.flatnonzero((time_s > stored_s[0] - _WIDEST_JUMP_S) & (time_s < stored_s[-1] + _WIDEST_JUMP_S))
-    rows = near[:: len(near) // 5000 + 1]
-    for shift_s in sorted(np.arange(-_WIDEST_JUMP_S, _WIDEST_JUMP_S + 1, 900), key=abs):
-        nearest = nearest_index(stored_s, time_s[rows] + shift_s)
-        met = np.abs(stored_s[nearest] - time_s[rows] - shift_s) <= 2
-        same = met & (np.abs(stored[nearest] - glucose[rows]) < 1)
-        if same.sum() > 0.95 * met.sum() and len(np.unique(glucose[rows][same])) >= _TELLING_VALUES:
-            return float(shift_s)
-    return 0.0
-
-
-def shifts_near(time_s: Array, known_s: Array, shifts: Array) -> Array:
-    """For events without a counter: the shift of the nearest reading within an hour."""
-    order = np.argsort(known_s, kind="stable")
-    nearest = order[nearest_index(known_s[order], time_s)]
-    return np.where(np.abs(known_s[nearest] - time_s) <= HOUR_S, shifts[nearest], 0.0)
-
-
-def setbacks(time_s: Array) -> Array:
-    """The rows at which an otherwise ordered stream steps back into a stretch that it has already covered."""
-    steps = np.diff(time_s)
-    forward = steps * (1 if np.sign(steps).sum() >= 0 else -1)
-    if (forward < 0).sum() > 0.1 * len(steps) + 1:
-        return np.empty(0, np.int64)
-    rows = np.flatnonzero((forward < -_JUMP_S) & (forward > -_WIDEST_JUMP_S))[:100] + 1
-    return np.array([row for row in rows if np.abs(time_s[:row] - time_s[row]).min() <= _JUMP_S], np.int64)
+    steps_s = np.diff(wall_s[rows])
+    same_step_s = HALF_STEP_S if (steps_s >= HALF_STEP_S).any() else _HALF_MINUTE_STEP_S
+    second_pass = []
+    position = 0
+    while position < len(rows):
+        first = rows[position]
+        is_pair = position < len(steps_s) and steps_s[position] <= same_step_s
+        if is_pair:
+            second = rows[position + 1]
+            if abs(glucose_mg_dl[second] - trace_mg_dl) < abs(glucose_mg_dl[first] - trace_mg_dl):
+                first, second = second, first
+            is_copy = wall_s[second] == wall_s[first] and glucose_mg_dl[second] == glucose_mg_dl[first]
+            if not is_copy:
+                second_pass.append(second)
+        trace_mg_dl = glucose_mg_dl[first]
+        position += 2 if is_pair else 1
+    return np.array(second_pass, np.int64)

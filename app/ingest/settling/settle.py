@@ -1,60 +1,53 @@
 """Settle a draft into records: one date order, true times in UTC, and glucose in mg/dL."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from app.errors import BadInput, Notice
+from app.errors import Notice
 from app.glucose.history import Array
-from app.glucose.units import DAY_S, MG_DL_PER_MMOL_L, POSSIBLE_MG_DL, SENSOR_HIGH_MG_DL, SENSOR_LOW_MG_DL, Unit
-from app.ingest.parsing.values import HIGH, LOW
-from app.ingest.settling import clock
-from app.ingest.settling.draft import (
-    DEXCOM_STAND_INS,
-    GLOOKO_STAND_INS,
-    LIBRE_RANGE,
-    UNIT_CODES,
-    Draft,
-    Rejections,
-    Rows,
-)
+from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL, Unit
+from app.ingest.settling import clock, date_order, glucose_values, setbacks, transmitter
+from app.ingest.settling.draft import MAIN_STREAM, Draft, Entry, EntryRows, Rejections, WrittenTimes
 
 DateOrder = Literal["dmy", "mdy"]
-FUTURE_S = 300.0
-_MOST_MMOL_L = 33.4  # no sensor reports more in mmol/L, or less in mg/dL
+
+_MAX_AHEAD_S = 5 * MINUTE_S  # a device's clock may run a little fast
+_TIME_DECIMALS = 3  # times are kept to the millisecond
 
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    timezone: str
+    timezone: str  # for times with no offset
     now_s: float
     unit: Unit | None = None  # for values that name none
     date_order: DateOrder | None = None
     planned_s: float = 0.0  # how far ahead a meal or a dose may be entered
-    stored: Callable[[float, float], tuple[Array, Array]] | None = None  # the readings between two times
+    stored: transmitter.LoadStored | None = None  # the patient's readings between two times
 
 
 @dataclass(slots=True)
 class Readings:
+    """Each array has one value for each reading that was kept, in the order written."""
+
     rejected: Rejections
-    row: Array
+    row: Array  # its number in the upload
     time_s: Array
-    other_s: Array  # see clock.Placed
+    other_s: Array  # in a repeated hour that nothing settled, the later instant that it may mean; else NaN
     glucose_mg_dl: Array
     limit: Array
-    stream: Array
+    stream: Array  # at one instant the lowest wins
 
 
 @dataclass(slots=True)
 class Entries:
-    """Meals or doses: the row that each came from, and its columns."""
+    """Meals or doses, each after the number of its row in the upload."""
 
-    rows: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
-    rejected: Rejections = field(default_factory=Rejections)
+    rows: list[tuple[int, Entry]]
+    rejected: Rejections
 
 
 @dataclass(slots=True)
@@ -65,183 +58,127 @@ class Records:
     notices: list[Notice]
 
 
+class _Correction(NamedTuple):
+    """How a changed device clock was corrected: each reading's time before, and what was added to it."""
+
+    uncorrected_s: Array
+    shifts_s: Array
+
+
 def settle(draft: Draft, options: Options) -> Records:
-    order, zone = _date_order(draft, options.date_order), ZoneInfo(options.timezone)
-    row, written_s, in_utc, value, limit, unit, stream, counter_s = _columns(draft.readings, order)
-    if draft.orders_seen or draft.either_order:
-        _check_year_is_last(np.concatenate([_columns(rows, order)[1] for rows in draft.kinds]))
-    glucose, limit = _in_mg_dl(draft, value, limit.astype(np.int16), unit, options.unit)
-    placed = _placed(written_s, in_utc, stream, zone, glucose)
-    shifts = _follow_counters(draft, row, placed, stream, counter_s, glucose, options)
-    _tell_of_clock_changes(draft, row, placed._replace(time_s=placed.time_s + shifts), stream, in_utc, glucose)
-    time_s = np.round(placed.time_s + shifts, 3)
+    """Settle a draft, once: the records share its rejections and notices, and add to them."""
+    day_first = date_order.is_day_first(draft.date_evidence, options.date_order)
+    reading_times = draft.readings.written_times(day_first=day_first)
+    meal_times = draft.meals.written_times(day_first=day_first)
+    dose_times = draft.doses.written_times(day_first=day_first)
+    if draft.date_evidence.has_year_last:
+        date_order.check_year_is_last(np.concatenate([reading_times.time_s, meal_times.time_s, dose_times.time_s]))
 
-    low, high = POSSIBLE_MG_DL
-    keep = _keep_past(draft.readings, row, time_s, options.now_s)
-    keep &= _keep(
-        draft.readings,
-        row,
-        ~keep | ((glucose >= low) & (glucose <= high)),
-        lambda i: f"glucose: {value[i]:g} is outside {low:g} to {high:g} mg/dL (1.1 to 33.3 mmol/L)",
-    )
+    readings, correction = _settle_readings(draft, reading_times, options)
+    meals = _settle_entries(draft, draft.meals, meal_times, correction, options)
+    doses = _settle_entries(draft, draft.doses, dose_times, correction, options)
+    return Records(readings, meals, doses, draft.notices)
+
+
+def _settle_readings(draft: Draft, times: WrittenTimes, options: Options) -> tuple[Readings, _Correction]:
+    written = draft.readings.written_readings()
+    glucose = glucose_values.in_mg_dl(draft, written, options.unit)
+
+    placed = clock.place(times.time_s, times.in_utc, written.stream, ZoneInfo(options.timezone), glucose.mg_dl)
+    shifts_s = transmitter.reading_shifts_s(placed.time_s, glucose.mg_dl, written, options.stored)
+    corrected_s = placed.time_s + shifts_s
+
+    # A shift within a repeated hour is the time zone's doing, and no news.
+    unexplained = (shifts_s != 0) & ~placed.doubtful
+    _notice_correction(draft, times.row[unexplained], shifts_s[unexplained])
+    placed = _without_doubt_where_counted(placed, counted=np.isfinite(written.counter_s))
+    _notice_doubt(draft, times.row[placed.doubtful])
+    on_wall_clock = (written.stream == MAIN_STREAM) & ~placed.doubtful & ~times.in_utc
+    _notice_setback(draft, times.row[on_wall_clock], corrected_s[on_wall_clock], glucose.mg_dl[on_wall_clock])
+
+    time_s = np.round(corrected_s, _TIME_DECIMALS)
+    rejected = draft.readings.rejected
+    kept = _reject_future(rejected, times.row, time_s, options.now_s)
+    kept = _reject_impossible(rejected, times.row, kept, written.value, glucose.mg_dl)
     readings = Readings(
-        draft.readings.rejected, *(each[keep] for each in (row, time_s, placed.other_s, glucose, limit, stream))
+        rejected=rejected,
+        row=times.row[kept],
+        time_s=time_s[kept],
+        other_s=placed.other_s[kept],
+        glucose_mg_dl=glucose.mg_dl[kept],
+        limit=glucose.limit[kept],
+        stream=written.stream[kept],
     )
-
-    def entries(rows: Rows) -> Entries:
-        row, written_s, in_utc = _columns(rows, order)
-        own = _placed(written_s, in_utc, np.zeros(len(row)), zone, None)
-        _tell_of_doubt(draft, row[own.doubtful])
-        time_s = own.time_s + (clock.shifts_near(own.time_s, placed.time_s, shifts) if shifts.any() else 0)
-        kept = np.flatnonzero(_keep_past(rows, row, time_s, options.now_s + options.planned_s))
-        timed = [
-            (int(row[i]), rows.entries[i] | {"time": datetime.fromtimestamp(round(time_s[i], 3), UTC)}) for i in kept
-        ]
-        return Entries(timed, rows.rejected)
-
-    return Records(readings, entries(draft.meals), entries(draft.doses), draft.notices)
+    return readings, _Correction(placed.time_s, shifts_s)
 
 
-def _date_order(draft: Draft, asked: DateOrder | None) -> str:
-    seen = draft.orders_seen
-    if len(seen) == 2:
-        detail = (
-            f"The dates are mixed: {seen['dmy']} is day first and {seen['mdy']} month first, so no `date_order` fits."
-        )
-        raise BadInput("ambiguous_dates", f"{detail} Export the file again.")
-    if asked and seen and asked not in seen:
-        (found, example), *_ = seen.items()
-        raise BadInput("wrong_date_order", f"`date_order` is {asked}, but the date {example} fits only {found}.")
-    if draft.either_order and not (asked or seen):
-        raise BadInput(
-            "ambiguous_dates",
-            f"Dates such as {draft.either_order} fit both day first and month first. Send the file again with "
-            "`date_order=dmy` or `date_order=mdy`.",
-        )
-    return asked or next(iter(seen), "dmy")
+def _settle_entries(
+    draft: Draft, rows: EntryRows, times: WrittenTimes, correction: _Correction, options: Options
+) -> Entries:
+    one_stream = np.full(len(times.row), MAIN_STREAM)
+    placed = clock.place(times.time_s, times.in_utc, one_stream, ZoneInfo(options.timezone), glucose_mg_dl=None)
+    _notice_doubt(draft, times.row[placed.doubtful])
+    time_s = placed.time_s + transmitter.entry_shifts_s(placed.time_s, correction.uncorrected_s, correction.shifts_s)
+
+    kept = _reject_future(rows.rejected, times.row, time_s, options.now_s + options.planned_s)
+    timed_entries = []
+    for index in np.flatnonzero(kept):
+        time = datetime.fromtimestamp(round(time_s[index], _TIME_DECIMALS), UTC)
+        timed_entries.append((int(times.row[index]), rows.entries[index] | {"time": time}))
+    return Entries(timed_entries, rows.rejected)
 
 
-def _check_year_is_last(written_s: Array) -> None:
-    """Days in a row written as 25-03-14 would pass for the 25th of March in one year after another."""
-    dates = np.unique(written_s // DAY_S).astype("datetime64[D]")
-    years, days = np.unique(dates.astype("datetime64[Y]")), np.unique(dates - dates.astype("datetime64[M]"))
-    if len(years) > len(days) and len(days) <= 2:
-        detail = "The dates seem to start with a two-digit year, which no `date_order` fits. Write it with four digits."
-        raise BadInput("ambiguous_dates", detail)
+def _without_doubt_where_counted(placed: clock.Placed, counted: Array) -> clock.Placed:
+    """A transmitter's count settles a repeated hour, if it ties the hour to at least one reading that is certain."""
+    if not (counted & ~placed.doubtful).any():
+        return placed
+    return placed._replace(other_s=np.where(counted, np.nan, placed.other_s), doubtful=placed.doubtful & ~counted)
 
 
-def _columns(rows: Rows, order: str) -> list[Array]:
-    row, day_first, month_first, in_utc, *rest = np.array(rows.numbers).reshape(-1, 4 + rows.extra).T
-    return [row.astype(np.int64), day_first if order == "dmy" else month_first, in_utc > 0, *rest]
-
-
-def _in_mg_dl(draft: Draft, value: Array, limit: Array, unit: Array, asked: Unit | None) -> tuple[Array, Array]:
-    if draft.stand_ins == GLOOKO_STAND_INS:
-        low, high = (
-            (value > 0) & (value <= np.where(unit == UNIT_CODES["mg/dL"], 2, 0.11)),
-            np.isin(value, (111.1, 2001, 2002)),
-        )
-        value, limit = np.where(low | high, np.nan, value), np.select([low, high], [LOW, HIGH], limit)
-    small, large = (value >= 1) & (value <= _MOST_MMOL_L), (value > _MOST_MMOL_L) & (value <= POSSIBLE_MG_DL[1])
-    unnamed = (unit == UNIT_CODES[None]) & np.isfinite(value)
-    if unnamed.any():
-        if asked is None:
-            asked = "mmol/L" if small[unnamed].sum() > large[unnamed].sum() else "mg/dL"
-            draft.notice("unit_inferred", f"No unit is named, and the values fit only {asked}. `unit` sets it.")
-        unit = np.where(unnamed, UNIT_CODES[asked], unit)
-    in_mmol = unit == UNIT_CODES["mmol/L"]
-    for said, other, rows, wrong, right in (
-        (
-            "mg/dL",
-            "mmol/L",
-            ~in_mmol,
-            small & ((value < POSSIBLE_MG_DL[0]) | (value % 1 > 0)),
-            large,
-        ),  # 32 is a real low
-        ("mmol/L", "mg/dL", in_mmol, large, small),
-    ):
-        if draft.checks_unit and (wrong & rows).sum() > (right & rows).sum():
-            detail = f"The unit is given as {said}, but values such as {value[wrong & rows][0]:g} look like {other}."
-            raise BadInput("unit_mismatch", f"{detail} Correct `unit`; nothing was stored.")
-    glucose = np.where(in_mmol, value * MG_DL_PER_MMOL_L, value)
-    glucose = np.where(in_mmol & (np.abs(glucose - 310) < 291), glucose.clip(*POSSIBLE_MG_DL), glucose)  # 1.1 is 19.8
-    if draft.stand_ins == LIBRE_RANGE:
-        limit = np.select([glucose <= 40, glucose >= 500], [LOW, HIGH], limit)
-    elif draft.stand_ins == DEXCOM_STAND_INS:
-        limit = np.select([np.round(glucose) == SENSOR_LOW_MG_DL, glucose > 400.5], [LOW, HIGH], limit)
-    # "Low" and "<40" are one reading; "<54" or ">500" keep the sensor's own bound.
-    at_low = (limit == LOW) & (np.isnan(glucose) | (draft.stand_ins != LIBRE_RANGE) & (np.abs(glucose - 40) < 0.5))
-    at_high = (limit == HIGH) & (np.isnan(glucose) | (np.abs(glucose - 400) < 0.5))
-    return np.select([at_low, at_high], [SENSOR_LOW_MG_DL, SENSOR_HIGH_MG_DL], glucose), limit
-
-
-def _placed(written_s: Array, in_utc: Array, stream: Array, zone: ZoneInfo, values: Array | None) -> clock.Placed:
-    placed = clock.Placed(written_s.copy(), np.full(len(written_s), np.nan), np.zeros(len(written_s), bool))
-    for each in np.unique(stream[~in_utc]):
-        rows = np.flatnonzero(~in_utc & (stream == each))
-        parts = clock.place(written_s[rows], zone, None if values is None else values[rows])
-        for whole, part in zip(placed, parts, strict=True):
-            whole[rows] = part
-    return placed
-
-
-def _follow_counters(
-    draft: Draft, row: Array, placed: clock.Placed, stream: Array, counter_s: Array, glucose: Array, options: Options
-) -> Array:
-    shifts, counted = np.zeros(len(row)), np.isfinite(counter_s)
-    for each in np.unique(stream[counted]):
-        rows = np.flatnonzero(counted & (stream == each))
-        shifts[rows] = clock.counter_shifts(placed.time_s[rows], counter_s[rows])
-        if options.stored is not None:
-            time_s = placed.time_s[rows] + shifts[rows]
-            stored = options.stored(time_s.min() - 2 * DAY_S, time_s.max() + 2 * DAY_S)
-            shifts[rows] += clock.shift_to_match(time_s, glucose[rows], *stored)
-    moved = (shifts != 0) & ~placed.doubtful
-    if moved.any():
+def _notice_correction(draft: Draft, row_numbers: Array, shifts_s: Array) -> None:
+    if len(row_numbers):
         draft.notice(
             "clock_corrected",
-            f"The device's clock was changed. {moved.sum()} readings from row {row[moved][0]} on were moved by "
-            f"{shifts[moved][0] / 60:+.0f} minutes to follow the transmitter's own time and its stored readings.",
+            f"The device's clock was changed. {len(row_numbers)} readings from row {row_numbers[0]} on were moved by "
+            f"{shifts_s[0] / MINUTE_S:+.0f} minutes to follow the transmitter's own time and its stored readings.",
         )
-    if counted.sum() > (counted & placed.doubtful).sum():
-        placed.doubtful[counted], placed.other_s[counted] = False, np.nan
-    return shifts
 
 
-def _tell_of_clock_changes(
-    draft: Draft, row: Array, placed: clock.Placed, stream: Array, in_utc: Array, glucose: Array
-) -> None:
-    _tell_of_doubt(draft, row[placed.doubtful])
-    main = np.flatnonzero((stream == 0) & ~placed.doubtful & ~in_utc)
-    time_s = placed.time_s[main]
-    order = np.argsort(time_s, kind="stable")
-    # Two passes of one stretch, sorted together, zigzag between two traces.
-    change = np.diff(glucose[main][order])
-    zigzag = (change[1:] * change[:-1] < -100) & (time_s[order][2:] - time_s[order][:-2] <= 330)
-    runs = np.flatnonzero(np.convolve(zigzag, np.ones(6), "same")[: len(zigzag)] >= 5) if len(zigzag) else order[:0]
-    suspects = np.concatenate([clock.setbacks(time_s), order[runs]]).astype(np.int64)
-    if len(suspects) and len(np.unique(time_s)) > 0.55 * len(time_s):
+def _notice_doubt(draft: Draft, row_numbers: Array) -> None:
+    if len(row_numbers):
+        draft.notice(
+            "ambiguous_local_time",
+            f"{len(row_numbers)} times, the first at row {row_numbers[0]}, fall in an hour that a clock change repeats "
+            "or skips, and nothing settles their order. They are kept, and may be an hour off. Times with an offset "
+            "avoid this.",
+        )
+
+
+def _notice_setback(draft: Draft, row_numbers: Array, time_s: Array, glucose_mg_dl: Array) -> None:
+    position = setbacks.find(time_s, glucose_mg_dl)
+    if position is not None:
         draft.notice(
             "clock_set_back",
-            f"One stretch of time is covered twice near row {row[main][suspects[0]]}, as when a clock is set back, and "
+            f"One stretch of time is covered twice near row {row_numbers[position]}, as when a clock is set back, and "
             "nothing settles the true times. The readings are kept as written; two at one instant are a conflict.",
         )
 
 
-def _tell_of_doubt(draft: Draft, rows: Array) -> None:
-    if len(rows):
-        draft.notice(
-            "ambiguous_local_time",
-            f"{len(rows)} times, the first at row {rows[0]}, fall in an hour that a clock change repeats or skips, and "
-            "nothing settles their order. They are kept, and may be an hour off. Times with an offset avoid this.",
-        )
+def _reject_future(rejected: Rejections, row_numbers: Array, time_s: Array, now_s: float) -> Array:
+    """Returns which rows are kept."""
+    kept = time_s <= now_s + _MAX_AHEAD_S
+    for row in row_numbers[~kept]:
+        rejected.add(int(row), "time: more than 5 minutes in the future")
+    return kept
 
 
-def _keep_past(rows: Rows, row: Array, time_s: Array, now_s: float) -> Array:
-    return _keep(rows, row, time_s <= now_s + FUTURE_S, lambda _: "time: more than 5 minutes in the future")
-
-
-def _keep(rows: Rows, row: Array, good: Array, reason: Callable[[int], str]) -> Array:
-    for index in np.flatnonzero(~good):
-        rows.rejected.add(int(row[index]), reason(int(index)))
-    return good
+def _reject_impossible(
+    rejected: Rejections, row_numbers: Array, kept: Array, written_value: Array, glucose_mg_dl: Array
+) -> Array:
+    """Returns which of the `kept` rows are still kept. The others already have a reason."""
+    low, high = POSSIBLE_MG_DL
+    possible = (glucose_mg_dl >= low) & (glucose_mg_dl <= high)
+    for index in np.flatnonzero(kept & ~possible):
+        reason = f"glucose: {written_value[index]:g} is outside {low:g} to {high:g} mg/dL (1.1 to 33.3 mmol/L)"
+        rejected.add(int(row_numbers[index]), reason)
+    return np.asarray(kept & possible)
