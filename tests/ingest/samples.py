@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 from datetime import datetime
+from typing import NamedTuple
 
 import openpyxl
 
@@ -11,29 +12,52 @@ from app.ingest import files
 from app.ingest.settling.settle import Options, settle
 from tests.support import NOON_S, iso
 
-FIRST, SECOND = "2025-03-14T08:00:00Z", "2025-03-14T08:05:00Z"
+FIRST = "2025-03-14T08:00:00Z"
+SECOND = "2025-03-14T08:05:00Z"
+
+
+class Outline(NamedTuple):
+    """What most tests compare of settled records."""
+
+    readings: list[tuple[str, int]]  # time and mg/dL, in time order
+    carbs_g: list[float]
+    doses: list[tuple[float, str]]  # units and kind
+    rejected: list[tuple[int, str]]  # row and reason
+
+
+class Sample(NamedTuple):
+    format: str
+    content: str | bytes
+    has_entries: bool  # whether it holds the meal and the dose
+
+
+def _upload(content):
+    return files.read(io.BytesIO(content.encode() if isinstance(content, str) else content))
+
+
+def format_of(content):
+    return _upload(content).format
 
 
 def read(content, timezone="UTC", **options):
-    name, draft = files.read(io.BytesIO(content.encode() if isinstance(content, str) else content))
-    return name, settle(draft, Options(timezone, NOON_S, **options))
+    """The settled records of a file."""
+    return settle(_upload(content).draft, Options(timezone, NOON_S, **options))
 
 
-def outline(records):
-    """Readings, carbs and doses in time order, and every rejected row."""
-    readings = records.readings
-    return (
-        sorted(
-            (iso(time_s), round(value)) for time_s, value in zip(readings.time_s, readings.glucose_mg_dl, strict=True)
-        ),
-        [meal["carbs_g"] for _, meal in records.meals.rows],
-        [(dose["units"], dose["kind"]) for _, dose in records.doses.rows],
-        [*readings.rejected, *records.meals.rejected, *records.doses.rejected],
+def outline(content, **options):
+    records = read(content, **options)
+    readings = zip(records.readings.time_s, records.readings.glucose_mg_dl, strict=True)
+    return Outline(
+        readings=sorted((iso(time_s), round(glucose_mg_dl)) for time_s, glucose_mg_dl in readings),
+        carbs_g=[meal["carbs_g"] for _, meal in records.meals.rows],
+        doses=[(dose["units"], dose["kind"]) for _, dose in records.doses.rows],
+        rejected=[*records.readings.rejected, *records.meals.rejected, *records.doses.rejected],
     )
 
 
 def zipped(members):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in members.items():
             archive.writestr(name, content)
     return buffer.getvalue()
@@ -46,7 +70,8 @@ def workbook(sheets):
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(row)
-    book.save(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    book.save(buffer)
     return buffer.getvalue()
 
 
@@ -142,62 +167,48 @@ DEXCOM = [
     {"systemTime": FIRST, "value": 108},
 ]
 PLAIN = "Date,Time,Glucose (mg/dL),Finger stick glucose,Carbs,Bolus (U)\n3/14/25,8:00 AM,108,140,0,\n3/14/25,8:05 AM,126,,30,2.5\n"
-_AT = [datetime(2025, 3, 14, 8), datetime(2025, 3, 14, 8, 5)]
+NIGHTSCOUT_CSV = f'"{SECOND}",1741939500000,126,"Flat",\n"{FIRST}",1741939200000,108,"Flat",'
+LONG_TABLE = f"time,value,unit,type\n{FIRST},108,mg/dL,cgm\n{FIRST},140,mg/dL,calibration\n{SECOND},7,mmol/L,cgm\n"
+PLAIN_JSON = {"data": [{"timestamp": 1741939200, "bg": 6}, {"timestamp": SECOND, "bg": 7}], "unit": "mmol/L"}
+FHIR_BUNDLE = {"entry": [{"resource": each} for each in FHIR], "resourceType": "Bundle"}
+APPLE_ARCHIVE = {"x/export_cda.xml": "<ClinicalDocument/>", "x/export.xml": APPLE}
 
-# The format's name, the file, and whether it holds the meal and the dose.
+_FIRST_CELL = datetime(2025, 3, 14, 8)
+_SECOND_CELL = datetime(2025, 3, 14, 8, 5)
+TIDEPOOL_SHEETS = {
+    "SMBG": [["Zulu Time", "Units", "Value"], [_FIRST_CELL, "mg/dL", 140]],
+    "CGM": [["Zulu Time", "Units", "Value"], [_FIRST_CELL, "mg/dL", 108], [_SECOND_CELL, "mmol/L", 7]],
+}
+TITLED_SHEETS = {
+    "Notes": [["hello"]],
+    "Log": [["My log"], [], ["Time", "Glucose"], [_FIRST_CELL, 108], [_SECOND_CELL, 126]],
+}
+DAY_AND_TIME_SHEETS = {
+    "Log": [
+        ["Day", "Time", "Glucose"],
+        [_FIRST_CELL.date(), _FIRST_CELL.time(), 6],
+        [_SECOND_CELL.date(), _SECOND_CELL.time(), 7],
+    ]
+}
+
 SAMPLES = [
-    ("dexcom_clarity", CLARITY, True),
-    ("dexcom_clarity", CLARITY_SPANISH, True),
-    ("libreview", LIBRE_GERMAN, True),
-    ("medtronic_carelink", CARELINK, True),
-    ("tandem", TANDEM, True),
-    ("glooko", zipped(GLOOKO), True),
-    ("apple_health", APPLE, True),
-    ("apple_health", zipped({"x/export_cda.xml": "<ClinicalDocument/>", "x/export.xml": APPLE}), True),
-    ("tidepool", json.dumps(TIDEPOOL), True),
-    (
-        "tidepool",
-        workbook(
-            {
-                name: [["Zulu Time", "Units", "Value"], *rows]
-                for name, rows in {
-                    "SMBG": [[_AT[0], "mg/dL", 140]],
-                    "CGM": [[_AT[0], "mg/dL", 108], [_AT[1], "mmol/L", 7]],
-                }.items()
-            }
-        ),
-        False,
-    ),
-    ("fhir", json.dumps({"entry": [{"resource": each} for each in FHIR], "resourceType": "Bundle"}), False),
-    ("fhir", "\n".join(map(json.dumps, FHIR)), False),
-    ("dexcom_api", json.dumps({"recordType": "egv", "records": DEXCOM}), False),
-    ("nightscout_entries", f'"{SECOND}",1741939500000,126,"Flat",\n"{FIRST}",1741939200000,108,"Flat",', False),
-    ("table", PLAIN, True),
-    (
-        "table",
-        f"time,value,unit,type\n{FIRST},108,mg/dL,cgm\n{FIRST},140,mg/dL,calibration\n{SECOND},7,mmol/L,cgm\n",
-        False,
-    ),
-    (
-        "table",
-        json.dumps({"data": [{"timestamp": 1741939200, "bg": 6}, {"timestamp": SECOND, "bg": 7}], "unit": "mmol/L"}),
-        False,
-    ),
-    (
-        "table",
-        workbook({"Notes": [["hello"]], "Log": [["My log"], [], ["Time", "Glucose"], [_AT[0], 108], [_AT[1], 126]]}),
-        False,
-    ),
-    (
-        "table",
-        workbook(
-            {
-                "Log": [
-                    ["Day", "Time", "Glucose"],
-                    *([at.date(), at.time(), g] for at, g in zip(_AT, (6, 7), strict=True)),
-                ]
-            }
-        ),
-        False,
-    ),
+    Sample("dexcom_clarity", CLARITY, has_entries=True),
+    Sample("dexcom_clarity", CLARITY_SPANISH, has_entries=True),
+    Sample("libreview", LIBRE_GERMAN, has_entries=True),
+    Sample("medtronic_carelink", CARELINK, has_entries=True),
+    Sample("tandem", TANDEM, has_entries=True),
+    Sample("glooko", zipped(GLOOKO), has_entries=True),
+    Sample("apple_health", APPLE, has_entries=True),
+    Sample("apple_health", zipped(APPLE_ARCHIVE), has_entries=True),
+    Sample("tidepool", json.dumps(TIDEPOOL), has_entries=True),
+    Sample("tidepool", workbook(TIDEPOOL_SHEETS), has_entries=False),
+    Sample("fhir", json.dumps(FHIR_BUNDLE), has_entries=False),
+    Sample("fhir", "\n".join(map(json.dumps, FHIR)), has_entries=False),
+    Sample("dexcom_api", json.dumps({"recordType": "egv", "records": DEXCOM}), has_entries=False),
+    Sample("nightscout_entries", NIGHTSCOUT_CSV, has_entries=False),
+    Sample("table", PLAIN, has_entries=True),
+    Sample("table", LONG_TABLE, has_entries=False),
+    Sample("table", json.dumps(PLAIN_JSON), has_entries=False),
+    Sample("table", workbook(TITLED_SHEETS), has_entries=False),
+    Sample("table", workbook(DAY_AND_TIME_SHEETS), has_entries=False),
 ]

@@ -1,5 +1,8 @@
+"""Every format, as it is written, saved again or damaged."""
+
 import gzip
 import json
+import math
 import re
 from contextlib import suppress
 
@@ -9,6 +12,7 @@ from hypothesis import strategies as st
 
 from app.errors import BadInput, GlycastError, TooLarge
 from app.ingest.parsing import times
+from app.ingest.parsing.values import HIGH, LOW
 from tests.ingest.samples import (
     APPLE,
     CLARITY,
@@ -19,6 +23,8 @@ from tests.ingest.samples import (
     SAMPLES,
     SECOND,
     TIDEPOOL,
+    Outline,
+    format_of,
     outline,
     read,
     workbook,
@@ -26,18 +32,14 @@ from tests.ingest.samples import (
 )
 from tests.support import iso
 
-READINGS = [(FIRST, 108), (SECOND, 126)]
-WHOLE = (READINGS, [30], [(2.5, "bolus")], [])
+READINGS_ONLY = Outline(readings=[(FIRST, 108), (SECOND, 126)], carbs_g=[], doses=[], rejected=[])
+WHOLE = READINGS_ONLY._replace(carbs_g=[30], doses=[(2.5, "bolus")])
 
 
-@pytest.mark.parametrize(
-    ("name", "content", "logs"),
-    SAMPLES,
-    ids=lambda value: value if value in dict.fromkeys(each[0] for each in SAMPLES) else "",
-)
-def test_every_format_gives_the_same_record(name, content, logs):
-    found, records = read(content)
-    assert (found, outline(records)) == (name, WHOLE if logs else (READINGS, [], [], []))
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.format)
+def test_every_format_gives_the_same_record(sample):
+    assert format_of(sample.content) == sample.format
+    assert outline(sample.content) == (WHOLE if sample.has_entries else READINGS_ONLY)
 
 
 SAVED_AGAIN = {
@@ -60,90 +62,91 @@ SAVED_AGAIN = {
 @pytest.mark.parametrize("how", SAVED_AGAIN)
 @pytest.mark.parametrize("text", [CLARITY, LIBRE_GERMAN, PLAIN], ids=["clarity", "libre", "plain"])
 def test_a_file_saved_again_reads_the_same(text, how):
-    assert outline(read(SAVED_AGAIN[how](text))[1]) == WHOLE
+    assert outline(SAVED_AGAIN[how](text)) == WHOLE
 
 
 @pytest.mark.parametrize(
     "spelling",
     [
-        *("2025-03-14 20:05", "2025/3/14 8:05:00 PM", "14.03.2025 20:05", "3/14/25 8:05\u202fp.m.", "14-Mar-25 20:05"),
-        *("Friday, March 14th, 2025 at 8:05 PM", "14. März 2025 20:05 Uhr", "Fri Mar 14 20:05:00 UTC 2025"),
-        *(
-            "2025-03-14 21:05:00 +0100",
-            "1741982700",
-            "1741982700000",
-            "45730,8368056",
-            "20250314T200500",
-            "14.3.2025 20.05",
-        ),
+        "2025-03-14 20:05",
+        "2025/3/14 8:05:00 PM",
+        "14.03.2025 20:05",
+        "3/14/25 8:05\u202fp.m.",
+        "14-Mar-25 20:05",
+        "Friday, March 14th, 2025 at 8:05 PM",
+        "14. März 2025 20:05 Uhr",
+        "Fri Mar 14 20:05:00 UTC 2025",
+        "2025-03-14 21:05:00 +0100",
+        "1741982700",
+        "1741982700000",
+        "45730,8368056",
+        "20250314T200500",
+        "14.3.2025 20.05",
     ],
 )
 def test_spellings_of_a_time(spelling):
-    assert {iso(each) for each in times.spelled(spelling)[:2] if each == each} == {"2025-03-14T20:05:00Z"}
+    day_first_s, month_first_s, _ = times.any_spelling(spelling)
+    possible = {iso(time_s) for time_s in (day_first_s, month_first_s) if not math.isnan(time_s)}
+    assert possible == {"2025-03-14T20:05:00Z"}
 
 
 def test_dates_that_fit_both_orders_are_never_guessed():
     text = "time,glucose\n05.12.2019 16:25,100\n"
     with pytest.raises(BadInput, match="date_order"):
         read(text)
-    assert [outline(read(text, date_order=order)[1])[0][0][0][:10] for order in ("dmy", "mdy")] == [
-        "2019-12-05",
-        "2019-05-12",
-    ]
-    assert outline(read(f"{text}13.12.2019 16:25,\n")[1])[0] == [("2019-12-05T16:25:00Z", 100)]
+    assert outline(text, date_order="dmy").readings == [("2019-12-05T16:25:00Z", 100)]
+    assert outline(text, date_order="mdy").readings == [("2019-05-12T16:25:00Z", 100)]
+    assert outline(f"{text}13.12.2019 16:25,\n").readings == [("2019-12-05T16:25:00Z", 100)]
     with pytest.raises(BadInput, match="fits only dmy"):
         read(f"{text}13.12.2019 16:25,99\n", date_order="mdy")
 
 
+def tidepool_out_of_range(glucose_mg_dl, limit):
+    annotations = [{"code": "bg/out-of-range", "value": limit}]
+    return {"type": "cbg", "time": SECOND, "units": "mg/dL", "value": glucose_mg_dl, "annotations": annotations}
+
+
 @pytest.mark.parametrize(
-    ("content", "values"),
+    ("content", "low_mg_dl", "high_mg_dl"),
     [
-        (CLARITY.replace("108", "Niedrig").replace("126", "High"), [39, 401]),
-        (PLAIN.replace("108", "<40").replace("126", "> 400"), [39, 401]),
-        (LIBRE_GERMAN.replace("108", "40").replace("126", "500"), [40, 500]),
-        (
-            zipped({name: text.replace("6.0", "0.1").replace("7.0", "111.1") for name, text in GLOOKO.items()}),
-            [39, 401],
-        ),
-        (
-            json.dumps(
-                [
-                    TIDEPOOL[1] | {"value": v, "annotations": [{"code": "bg/out-of-range", "value": w}]}
-                    for v, w in ((39, "low"), (401, "high"))
-                ]
-            ),
-            [39, 401],
-        ),
+        (CLARITY.replace("108", "Niedrig").replace("126", "High"), 39, 401),
+        (PLAIN.replace("108", "<40").replace("126", "> 400"), 39, 401),
+        (LIBRE_GERMAN.replace("108", "40").replace("126", "500"), 40, 500),
+        (zipped({name: text.replace("6.0", "0.1").replace("7.0", "111.1") for name, text in GLOOKO.items()}), 39, 401),
+        (json.dumps([tidepool_out_of_range(39, "low"), tidepool_out_of_range(401, "high")]), 39, 401),
     ],
     ids=["words", "signs", "libre", "glooko", "tidepool"],
 )
-def test_values_beyond_the_sensor_are_kept_with_their_limit(content, values):
-    readings = read(content)[1].readings
-    assert sorted(zip(readings.glucose_mg_dl.tolist(), readings.limit.tolist(), strict=True)) == list(
-        zip(values, (-1, 1), strict=True)
-    )
+def test_values_beyond_the_sensor_are_kept_with_their_limit(content, low_mg_dl, high_mg_dl):
+    readings = read(content).readings
+    found = sorted(zip(readings.glucose_mg_dl.tolist(), readings.limit.tolist(), strict=True))
+    assert found == [(low_mg_dl, LOW), (high_mg_dl, HIGH)]
 
 
-def test_food_logs():
-    rows = "2025-03-14,8:00 AM,Toast,15,13\n" * 2 + "2025-03-14,,Apple,20,17\n"
-    name, records = read(f"Day,Time,Food Name,Carbs (g),Net Carbs (g)\n{rows}")
-    assert (name, [meal["name"] for _, meal in records.meals.rows]) == ("cronometer", ["Toast", "Toast (2)"])
-    assert records.meals.rejected == [(4, "time: '2025-03-14' has no time of day")]
-    name, records = read(
-        'Date,Meal,Time,Calories,Fat (g),Carbohydrates (g)\n2025-03-14,Lunch,12:30 PM,"1,020.0",40.5,96\n'
-    )
-    assert (name, records.meals.rows[0][1]["calories"], records.meals.rows[0][1]["fat_g"]) == (
-        "myfitnesspal",
-        1020,
-        40.5,
-    )
+def test_cronometer_keeps_a_second_helping_and_rejects_a_food_with_no_time():
+    toast = "2025-03-14,8:00 AM,Toast,15,13\n"
+    content = f"Day,Time,Food Name,Carbs (g),Net Carbs (g)\n{toast}{toast}2025-03-14,,Apple,20,17\n"
+    meals = read(content).meals
+    assert format_of(content) == "cronometer"
+    assert [meal["name"] for _, meal in meals.rows] == ["Toast", "Toast (2)"]
+    assert meals.rejected == [(4, "time: '2025-03-14' has no time of day")]
+
+
+def test_myfitnesspal_has_thousands_in_its_calories():
+    content = 'Date,Meal,Time,Calories,Fat (g),Carbohydrates (g)\n2025-03-14,Lunch,12:30 PM,"1,020.0",40.5,96\n'
+    ((_, meal),) = read(content).meals.rows
+    assert format_of(content) == "myfitnesspal"
+    assert meal["calories"] == 1020
+    assert meal["fat_g"] == 40.5
 
 
 def test_an_unquoted_decimal_comma_is_not_cut_short():
-    readings, *_, rejected = outline(read(f"time,glucose mmol/L\n{FIRST},6,9\n{SECOND},7\n")[1])
-    assert (readings, rejected[0][0]) == ([(SECOND, 126)], 2)
+    found = outline(f"time,glucose mmol/L\n{FIRST},6,9\n{SECOND},7\n")
+    assert found.readings == [(SECOND, 126)]
+    assert [row for row, _ in found.rejected] == [2]
 
 
+# A file, and a pattern for the cause that its refusal names.
 REFUSED = {
     "unknown table": ("colour,size\nred,3\n", "'colour', 'size'.*Accepted are"),
     "pdf": (b"%PDF-1.7", "a PDF"),
@@ -173,35 +176,33 @@ def test_refusals_name_the_cause(case):
         read(content)
 
 
-def sound_or_refused(content):
+def assert_sound_or_refused(content):
     with suppress(GlycastError):
-        readings = read(content, "Europe/Berlin")[1].readings
-        assert ((readings.glucose_mg_dl >= 20) & (readings.glucose_mg_dl <= 600) & (abs(readings.time_s) < 3e9)).all()
+        readings = read(content, "Europe/Berlin").readings
+        assert ((readings.glucose_mg_dl >= 20) & (readings.glucose_mg_dl <= 600)).all()
+        assert (abs(readings.time_s) < 3e9).all()
 
 
 @given(st.binary(max_size=300) | st.text(max_size=300).map(str.encode))
 def test_any_bytes_give_records_or_a_refusal(content):
-    sound_or_refused(content)
+    assert_sound_or_refused(content)
 
 
-@pytest.mark.parametrize(
-    "content", [zipped(GLOOKO), *(text.encode() for _, text, _ in SAMPLES if isinstance(text, str))], ids=lambda _: ""
+_TEXT_SAMPLES = [sample.content.encode() for sample in SAMPLES if isinstance(sample.content, str)]
+_EDIT = st.tuples(
+    st.floats(0, 1),  # where, as a share of the file
+    st.integers(0, 12),  # the bytes to cut
+    st.binary(max_size=3) | st.text(',;"\n0129.:-{}[]<', max_size=6).map(str.encode),  # what to insert
 )
-@given(
-    edits=st.lists(
-        st.tuples(
-            st.floats(0, 1),
-            st.integers(0, 12),
-            st.binary(max_size=3) | st.text(',;"\n0129.:-{}[]<', max_size=6).map(str.encode),
-        ),
-        max_size=4,
-    )
-)
+
+
+@pytest.mark.parametrize("content", [zipped(GLOOKO), *_TEXT_SAMPLES], ids=lambda _: "")
+@given(edits=st.lists(_EDIT, max_size=4))
 def test_any_damage_gives_records_or_a_refusal(content, edits):
     for where, cut, insert in edits:
         at = int(where * len(content))
         content = content[:at] + insert + content[at + cut :]
-    sound_or_refused(content)
+    assert_sound_or_refused(content)
 
 
 _KEYS = (
@@ -220,4 +221,4 @@ _VALUES = st.recursive(
 
 @given(st.lists(st.dictionaries(st.sampled_from(_KEYS.split()), _VALUES, min_size=4), max_size=3))
 def test_any_json_gives_records_or_a_refusal(records):
-    sound_or_refused(json.dumps(records))
+    assert_sound_or_refused(json.dumps(records))

@@ -18,33 +18,35 @@ from tests.ingest.samples import FIRST, SECOND, outline, read, workbook, zipped
     ],
 )
 def test_time_columns(text):
-    assert outline(read(text)[1])[0] == [("2025-03-14T20:00:00Z", 100)]
+    assert outline(text).readings == [("2025-03-14T20:00:00Z", 100)]
 
 
 def test_other_measures_in_a_long_table_are_not_readings():
     rows = ["Dexcom,egv,100,mg/dL", "Dexcom,Calibration,180,mg/dL", "Watch,heart rate,62,bpm", "Log,carbs,45,"]
-    readings, *_, rejected = outline(
-        read("time,source,type,value,unit\n" + "".join(f"{FIRST},{row}\n" for row in rows))[1]
-    )
-    assert (readings, [row for row, _ in rejected]) == ([(FIRST, 100)], [4, 5])
+    found = outline("time,source,type,value,unit\n" + "".join(f"{FIRST},{row}\n" for row in rows))
+    assert found.readings == [(FIRST, 100)]
+    assert [row for row, _ in found.rejected] == [4, 5]
 
 
 def test_long_acting_insulin_is_basal():
-    assert outline(read(f"time,insulin,insulin type\n{FIRST},24,Lantus\n{SECOND},3,rapid")[1])[2] == [
-        (24, "basal"),
-        (3, "bolus"),
-    ]
+    found = outline(f"time,insulin,insulin type\n{FIRST},24,Lantus\n{SECOND},3,rapid")
+    assert found.doses == [(24, "basal"), (3, "bolus")]
 
 
 def test_a_persons_name_is_no_meals():
-    meals = read(f"Name,Time,Carbs\nZebulon,{FIRST},30\nZebulon,{SECOND},20")[1].meals.rows
+    meals = read(f"Name,Time,Carbs\nZebulon,{FIRST},30\nZebulon,{SECOND},20").meals.rows
     assert [meal["name"] for _, meal in meals] == [None, None]
 
 
 def test_a_skipped_sheet_is_named():
-    rows = [["Time", "Glucose"], [FIRST, 100]]
-    records = read(workbook({"Finger sticks": rows, "BG": [["Time", "CGM glucose (mg/dL)"], [SECOND, 120]]}))[1]
-    assert (outline(records)[0], "Finger sticks" in records.notices[0].detail) == ([(SECOND, 120)], True)
+    content = workbook(
+        {
+            "Finger sticks": [["Time", "Glucose"], [FIRST, 100]],
+            "BG": [["Time", "CGM glucose (mg/dL)"], [SECOND, 120]],
+        }
+    )
+    assert outline(content).readings == [(SECOND, 120)]
+    assert "Finger sticks" in read(content).notices[0].detail
 
 
 @pytest.mark.parametrize(
