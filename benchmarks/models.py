@@ -56,7 +56,7 @@ def meal_windows() -> Iterator[Row]:
     curves = [each.glucose for each in windows.cut(history) if 18 <= len(each.glucose) <= 48][:12]
     ours, theirs = [], []
     our_s = seconds(
-        lambda: ours.append([equations.fit(each, equations.NO_MEAL, equations.COMMON, 8)[1] for each in curves])
+        lambda: ours.append([equations.fit(each, equations.NO_MEAL, equations.COMMON, 8).rmse_mg_dl for each in curves])
     )
     their_s = seconds(lambda: theirs.extend(map(_fit_with_scipy, curves)), 1, warm=False)
     what = f"A meal window (mean RMSE {np.mean(ours):.2f})"

@@ -1,6 +1,6 @@
 """Score meal curves at each logged meal, from a person's sixth on. Errors are averaged over people."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,101 +9,189 @@ from app.evaluation.folds import ratio_to_baseline
 from app.evaluation.people import GROUPS, Person
 from app.evaluation.replay import calibrated
 from app.evaluation.tables import Table, add_reliability, mean
-from app.glucose.history import Array
+from app.glucose.history import AMOUNT, TIME, Array, History
 from app.glucose.units import DAY_S, HIGH_MG_DL
-from app.models.meal_response import base, windows
-from app.models.meal_response.base import MINUTES, SCORED, MealResponder
+from app.models.meal_response.base import (
+    GLUCOSE,
+    LOWER,
+    SCORED,
+    SMALLEST_MEAL_G,
+    UPPER,
+    MealResponder,
+    Prediction,
+    Response,
+    incremental_area,
+    response_of,
+)
+from app.models.meal_response.curves import START_AND_SCORED_MINUTES
+from app.models.meal_response.history_fit import fit_history
+from app.models.meal_response.meals import (
+    MIN_CLEAR_S,
+    MIN_SEEN_POINTS,
+    TOLERANCE_S,
+    ObservedMeals,
+    merge_entries,
+    observed_meals,
+    scored_times_s,
+)
 from app.models.meal_response.physiological import PhysiologicalResponder
 
-LEVELS = (0.8, 0.95)
-_FIRST_SCORED = 5
+_MIN_MEALS_BEFORE = 5
 _CALIBRATED_ON_DAYS = np.array([5, 8, 14, 28, 56, 112])  # less often than the service does, to save time
+_MIN_MEALS_TO_CORRELATE = 3
+_MAX_FITTED_WINDOWS = 1000
+_CLOSE_FIT_MG_DL = 2  # the thesis reports the share of windows that fit this closely
+_CHANCE_EDGES = np.linspace(0, 1, 6).tolist()
 
 
 @dataclass(frozen=True, slots=True)
 class Trial:
-    """One person's meals. Curves are (meals, 12) changes from the glucose at the meal."""
+    """One person's meals. Curves are (meals, SCORED_MINUTES) changes in mg/dL from the glucose at the meal."""
 
     person: Person
-    refused: float
+    refused_share: float
     truth: Array
     predicted: Array
-    mean_so_far: Array
-    coverage: list[float]
-    p_above: Array
-    went_above: Array
-    fit_errors: Array
+    mean_so_far: Array  # a baseline: the mean curve of the person's earlier meals
+    coverage_80: float  # the share of the truth that lay in the 80% band
+    coverage_95: float
+    p_above_180: Array
+    went_above_180: Array
+    window_rmse_mg_dl: Array  # of each window that the equations were fitted to, if any were
 
-    def rmse(self, curves: Array | float) -> float:
+    @property
+    def rmse(self) -> float:
+        return self._rmse_of(self.predicted)
+
+    @property
+    def flat_line_rmse(self) -> float:
+        return self._rmse_of(0)
+
+    @property
+    def mean_curve_rmse(self) -> float:
+        return self._rmse_of(self.mean_so_far)
+
+    def _rmse_of(self, curves: Array | float) -> float:
         return float(np.sqrt(np.nanmean((curves - self.truth) ** 2)))
 
 
 def trial(model: MealResponder, person: Person) -> Trial | None:
     history = person.history
-    meals = base.eaten(history)
-    usable = base.scorable(meals)
-    rows = np.flatnonzero(usable & (meals.order >= _FIRST_SCORED))
+    meals = observed_meals(history)
+    rows = np.flatnonzero(meals.scorable & (meals.meals_before >= _MIN_MEALS_BEFORE))
     if not len(rows):
         return None
-    responses = []
-    for span, personal in calibrated(
-        model, history, meals.moments.at_s[rows], history.time_s[0] + _CALIBRATED_ON_DAYS * DAY_S
-    ):
-        for row in rows[span]:
-            moment = meals.moments.take(slice(row, row + 1))
-            prediction = model.predict(moment, meals.nutrients[row], personal)
-            responses.append([base.response_of(prediction, moment.glucose_mg_dl[0], level) for level in LEVELS])
-    now, truth = meals.moments.glucose_mg_dl[rows], meals.change[rows]
-    points = np.array([[each.points[SCORED] for each in both] for both in responses]) - now[:, None, None, None]
-    held = (points[..., 1] <= truth[:, None]) & (truth[:, None] <= points[..., 2])
-    seen = np.isfinite(meals.change) & usable[:, None]
-    totals, counts = (np.cumsum(each, 0) - each for each in (np.where(seen, meals.change, 0), seen.astype(int)))
-    is_thesis = isinstance(model, PhysiologicalResponder) and history.condition == "none"
-    fitted = windows.fit_record(history, 1000) if is_thesis else None
+
+    scored = meals.take(rows)
+    now_mg_dl = scored.moments.glucose_mg_dl
+    at_80 = []
+    at_95 = []
+    for prediction, start_mg_dl in zip(_replay(model, history, scored), now_mg_dl, strict=True):
+        at_80.append(response_of(prediction, start_mg_dl, 0.8))
+        at_95.append(response_of(prediction, start_mg_dl, 0.95))
+    highest_mg_dl = now_mg_dl + np.maximum(np.nanmax(scored.change, axis=1), 0)
+    refused = _count_refused(history, meals)
     return Trial(
         person,
-        _refused(person, meals, len(rows)),
-        truth,
-        predicted=points[:, 0, :, 0],
-        mean_so_far=(totals / np.maximum(counts, 1))[rows],
-        coverage=(held.sum((0, 2)) / np.isfinite(truth).sum()).tolist(),
-        p_above=np.array([both[0].p_above_180 for both in responses]),
-        went_above=now + np.maximum(np.nanmax(truth, 1), 0) > HIGH_MG_DL,
-        fit_errors=fitted.free_errors if fitted else np.empty(0),
+        refused_share=refused / (refused + len(rows)),
+        truth=scored.change,
+        predicted=_changes(at_80, GLUCOSE, scored),
+        mean_so_far=_mean_curves_so_far(meals)[rows],
+        coverage_80=_coverage(at_80, scored),
+        coverage_95=_coverage(at_95, scored),
+        p_above_180=np.array([response.p_above_180 for response in at_80]),
+        went_above_180=highest_mg_dl > HIGH_MG_DL,
+        window_rmse_mg_dl=_window_rmse_mg_dl(model, history),
     )
 
 
-def _refused(person: Person, eaten: base.Eaten, answered: int) -> float:
-    """The share of meals with a curve to score that had no fresh reading before them."""
-    meals = base.merged(person.history.meals)
-    seen = np.isfinite(person.history.nearest(meals[:, :1] + MINUTES[SCORED] * 60, 150)).sum(1) >= 9
-    clear = (np.diff(meals[:, 0], append=np.inf) >= base.CLEAR_S) & (meals[:, 1] >= base.SMALLEST_MEAL_G)
-    stale = ~np.isin(np.arange(len(meals)), eaten.order)
-    refused = int((seen & clear & stale)[_FIRST_SCORED:].sum())
-    return refused / (refused + answered)
+def _replay(model: MealResponder, history: History, meals: ObservedMeals) -> Iterator[Prediction]:
+    """A prediction for each meal, with the calibration in force at it."""
+    calibration_times_s = history.time_s[0] + _CALIBRATED_ON_DAYS * DAY_S
+    for span, calibration in calibrated(model, history, meals.moments.at_s, calibration_times_s):
+        for row in range(span.start, span.stop):
+            yield model.predict(meals.moment(row), meals.nutrients[row], calibration)
 
 
-def _area_r(trials: Sequence[Trial]) -> float:
-    areas = [
-        [base.incremental_area(np.append(0, curve), MINUTES[::3]) for curve in pair]
-        for each in trials
-        for pair in zip(each.truth, each.predicted, strict=True)
-    ]
-    return float(np.corrcoef(np.transpose(areas))[0, 1]) if len(areas) > 2 else 0.0
+def _changes(responses: Sequence[Response], column: int, meals: ObservedMeals) -> Array:
+    """(meals, SCORED_MINUTES): one column of the responses' points, as a change from the glucose at the meal."""
+    glucose_mg_dl = np.array([response.points[SCORED, column] for response in responses])
+    changes: Array = glucose_mg_dl - meals.moments.glucose_mg_dl[:, None]
+    return changes
+
+
+def _coverage(responses: Sequence[Response], meals: ObservedMeals) -> float:
+    lower = _changes(responses, LOWER, meals)
+    upper = _changes(responses, UPPER, meals)
+    is_held = (lower <= meals.change) & (meals.change <= upper)
+    return float(is_held.sum() / np.isfinite(meals.change).sum())
+
+
+def _mean_curves_so_far(meals: ObservedMeals) -> Array:
+    """For each meal, the mean curve of the scorable meals before it. It is flat where there are none."""
+    is_counted = np.isfinite(meals.change) & meals.scorable[:, None]
+    changes = np.where(is_counted, meals.change, 0)
+    totals_before = np.cumsum(changes, axis=0) - changes
+    counts_before: Array = np.cumsum(is_counted, axis=0) - is_counted
+    means: Array = totals_before / np.maximum(counts_before, 1)
+    return means
+
+
+def _count_refused(history: History, observed: ObservedMeals) -> int:
+    """The meals with a curve to score that had no fresh reading before them."""
+    meals = merge_entries(history.meals)
+    meal_times_s = meals[:, TIME]
+    seen_points = np.isfinite(history.nearest(scored_times_s(meal_times_s), TOLERANCE_S)).sum(axis=1)
+    is_clear = np.diff(meal_times_s, append=np.inf) >= MIN_CLEAR_S
+    is_scorable = is_clear & (seen_points >= MIN_SEEN_POINTS) & (meals[:, AMOUNT] >= SMALLEST_MEAL_G)
+    is_answered = np.isin(np.arange(len(meals)), observed.meals_before)
+    return int((is_scorable & ~is_answered)[_MIN_MEALS_BEFORE:].sum())
+
+
+def _window_rmse_mg_dl(model: MealResponder, history: History) -> Array:
+    """How closely the equations fit, for the method and the people that the thesis is about."""
+    if not isinstance(model, PhysiologicalResponder) or history.condition != "none":
+        return np.empty(0)
+    fit = fit_history(history, _MAX_FITTED_WINDOWS)
+    return np.empty(0) if fit is None else fit.free_rmse_mg_dl
+
+
+def _area(curve: Array) -> float:
+    return incremental_area(np.append(0, curve), START_AND_SCORED_MINUTES)
+
+
+def _area_correlation(trials: Sequence[Trial]) -> float:
+    """Pearson's r of the true and the predicted two-hour incremental areas, over everyone's meals."""
+    true_areas = [_area(curve) for each in trials for curve in each.truth]
+    predicted_areas = [_area(curve) for each in trials for curve in each.predicted]
+    if len(true_areas) < _MIN_MEALS_TO_CORRELATE:
+        return 0.0
+    return float(np.corrcoef(true_areas, predicted_areas)[0, 1])
 
 
 def scores(trials: Sequence[Trial]) -> dict[str, float]:
     figures = {
-        "rmse": mean([each.rmse(each.predicted) for each in trials]),
-        "flat_line_rmse": mean([each.rmse(0) for each in trials]),
-        "iauc_r": _area_r(trials),
-        "coverage_95": mean([each.coverage[-1] for each in trials]),
+        "rmse": mean([each.rmse for each in trials]),
+        "flat_line_rmse": mean([each.flat_line_rmse for each in trials]),
+        "iauc_r": _area_correlation(trials),
+        "coverage_95": mean([each.coverage_95 for each in trials]),
     }
     return {name: round(value, 4) for name, value in figures.items()}
 
 
 def tables(trials: dict[str, list[Trial]]) -> list[Table]:
-    curves = Table(
+    """From each method's trials. The first method is the one whose chances are checked."""
+    first_method = next(iter(trials))
+    every_table = (
+        _curves_table(trials),
+        _reliability_table(first_method, trials[first_method]),
+        _windows_table(trials),
+    )
+    return [table for table in every_table if table.rows]
+
+
+def _curves_table(trials: dict[str, list[Trial]]) -> Table:
+    table = Table(
         "RMSE in mg/dL over 15 to 180 minutes, and r of the two-hour incremental area",
         (
             "People",
@@ -120,27 +208,48 @@ def tables(trials: dict[str, list[Trial]]) -> list[Table]:
             "Refused",
         ),
     )
-    default, people = next(iter(trials.items()))
-    for name in (*GROUPS, *sorted({each.person.cohort for each in people})):
-        for method, every in trials.items():
-            if some := [each for each in every if name in (each.person.group, each.person.cohort)]:
-                rmse = np.array([[each.rmse(f) for f in (each.predicted, 0, each.mean_so_far)] for each in some])
-                curves.add(
-                    name,
-                    method,
-                    sum(len(each.truth) for each in some),
-                    *(f"{value:.1f}" for value in rmse.mean(0)),
-                    ratio_to_baseline(rmse),
-                    f"{rmse[:, 0].mean() / rmse[:, 2].mean():.3f}",
-                    f"{_area_r(some):.2f}",
-                    *(f"{share:.1%}" for share in np.mean([[*each.coverage, each.refused] for each in some], axis=0)),
-                )
-    above = Table(f"Reliability of p_above_180 of {default}", ("Stated", "Meals", "Mean stated", "Happened"))
-    stated, happened = (np.concatenate([getattr(each, name) for each in people]) for name in ("p_above", "went_above"))
-    add_reliability(above, stated, happened, np.linspace(0, 1, 6).tolist())
-    fits = Table(
-        "Windows of people without diabetes, fitted by physiological", ("Windows", "Within 2 mg/dL", "Median RMSE")
+    first_trials = next(iter(trials.values()))
+    cohorts = sorted({each.person.cohort for each in first_trials})
+    for people in (*GROUPS, *cohorts):
+        for method, method_trials in trials.items():
+            chosen = [each for each in method_trials if people in (each.person.group, each.person.cohort)]
+            if chosen:
+                table.add(people, method, *_curve_cells(chosen))
+    return table
+
+
+def _curve_cells(trials: Sequence[Trial]) -> tuple[object, ...]:
+    rmse = [each.rmse for each in trials]
+    flat_line_rmse = [each.flat_line_rmse for each in trials]
+    mean_curve_rmse = [each.mean_curve_rmse for each in trials]
+    return (
+        sum(len(each.truth) for each in trials),
+        f"{mean(rmse):.1f}",
+        f"{mean(flat_line_rmse):.1f}",
+        f"{mean(mean_curve_rmse):.1f}",
+        ratio_to_baseline(np.column_stack([rmse, flat_line_rmse])),
+        f"{np.mean(rmse) / np.mean(mean_curve_rmse):.3f}",
+        f"{_area_correlation(trials):.2f}",
+        f"{mean([each.coverage_80 for each in trials]):.1%}",
+        f"{mean([each.coverage_95 for each in trials]):.1%}",
+        f"{mean([each.refused_share for each in trials]):.1%}",
     )
-    if len(errors := np.concatenate([each.fit_errors for every in trials.values() for each in every])):
-        fits.add(len(errors), f"{mean(errors < 2):.1%}", f"{np.median(errors):.2f}")
-    return [table for table in (curves, above, fits) if table.rows]
+
+
+def _reliability_table(method: str, trials: Sequence[Trial]) -> Table:
+    table = Table(f"Reliability of p_above_180 of {method}", ("Stated", "Meals", "Mean stated", "Happened"))
+    stated = np.concatenate([each.p_above_180 for each in trials])
+    happened = np.concatenate([each.went_above_180 for each in trials])
+    add_reliability(table, stated, happened, _CHANCE_EDGES)
+    return table
+
+
+def _windows_table(trials: dict[str, list[Trial]]) -> Table:
+    table = Table(
+        "Windows of people without diabetes, fitted by physiological",
+        ("Windows", f"Within {_CLOSE_FIT_MG_DL} mg/dL", "Median RMSE"),
+    )
+    rmse = np.concatenate([each.window_rmse_mg_dl for method_trials in trials.values() for each in method_trials])
+    if len(rmse):
+        table.add(len(rmse), f"{mean(rmse < _CLOSE_FIT_MG_DL):.1%}", f"{np.median(rmse):.2f}")
+    return table

@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from sklearn.ensemble import RandomForestRegressor
 
-from app.models import forests
+from app.models.forests import Forest
 from app.models.meal_response import base, equations, windows
-from app.models.meal_response.equations import COMMON, NO_MEAL
+from app.models.meal_response.equations import COMMON, METABOLIC, NO_MEAL
+from app.models.meal_response.history_fit import Metabolism, corrected_carbs
+from app.models.meal_response.meals import CARBS, observed_meals
 from app.models.readiness import fit_moment
 from tests.models.meal_reference import absorption, solved
 from tests.support import NOON_S, PATIENT, calm, codes, days, iso, ok, problem, trace
@@ -35,12 +37,13 @@ def test_the_absorbed_amount_is_the_integral(a):
 
 
 def test_corrected_carbs_follow_the_mass_balance_as_far_as_it_is_sure():
-    parameters = np.array([0, 2, 40, 3, *COMMON[4:]])
+    parameters = np.array([0, 2, 40, 3, *COMMON[METABOLIC]])
     eaten_g = 1.8 * 70 / 0.74 * equations.absorbed(2.0, 40.0, 3.0, 1440.0) / 1000
     window = windows.Window(0, equations.solve(parameters, NO_MEAL, 90.0, 37), 0, np.array([100.0]))
-    sure, unsure = (windows.draw(np.array([COMMON[4:], [sd] * 4]), np.random.default_rng(0)) for sd in (1e-3, 1))
-    assert windows.corrected_carbs(window, parameters, sure, 70)[0] == pytest.approx(eaten_g, rel=0.02)
-    assert eaten_g + 20 < windows.corrected_carbs(window, parameters, unsure, 70)[0] < 100
+    sure = Metabolism(COMMON[METABOLIC], np.full(4, 1e-3)).draw(np.random.default_rng(0))
+    unsure = Metabolism(COMMON[METABOLIC], np.ones(4)).draw(np.random.default_rng(0))
+    assert corrected_carbs(window, parameters, sure, 70).carbs_g == pytest.approx(eaten_g, rel=0.02)
+    assert eaten_g + 20 < corrected_carbs(window, parameters, unsure, 70).carbs_g < 100
 
 
 def test_meals_move_to_their_valley_and_merge_there():
@@ -48,13 +51,13 @@ def test_meals_move_to_their_valley_and_merge_there():
     valley_s = wave.time_s[36]
     meals = np.array([[valley_s + offset_s, carbs, *[np.nan] * 4] for offset_s, carbs in ((-900, 20), (1500, 30))])
     (window,) = windows.cut(replace(wave, meals=meals))
-    assert (window.start_s, len(window.glucose), window.nutrients[0]) == (valley_s, 37, 50)
+    assert (window.start_s, len(window.glucose), window.nutrients[CARBS]) == (valley_s, 37, 50)
 
 
 def test_stored_forests_predict_as_scikit_learn_does():
     x = np.random.default_rng(0).normal(size=(200, 5))
     forest = RandomForestRegressor(20, random_state=0).fit(x, x[:, 0] * x[:, 1])
-    np.testing.assert_allclose(forests.predict(forests.flatten(forest), x + 0.01), forest.predict(x + 0.01), atol=1e-5)
+    np.testing.assert_allclose(Forest.from_sklearn(forest).predict(x + 0.01), forest.predict(x + 0.01), atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["hierarchical", "physiological"])
@@ -65,21 +68,21 @@ def test_more_carbs_never_lower_a_smooth_curve(context, method, carbs_g, more_g,
     less, more = (
         model.respond(moment, np.array([each, 20, fat_g, None, None], float)) for each in (carbs_g, carbs_g + more_g)
     )
-    assert (more.points[:, 0] >= less.points[:, 0] - 1e-9).all()
+    assert (more.glucose_mg_dl >= less.glucose_mg_dl - 1e-9).all()
     assert more.iauc_2h >= less.iauc_2h - 1e-9
     assert less.points[0].tolist() == pytest.approx([moment.glucose_mg_dl[0]] * 3)
-    assert np.abs(np.diff(less.points[:, 0], 2)).max() < 6
+    assert np.abs(np.diff(less.glucose_mg_dl, 2)).max() < 6
 
 
 def test_the_default_learns_from_the_patients_meals(context):
     model, history = context.registry.shipped("meal_response", "hierarchical").model, days(20)
-    meals = base.eaten(history)
+    meals = observed_meals(history)
 
     def rmse(forget):
         misses = []
         for row in range(40, 55):
             at_s = meals.moments.at_s[row]
-            known = replace(history, meals=history.meals[history.meals[:, 0] > at_s - 86_400]) if forget else history
+            known = replace(history, meals=history.meals[history.meal_times_s > at_s - 86_400]) if forget else history
             misses.append(
                 model.predict(fit_moment(known, at_s), meals.nutrients[row]).change[base.SCORED] - meals.change[row]
             )

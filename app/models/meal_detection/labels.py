@@ -7,7 +7,7 @@ import numpy as np
 from app.glucose.history import Array, History
 from app.glucose.sampling import durations_s
 from app.glucose.units import DAY_S, MINUTE_S
-from app.models.meal_response.base import merged
+from app.models.meal_response.meals import merge_entries
 
 MATCH_BEFORE_S, MATCH_AFTER_S = 120 * MINUTE_S, 15 * MINUTE_S  # where an entry may lie, seen from a flag
 LARGE_MEAL_G = 30.0
@@ -24,11 +24,11 @@ class Labels(NamedTuple):
 def labels_of(history: History, least_g: float = LARGE_MEAL_G) -> Labels:
     """From the meal log, or from boluses where there is none."""
     if len(history.meals):
-        entries_s, meals = history.meals[:, 0], merged(history.meals)
+        entries_s, meals = history.meals[:, 0], merge_entries(history.meals)
         large_s = meals[meals[:, 1] >= least_g, 0]
     else:
         entries_s = history.boluses[history.boluses[:, 1] >= _AMBIGUOUS_BOLUS_U, 0]
-        meals = merged(history.boluses[history.boluses[:, 1] > _MEAL_BOLUS_U])
+        meals = merge_entries(history.boluses[history.boluses[:, 1] > _MEAL_BOLUS_U])
         large_s = meals[:, 0]
     days, counts = np.unique(day_of(history, meals[:, 0]), return_counts=True)
     return Labels(large_s, entries_s, np.intersect1d(days[counts >= 2], worn_days(history)))
