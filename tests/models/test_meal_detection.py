@@ -5,7 +5,7 @@ import pytest
 from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-from app.glucose.history import History
+from app.glucose.history import TIME, History
 from app.glucose.units import DAY_S, HOUR_S
 from app.models import catalog, neural
 from app.models.meal_detection import labels, lstm, sarima
@@ -83,9 +83,9 @@ def test_the_surprises_are_those_of_statsmodels():
 def test_boluses_stand_in_for_a_missing_log():
     boluses = np.column_stack([NOON_S - DAY_S + HOUR_S * np.arange(4), [0.1, 0.5, 3, 2]])
     found = labels.labels_of(replace(days(3), meals=np.empty((0, 6)), boluses=boluses))
-    assert (found.meals_s.tolist(), found.entries_s.tolist(), len(found.days)) == (
-        boluses[2:, 0].tolist(),
-        boluses[1:, 0].tolist(),
+    assert (found.meals_s.tolist(), found.entries_s.tolist(), len(found.logged_days)) == (
+        boluses[2:, TIME].tolist(),
+        boluses[1:, TIME].tolist(),
         1,
     )
 
@@ -93,7 +93,7 @@ def test_boluses_stand_in_for_a_missing_log():
 def test_calibration_finds_the_meals_of_someone_who_rises_little(context):
     model, wide = context.registry.shipped("meal_detection", "rise_net").model, days(20)
     history, split_s = replace(wide, glucose_mg_dl=95 + (wide.glucose_mg_dl - 112) / 7), NOON_S - 8 * DAY_S
-    meals_s = history.meals[history.meals[:, 0] > split_s, 0]
+    meals_s = history.meal_times_s[history.meal_times_s > split_s]
 
     def found(calibrations):
         return labels.any_between(

@@ -4,50 +4,67 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.glucose.history import Array, History
+from app.glucose.history import AMOUNT, TIME, Array, History
 from app.glucose.sampling import durations_s
 from app.glucose.units import DAY_S, MINUTE_S
 from app.models.meal_response.meals import merge_entries
 
-MATCH_BEFORE_S, MATCH_AFTER_S = 120 * MINUTE_S, 15 * MINUTE_S  # where an entry may lie, seen from a flag
-LARGE_MEAL_G = 30.0
-_MEAL_BOLUS_U, _AMBIGUOUS_BOLUS_U = 1.0, 0.25
-_LEAST_WEAR = 0.7
+# Where an entry may lie, seen from a flag.
+MATCH_BEFORE_S = 120 * MINUTE_S
+MATCH_AFTER_S = 15 * MINUTE_S
+
+_LARGE_MEAL_G = 30.0
+# As in O'Callaghan et al. 2020, a bolus over the first of these stands for a meal, and one from the second on may.
+_MEAL_BOLUS_UNITS = 1.0
+_AMBIGUOUS_BOLUS_UNITS = 0.25
+_MIN_WEAR = 0.7
+_MIN_MEALS_A_DAY = 2
 
 
 class Labels(NamedTuple):
     meals_s: Array  # meals large enough to have to be found
     entries_s: Array  # anything that may have been food
-    days: Array  # local days, counted from 1970, with two meals or more and enough wear
+    logged_days: Array  # local days, counted from 1970, with two meals or more and enough wear
 
 
-def labels_of(history: History, least_g: float = LARGE_MEAL_G) -> Labels:
+def labels_of(history: History, min_carbs_g: float = _LARGE_MEAL_G) -> Labels:
     """From the meal log, or from boluses where there is none."""
     if len(history.meals):
-        entries_s, meals = history.meals[:, 0], merge_entries(history.meals)
-        large_s = meals[meals[:, 1] >= least_g, 0]
+        entries_s = history.meal_times_s
+        meals = merge_entries(history.meals)
+        large_meals = meals[meals[:, AMOUNT] >= min_carbs_g]
     else:
-        entries_s = history.boluses[history.boluses[:, 1] >= _AMBIGUOUS_BOLUS_U, 0]
-        meals = merge_entries(history.boluses[history.boluses[:, 1] > _MEAL_BOLUS_U])
-        large_s = meals[:, 0]
-    days, counts = np.unique(day_of(history, meals[:, 0]), return_counts=True)
-    return Labels(large_s, entries_s, np.intersect1d(days[counts >= 2], worn_days(history)))
+        entries_s = history.bolus_times_s[history.bolus_units >= _AMBIGUOUS_BOLUS_UNITS]
+        meals = merge_entries(history.boluses[history.bolus_units > _MEAL_BOLUS_UNITS])
+        large_meals = meals
+    days, meal_counts = np.unique(_day_of(history, meals[:, TIME]), return_counts=True)
+    logged_days = np.intersect1d(days[meal_counts >= _MIN_MEALS_A_DAY], worn_days(history))
+    return Labels(large_meals[:, TIME], entries_s, logged_days)
 
 
-def day_of(history: History, time_s: Array) -> Array:
+def _day_of(history: History, time_s: Array) -> Array:
     return (history.local_s(time_s) // DAY_S).astype(int)
 
 
+def is_on(days: Array, history: History, time_s: Array) -> Array:
+    """Whether each time lies on one of some local days."""
+    return np.isin(_day_of(history, time_s), days)
+
+
 def worn_days(history: History) -> Array:
-    days, which = np.unique(day_of(history, history.time_s), return_inverse=True)
-    worn: Array = days[np.bincount(which, durations_s(history.time_s), len(days)) >= _LEAST_WEAR * DAY_S]
+    """The local days that readings cover for 70% or more."""
+    days, day_of_reading = np.unique(_day_of(history, history.time_s), return_inverse=True)
+    covered_s = np.bincount(day_of_reading, weights=durations_s(history.time_s), minlength=len(days))
+    worn: Array = days[covered_s >= _MIN_WEAR * DAY_S]
     return worn
 
 
 def any_between(events_s: Array, start_s: Array, end_s: Array) -> Array:
+    """For each period, whether one of some rising times lies in it. Both ends are included."""
     found: Array = events_s.searchsorted(end_s, "right") > events_s.searchsorted(start_s)
     return found
 
 
 def is_logged(entries_s: Array, flags_s: Array) -> Array:
+    """Whether each flag matches an entry."""
     return any_between(entries_s, flags_s - MATCH_BEFORE_S, flags_s + MATCH_AFTER_S)

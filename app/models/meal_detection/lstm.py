@@ -1,54 +1,97 @@
-"""Method `lstm`: O'Callaghan et al. 2020. Trained in Keras, and served from its exported weights."""
+"""Method `lstm`. It is trained in Keras, and served from its exported weights."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from app.glucose.history import Array, History
+from app.glucose.history import Array
 from app.models import neural
 from app.models.base import Training, Weights
+from app.models.inputs import Input, Layout
 from app.models.logistic import sigmoid
-from app.models.meal_detection.base import Detector, cross_entropy, examples
+from app.models.meal_detection.base import Detector
+from app.models.meal_detection.examples import PersonRises, cross_entropy, examples_of
 from app.models.meal_detection.rises import LAGS, Rises
 
 
-def windows(rises: Rises) -> Array:
-    """Two hours, oldest first: the level, the change, and whether both were seen. A gap is masked to zero."""
-    lags, seen = rises.lags[:, ::-1], (rises.seen[:, 1:] & rises.seen[:, :-1])[:, ::-1]
-    channels = np.stack([np.log(lags[:, 1:] / 120) * 2, np.arcsinh(np.diff(lags) / 4), seen], axis=-1)
-    return np.asarray(channels * seen[..., None], np.float32)
+class _About(Enum):
+    GLUCOSE = auto()
+    SENSOR = auto()
 
 
-def build(keras: Any, units: int) -> Any:
-    """The sigmoid of the output is left to the loss, and to the flag's probability."""
-    layers = keras.layers
-    tail = [layers.Dropout(0.4), layers.Dense(units // 2, activation="tanh"), layers.Dense(1)]
-    return keras.Sequential([keras.Input((LAGS - 1, 3)), layers.LSTM(units, unroll=True), *tail])
+# What the network is given at each step. Stored weights expect this order. In a gap, all are zero.
+INPUTS = Layout(
+    Input("level", _About.GLUCOSE, "The logarithm of glucose over a typical level"),
+    Input("change", _About.GLUCOSE, "The arcsinh of the change since the step before"),
+    Input("seen", _About.SENSOR, "1 if both ends of that change are near a reading"),
+)
+_STEPS = LAGS - 1
 
+# These bring the inputs to about unit size.
+_TYPICAL_LEVEL_MG_DL = 120
+_LEVEL_GAIN = 2
+_TYPICAL_CHANGE_MG_DL = 4
 
-def run(layers: Sequence[Array], x: Array) -> Array:
-    """Keras keeps the gates in the order input, forget, cell, output."""
-    inward, recurrent, bias, hidden, hidden_bias, out, out_bias = layers
-    state = memory = np.zeros((len(x), len(recurrent)), np.float32)
-    for step in range(x.shape[1]):
-        admit, keep, new, show = np.split(x[:, step] @ inward + state @ recurrent + bias, 4, axis=1)
-        memory = sigmoid(keep) * memory + sigmoid(admit) * np.tanh(new)
-        state = sigmoid(show) * np.tanh(memory)
-    return np.asarray(np.tanh(state @ hidden + hidden_bias) @ out + out_bias)[:, 0]
+_DROPOUT = 0.4  # as in the paper
 
 
 class Lstm(Detector):
+    """The two hours before a rise go into an LSTM, then dropout, a tanh layer and one output, which is the score.
+
+    The source is O'Callaghan et al. 2020, and docs/models/meal-detection.md lists the departures from it.
+    The arrays `net.0` to `net.6` are those that `run` names.
+    """
+
     method = "lstm"
     calibrates_weekly = True
     defaults = {"units": 32, "epochs": 10, "batch": 256, "learning_rate": 0.005, "weight_decay": 0.01}
 
-    def scores(self, rises: Rises, personal: Weights | None = None) -> Array:
+    def scores(self, rises: Rises, calibration: Weights | None = None) -> Array:
         return run(neural.layers_of(self.weights.arrays), windows(rises))
 
     @classmethod
-    def _fit_scores(cls, records: Sequence[tuple[History, Rises]], training: Training) -> dict[str, Array]:
-        (rises, y), keras = examples(records), neural.load_keras(training.seed)
-        return neural.fit(
-            keras, build(keras, training.settings["units"]), windows(rises), y, cross_entropy(keras.ops), training
-        )
+    def _fit_scores(cls, people: Sequence[PersonRises], training: Training) -> dict[str, Array]:
+        examples = examples_of(people)
+        keras = neural.load_keras(training.seed)
+        network = build(keras, training.settings["units"])
+        loss = cross_entropy(keras.ops)
+        return neural.fit(keras, network, windows(examples.rises), examples.targets, loss, training)
+
+
+def windows(rises: Rises) -> Array:
+    """(rises, steps, INPUTS): the two hours before each rise, oldest first."""
+    glucose = rises.lags_mg_dl[:, ::-1]
+    seen = rises.seen[:, ::-1]
+    both_seen = seen[:, 1:] & seen[:, :-1]
+    level = np.log(glucose[:, 1:] / _TYPICAL_LEVEL_MG_DL) * _LEVEL_GAIN
+    change = np.arcsinh(np.diff(glucose) / _TYPICAL_CHANGE_MG_DL)
+    values = {"level": level * both_seen, "change": change * both_seen, "seen": both_seen}
+    return np.stack([values[each.name] for each in INPUTS.inputs], axis=-1, dtype=np.float32)
+
+
+def build(keras: Any, units: int) -> Any:
+    """The sigmoid of the output is left to the loss, and to the flag's probability."""
+    # A layer draws its random seed as it is made, so the order of these lines decides what a seed trains to.
+    dropout = keras.layers.Dropout(_DROPOUT)
+    dense = keras.layers.Dense(units // 2, activation="tanh")
+    output = keras.layers.Dense(1)
+    recurrent = keras.layers.LSTM(units, unroll=True)
+    return keras.Sequential([keras.Input((_STEPS, INPUTS.width)), recurrent, dropout, dense, output])
+
+
+def run(layers: Sequence[Array], x: Array) -> Array:
+    """(rises,): what the network of `build` gives for some windows."""
+    input_matrix, recurrent_matrix, gate_bias, dense_matrix, dense_bias, output_matrix, output_bias = layers
+    units = len(recurrent_matrix)
+    hidden = np.zeros((len(x), units), np.float32)
+    cell = np.zeros((len(x), units), np.float32)
+    for step in range(x.shape[1]):
+        gates = x[:, step] @ input_matrix + hidden @ recurrent_matrix + gate_bias
+        input_gate, forget_gate, candidate, output_gate = np.split(gates, 4, axis=1)  # in Keras's order
+        cell = sigmoid(forget_gate) * cell + sigmoid(input_gate) * np.tanh(candidate)
+        hidden = sigmoid(output_gate) * np.tanh(cell)
+    dense = np.tanh(hidden @ dense_matrix + dense_bias)
+    output: Array = dense @ output_matrix + output_bias
+    return output.ravel()

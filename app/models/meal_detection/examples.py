@@ -1,0 +1,66 @@
+"""The rises that a network learns from, and the loss that it learns by."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from app.glucose.history import Array, History
+from app.glucose.units import MINUTE_S
+from app.models.base import require
+from app.models.meal_detection import labels
+from app.models.meal_detection.rises import Rises
+from app.models.neural import Loss
+
+IS_MEAL, WEIGHT = range(2)  # the columns of Examples.targets
+
+_MIN_CARBS_G = 15
+_MAX_MEAL_AGE_S = 50 * MINUTE_S  # a rise this soon after a meal is put down to it
+_MIN_OF_EACH_OUTCOME = 10
+# A rise's weight is the root of the first of these over the sum of the second and its person's number of examples.
+# That evens out long and short histories in part. Both are tuned.
+_WEIGHT_SCALE = 3000
+_WEIGHT_PRIOR_RISES = 500
+
+
+class PersonRises(NamedTuple):
+    """One person's history, with all its rises."""
+
+    history: History
+    rises: Rises
+
+
+class Examples(NamedTuple):
+    rises: Rises
+    targets: Array  # (rises, 2): IS_MEAL as 1 or 0, and the WEIGHT of the rise in the loss
+
+
+def examples_of(people: Sequence[PersonRises]) -> Examples:
+    """Rises soon after a meal, and rises with no entry near, on logged days. The rest are ambiguous and left out."""
+    parts = [_clear_examples(person.history, person.rises) for person in people]
+    targets = np.concatenate([part.targets for part in parts])
+    meal_count = int(targets[:, IS_MEAL].sum())
+    rarer_count = min(meal_count, len(targets) - meal_count)
+    require(rarer_count, _MIN_OF_EACH_OUTCOME, "rises after a meal, and as many without one")
+    return Examples(Rises.concatenate([part.rises for part in parts]), targets)
+
+
+def _clear_examples(history: History, rises: Rises) -> Examples:
+    log = labels.labels_of(history, _MIN_CARBS_G)
+    follows_meal = labels.any_between(log.meals_s, rises.time_s - _MAX_MEAL_AGE_S, rises.time_s)
+    has_no_entry = ~labels.is_logged(log.entries_s, rises.time_s)
+    is_clear = (follows_meal | has_no_entry) & labels.is_on(log.logged_days, history, rises.time_s)
+    count = is_clear.sum()
+    targets = np.empty((count, 2), np.float32)
+    targets[:, IS_MEAL] = follows_meal[is_clear]
+    targets[:, WEIGHT] = (_WEIGHT_SCALE / (count + _WEIGHT_PRIOR_RISES)) ** 0.5
+    return Examples(rises.take(is_clear), targets)
+
+
+def cross_entropy(ops: Any) -> Loss:
+    """The weighted binary cross-entropy of a network whose one output is a logit. `ops` is `keras.ops`."""
+
+    def loss(targets: Any, outputs: Any) -> Any:
+        return targets[:, WEIGHT] * ops.binary_crossentropy(targets[:, IS_MEAL], outputs[:, 0], from_logits=True)
+
+    return loss
