@@ -8,10 +8,10 @@ from pathlib import Path
 
 import psycopg
 
+from app.embedded_postgres.lifetime import embedded
 from app.evaluation.tables import Table
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
-from app.store.embedded import embedded
 from benchmarks.timing import seconds
 from tests.ingest.samples import CLARITY_HEADER
 from tests.processes.harness import Deployment, connect

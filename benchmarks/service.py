@@ -15,6 +15,7 @@ import httpx2
 import psutil
 import sqlalchemy as sa
 
+from app.embedded_postgres.lifetime import embedded
 from app.evaluation.tables import Table
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
@@ -23,7 +24,6 @@ from app.services import hypo_risk, jobs
 from app.services.context import Context
 from app.settings import Settings
 from app.store.database import Database
-from app.store.embedded import embedded
 from benchmarks.load import Result, load
 from benchmarks.timing import seconds
 from tests.processes.harness import Deployment, connect, family, free_port, wait_for

@@ -11,11 +11,11 @@ from hypothesis import settings as hypothesis_settings
 from starlette.testclient import TestClient
 
 from app.api.main import create_app
+from app.embedded_postgres.lifetime import embedded
 from app.services.context import Context
 from app.settings import Settings
 from app.store import schema
 from app.store.database import Database
-from app.store.embedded import embedded
 from tests.support import Tenant, new_database
 
 hypothesis_settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -42,7 +42,7 @@ def context(postgres):
     database = Database(postgres)
     schema.migrate(database)
     yield Context.open(Settings(), database)
-    database.engine.dispose()
+    database.close()
 
 
 @pytest.fixture(scope="session")

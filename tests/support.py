@@ -71,7 +71,7 @@ def new_database(postgres):
         connection.execute(f"CREATE DATABASE {name}")
     database = Database(postgres.replace("/postgres?", f"/{name}?"))
     yield database
-    database.engine.dispose()
+    database.close()
 
 
 class Tenant:

@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 
 @contextmanager
 def opened(*, migrated: bool = True) -> Iterator["Database"]:
+    """The configured or embedded database for the length of a command. An outage becomes a one-line error."""
+    from app.embedded_postgres.lifetime import database_url
     from app.store import schema
     from app.store.database import UNREACHABLE, Database
-    from app.store.embedded import database_url
 
     with database_url(Settings()) as url:
         database = Database(url)
@@ -30,7 +31,7 @@ def opened(*, migrated: bool = True) -> Iterator["Database"]:
             cause = str(getattr(error, "orig", error)).splitlines()[0]
             raise Unavailable("database_unavailable", f"Cannot reach Postgres: {cause}") from error
         finally:
-            database.engine.dispose()
+            database.close()
 
 
 def migrate() -> None:
@@ -41,16 +42,18 @@ def migrate() -> None:
 
 def backup(file: Annotated[Path, typer.Argument(dir_okay=False, help="The new file to write.")]) -> None:
     """Write the whole database to one file. The service may keep running."""
+    from app.embedded_postgres.binaries import binaries
     from app.store import backups
 
     with opened(migrated=False) as database:
-        backups.dump(database, file)
+        backups.dump(database, file, binaries())
 
 
 def restore(file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="A backup.")]) -> None:
     """Load a backup into an empty database."""
+    from app.embedded_postgres.binaries import binaries
     from app.store import backups, schema
 
     with opened(migrated=False) as database:
-        backups.restore(database, file)
+        backups.restore(database, file, binaries())
         schema.migrate(database)

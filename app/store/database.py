@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from datetime import UTC, datetime
-from typing import Any, LiteralString, cast
+from typing import Any, LiteralString, TypeAlias, cast
 
 import psycopg
 import sqlalchemy as sa
@@ -11,34 +11,53 @@ from psycopg_pool import AsyncConnectionPool
 
 from app.errors import BadInput
 
+# An open transaction. The layers above only pass it on to the functions of the store.
+Connection: TypeAlias = sa.Connection
+
+# The exceptions which mean that Postgres is out of reach, so that trying again later may succeed.
 UNREACHABLE = (psycopg.OperationalError, sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
+
+_CONNECT_TIMEOUT_S = 3
 # A 2xx promises that the commit is on disk, whatever the server's default.
-_SESSION = "SET TIME ZONE 'UTC'; SET synchronous_commit = on; SET jit = off"
-_ONE_PLAN = "SET plan_cache_mode = force_generic_plan; SET enable_bitmapscan = off"
-
-
-def conninfo(url: str) -> str:
-    """What libpq needs from a URL, which may be in SQLAlchemy's spelling."""
-    try:
-        given = psycopg.conninfo.conninfo_to_dict(url.replace("postgresql+psycopg://", "postgresql://", 1))
-    except psycopg.ProgrammingError:
-        # Not chained: libpq's message would repeat the password.
-        raise BadInput("bad_setting", "GLYCAST_DATABASE_URL must look like postgresql://user:pass@host/db.") from None
-    return psycopg.conninfo.make_conninfo(**cast(dict[str, Any], {"connect_timeout": 3} | given))
+_SESSION_SETTINGS = "SET TIME ZONE 'UTC'; SET synchronous_commit = on; SET jit = off"
+# The async pool's few statements are index look-ups, and planning them costs more than running them.
+_PLAN_ONCE = "SET plan_cache_mode = force_generic_plan; SET enable_bitmapscan = off"
 
 
 def to_time(time_s: float) -> datetime:
     return datetime.fromtimestamp(time_s, UTC)
 
 
-def driver(connection: sa.Connection) -> psycopg.Connection[Any]:
+def driver(connection: Connection) -> psycopg.Connection[Any]:
     """The psycopg connection behind a transaction, for COPY and for the job queue."""
     return cast(psycopg.Connection[Any], connection.connection.driver_connection)
 
 
+def server_uptime_s(url: str) -> float | None:
+    """How long a server has been running, or None if it does not answer."""
+    try:
+        with psycopg.connect(url) as connection:
+            ((uptime,),) = connection.execute("SELECT now() - pg_postmaster_start_time()")
+    except psycopg.OperationalError:
+        return None
+    return float(uptime.total_seconds())
+
+
+def _conninfo(url: str) -> str:
+    """What libpq needs from a URL, which may be in SQLAlchemy's spelling."""
+    libpq_url = url.replace("postgresql+psycopg://", "postgresql://", 1)
+    try:
+        given = psycopg.conninfo.conninfo_to_dict(libpq_url)
+    except psycopg.ProgrammingError:
+        # Not chained: libpq's message would repeat the password.
+        raise BadInput("bad_setting", "GLYCAST_DATABASE_URL must look like postgresql://user:pass@host/db.") from None
+    options: dict[str, Any] = {"connect_timeout": _CONNECT_TIMEOUT_S, **given}
+    return psycopg.conninfo.make_conninfo(**options)
+
+
 class Database:
     def __init__(self, url: str) -> None:
-        self.conninfo = conninfo(url)
+        self.conninfo = _conninfo(url)
         self.engine = sa.create_engine(
             "postgresql+psycopg://",
             creator=self._connect,
@@ -51,24 +70,27 @@ class Database:
 
     def _connect(self) -> psycopg.Connection[Any]:
         connection = psycopg.connect(self.conninfo)
-        connection.execute(_SESSION)
+        connection.execute(_SESSION_SETTINGS)
         connection.commit()
         return connection
 
-    def transaction(self) -> AbstractContextManager[sa.Connection]:
+    def transaction(self) -> AbstractContextManager[Connection]:
         """Commits when the block ends, and so before any answer is sent."""
         return self.engine.begin()
 
     @contextmanager
-    def snapshot(self) -> Iterator[sa.Connection]:
-        """Several reads of one unchanging state."""
+    def snapshot(self) -> Iterator[Connection]:
+        """For several reads of one unchanging state."""
         with self.engine.connect().execution_options(isolation_level="REPEATABLE READ") as connection:
             yield connection
 
+    def close(self) -> None:
+        """Close the connections that transactions have used. The async pool has `close_pool`."""
+        self.engine.dispose()
+
     async def open_pool(self) -> None:
         async def configure(connection: psycopg.AsyncConnection[Any]) -> None:
-            # The pool's few statements are index look-ups, and planning them costs more than running them.
-            await connection.execute(f"{_SESSION}; {_ONE_PLAN}", prepare=False)
+            await connection.execute(f"{_SESSION_SETTINGS}; {_PLAN_ONCE}", prepare=False)
 
         self._pool = AsyncConnectionPool(
             self.conninfo,
@@ -86,17 +108,22 @@ class Database:
         if self._pool is not None:
             await self._pool.close()
 
+    async def ping(self) -> None:
+        """Raise unless the database answers and has been migrated."""
+        await self.fetch("SELECT version_num FROM alembic_version", {})
+
     async def fetch(self, query: LiteralString, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]]:
         """Run a read on the event loop. Connections that a restart of Postgres broke are passed over."""
         assert self._pool is not None
-        broken = 0
+        broken_connections = 0
         while True:
             connection = await self._pool.getconn()
             try:
-                return await (await connection.execute(query, parameters, binary=True)).fetchall()
+                cursor = await connection.execute(query, parameters, binary=True)
+                return await cursor.fetchall()
             except psycopg.OperationalError:
-                broken += 1
-                if broken > self._pool.max_size:
+                broken_connections += 1
+                if broken_connections > self._pool.max_size:
                     raise
             finally:
                 await self._pool.putconn(connection)

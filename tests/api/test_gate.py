@@ -22,7 +22,7 @@ def strict(context, postgres):
         tenant = Tenant(client, own)
         tenant.add_patient("p")
         yield tenant
-    own.database.engine.dispose()
+    own.database.close()
 
 
 @pytest.mark.parametrize("path", ["readings", "imports"])

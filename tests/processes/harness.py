@@ -11,7 +11,7 @@ import httpx2
 import psutil
 import psycopg
 
-from app.store.cluster import ROLE, Cluster
+from app.embedded_postgres.cluster import ROLE, Cluster
 
 GLYCAST = [sys.executable, "-m", "app.cli.main"]
 

@@ -12,9 +12,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+from app.embedded_postgres.binaries import binaries
+from app.embedded_postgres.cluster import Cluster
+from app.embedded_postgres.lifetime import embedded
 from app.services import demo
-from app.store.cluster import Cluster, binaries
-from app.store.embedded import embedded
 from tests.processes.harness import Deployment, connect, family, is_gone, kill_all, wait_for
 from tests.support import PATIENT, days, ok, readings_of
 

@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 
 from app import __version__
+from app.embedded_postgres.cluster import Cluster
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
-from app.store.cluster import Cluster
 from tests.processes.harness import Deployment, connect, wait_for
 from tests.release import interface
 from tests.support import NOON_S, days, iso, meals_of, ok, readings_of
