@@ -27,7 +27,11 @@ class Settings(BaseSettings):
 
     @property
     def model_stores(self) -> list[Path]:
-        return [bundled("models_store"), *([self.models_dir] if self.models_dir else [])]
+        """The folders of shipped versions: Glycast's own, and the operator's if there is one."""
+        stores = [bundled("models_store")]
+        if self.models_dir is not None:
+            stores.append(self.models_dir)
+        return stores
 
 
 def bundled(name: str) -> Path:

@@ -6,7 +6,8 @@ from typing import Generic, TypeVar
 
 Group = TypeVar("Group", bound=Hashable)
 Result = TypeVar("Result")
-_MOST_AT_ONCE = 100  # bounds how long one round holds the event loop
+
+_MAX_IN_A_ROUND = 100  # bounds how long one round holds the event loop
 
 
 class Coalescer(Generic[Group, Result]):
@@ -16,30 +17,37 @@ class Coalescer(Generic[Group, Result]):
     """
 
     def __init__(self, work: Callable[[Group, list[str]], Awaitable[Mapping[str, Result]]]) -> None:
+        """`work` is given a group and some names, and returns a result for each name that has one."""
         self._work = work
+        # A group is here for as long as its runner lives, with each name that waits and the future for its round.
         self._waiting: dict[Group, list[tuple[str, asyncio.Future[Mapping[str, Result]]]]] = {}
-        self._runners: set[asyncio.Task[None]] = set()
+        self._runners: set[asyncio.Task[None]] = set()  # the event loop itself holds a task only weakly
 
     async def ask(self, group: Group, name: str) -> Result | None:
         if group not in self._waiting:
             self._waiting[group] = []
-            self._runners.add(runner := asyncio.create_task(self._run(group)))
+            runner = asyncio.create_task(self._run_rounds(group))
+            self._runners.add(runner)
             runner.add_done_callback(self._runners.discard)
         future = asyncio.get_running_loop().create_future()
         self._waiting[group].append((name, future))
         results: Mapping[str, Result] = await future
         return results.get(name)
 
-    async def _run(self, group: Group) -> None:
+    async def _run_rounds(self, group: Group) -> None:
         waiting = self._waiting[group]
         try:
-            while served := waiting[:_MOST_AT_ONCE]:
-                del waiting[:_MOST_AT_ONCE]
+            while waiting:
+                in_round = waiting[:_MAX_IN_A_ROUND]
+                del waiting[:_MAX_IN_A_ROUND]
+                distinct_names = list(dict(in_round))
                 try:
-                    outcome: Mapping[str, Result] | Exception = await self._work(group, list(dict(served)))
+                    outcome: Mapping[str, Result] | Exception = await self._work(group, distinct_names)
                 except Exception as error:
                     outcome = error
-                for future in (future for _, future in served if not future.done()):
+                for _, future in in_round:
+                    if future.done():  # its request was cancelled
+                        continue
                     if isinstance(outcome, Exception):
                         future.set_exception(outcome)
                     else:

@@ -1,9 +1,5 @@
 """Put the application together."""
 
-import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
-
 from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from fastapi_offline import FastAPIOffline
@@ -13,7 +9,7 @@ from starlette.responses import Response
 
 from app import __version__
 from app.api import openapi
-from app.api.gate import Gate
+from app.api.gate.middleware import Gate
 from app.api.routes import (
     forecasts,
     health,
@@ -32,7 +28,6 @@ from app.api.routes import (
 )
 from app.api.runtime import Runtime
 from app.services.context import Context
-from app.store.database import UNREACHABLE
 
 _DESCRIPTION = """Forecasts from continuous glucose monitor data, each with its uncertainty and its model version.
 Glycast is not a medical device and gives no dosing advice.
@@ -60,31 +55,12 @@ ROUTES = (
 
 def create_app(context: Context, demo_key: str | None = None) -> FastAPI:
     runtime = Runtime(context, demo_key)
-
-    async def write_served() -> None:
-        with suppress(*UNREACHABLE):  # they wait for the next round
-            await asyncio.to_thread(runtime.served.flush, context.database)
-
-    async def keep_writing_served() -> None:
-        while True:
-            await asyncio.sleep(1)
-            await write_served()
-
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        await context.database.open_pool()
-        writer = asyncio.create_task(keep_writing_served())
-        yield
-        writer.cancel()
-        await write_served()
-        await context.database.close_pool()
-
     app: FastAPI = FastAPIOffline(
         title="Glycast",
         version=__version__,
         description=_DESCRIPTION,
         redoc_url=None,
-        lifespan=lifespan,
+        lifespan=runtime.lifespan,
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"validatorUrl": None},
@@ -94,10 +70,11 @@ def create_app(context: Context, demo_key: str | None = None) -> FastAPI:
     app.add_middleware(Gate, runtime=runtime)
     for module in ROUTES:
         app.include_router(module.router)
-    found = app.openapi
-    app.openapi = lambda: openapi.complete(found(), context.registry)  # type: ignore[method-assign]
+    document_of_routes = app.openapi
+    app.openapi = lambda: openapi.complete(document_of_routes(), context.registry)  # type: ignore[method-assign]
     return app
 
 
 async def _leave_to_gate(_: Request, error: Exception) -> Response:
+    """FastAPI would answer these errors itself, in another form than a problem document."""
     raise error

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
-from typing import Any
+from typing import Any, TypedDict
 
 import orjson
 from fastapi.exceptions import RequestValidationError
@@ -15,6 +15,10 @@ from app.errors import BadInput, GlycastError, Unavailable
 from app.store.database import UNREACHABLE
 
 MEDIA_TYPE = "application/problem+json"
+MAX_FIELD_ERRORS = 10
+_MAX_FIELD_NAME_LENGTH = 80
+_DEFAULT_RETRY_AFTER_S = 2
+
 log = logging.getLogger("glycast.api")
 
 
@@ -28,49 +32,87 @@ class Problem(BaseModel):
     detail: str = Field(description="The cause, and what to do.")
 
 
-def document(error: GlycastError, status: int | None = None) -> dict[str, Any]:
+class _FieldError(TypedDict):
+    field: str
+    reason: str
+
+
+class ProblemResponse(Response):
+    def __init__(self, problem: Problem, headers: Mapping[str, str] | None) -> None:
+        super().__init__(orjson.dumps(problem.model_dump()), problem.status, headers, MEDIA_TYPE)
+        self.code = problem.code
+
+
+def problem_of(error: GlycastError, status: int | None = None) -> Problem:
     status = status or error.status
-    head = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status}
-    return head | {"code": error.code, "detail": error.detail.encode(errors="replace").decode()} | error.facts
+    return Problem(
+        type="about:blank",
+        title=HTTPStatus(status).phrase,
+        status=status,
+        code=error.code,
+        detail=_writable(error.detail),
+        **error.facts,
+    )
 
 
-def explain(error: Exception) -> tuple[str, Response]:
-    """The code and the response for any exception."""
-    status, headers = None, {}
-    if isinstance(error, RequestValidationError):
-        error = invalid(error.errors())
-    elif isinstance(error, HTTPException):
-        status, headers = error.status_code, dict(error.headers or {})
+def explain(error: Exception) -> ProblemResponse:
+    """The response for any exception."""
+    if isinstance(error, HTTPException):
         if isinstance(error.__cause__, GlycastError):  # FastAPI wraps whatever is raised while it reads a body
-            status, error = None, error.__cause__
-        elif status == 400:
-            status, error = None, BadInput("invalid_json", "The body is not JSON in UTF-8, or is nested too deeply.")
-        else:
-            error = GlycastError(HTTPStatus(status).name.lower(), f"{error.detail}. /docs lists the routes.")
-    elif isinstance(error, UNREACHABLE):
+            return _response(error.__cause__)
+        if error.status_code == HTTPStatus.BAD_REQUEST:
+            return _response(unreadable_json())
+        return _routing_response(error)
+    if isinstance(error, GlycastError):
+        return _response(error)
+    if isinstance(error, RequestValidationError):
+        return _response(invalid(error.errors()))
+    if isinstance(error, UNREACHABLE):
         log.warning("database unreachable", exc_info=error)
-        error = Unavailable("database_unavailable", "The database is out of reach. Send the request again shortly.")
-    if not isinstance(error, GlycastError):
-        log.error("unhandled error", exc_info=error)
-        error = GlycastError("internal_error", "A fault in Glycast. The log has it under this X-Request-Id.")
-    if error.status == 401:
-        headers["WWW-Authenticate"] = "Bearer"
-    elif error.status in (429, 503):
-        headers["Retry-After"] = str(error.facts.get("retry_after_s", 2))
-    body = document(error, status)
-    return error.code, Response(orjson.dumps(body), body["status"], headers, MEDIA_TYPE)
+        detail = "The database is out of reach. Send the request again shortly."
+        return _response(Unavailable("database_unavailable", detail))
+    log.error("unhandled error", exc_info=error)
+    return _response(GlycastError("internal_error", "A fault in Glycast. The log has it under this X-Request-Id."))
+
+
+def unreadable_json() -> BadInput:
+    return BadInput("invalid_json", "The body is not JSON in UTF-8, or is nested too deeply.")
 
 
 def invalid(errors: Sequence[Mapping[str, Any]]) -> BadInput:
-    """From pydantic's errors, naming each field and never repeating its value."""
-    if errors[0]["type"] == "json_invalid":
-        return BadInput("invalid_json", f"The body is not JSON: {errors[0].get('ctx', {}).get('error')}.")
-    fields = [
-        {
-            "field": ".".join(map(str, each["loc"][1:] or each["loc"]))[:80].encode(errors="replace").decode(),
-            "reason": each["msg"].removeprefix("Value error, "),
-        }
-        for each in errors[:10]
-    ]
+    """The error for what pydantic refused. It names each field, and never repeats its value."""
+    first = errors[0]
+    if first["type"] == "json_invalid":
+        cause = first.get("ctx", {}).get("error")
+        return BadInput("invalid_json", f"The body is not JSON: {cause}.")
+    fields = [_field_error(error) for error in errors[:MAX_FIELD_ERRORS]]
     detail = "; ".join(f"`{each['field']}`: {each['reason']}" for each in fields)
     return BadInput("invalid_request", f"{detail}.", errors=fields)
+
+
+def _field_error(error: Mapping[str, Any]) -> _FieldError:
+    # A location starts with "body" or "query", which is shown only if nothing follows it.
+    location = error["loc"][1:] or error["loc"]
+    name = ".".join(map(str, location))[:_MAX_FIELD_NAME_LENGTH]
+    return _FieldError(field=_writable(name), reason=error["msg"].removeprefix("Value error, "))
+
+
+def _response(error: GlycastError) -> ProblemResponse:
+    headers = {}
+    if error.status == HTTPStatus.UNAUTHORIZED:
+        headers["WWW-Authenticate"] = "Bearer"
+    elif error.status in (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE):
+        headers["Retry-After"] = str(error.facts.get("retry_after_s", _DEFAULT_RETRY_AFTER_S))
+    return ProblemResponse(problem_of(error), headers)
+
+
+def _routing_response(error: HTTPException) -> ProblemResponse:
+    """For the framework's own errors, such as an unknown path or method."""
+    code = HTTPStatus(error.status_code).name.lower()
+    problem = problem_of(GlycastError(code, f"{error.detail}. /docs lists the routes."), error.status_code)
+    return ProblemResponse(problem, error.headers)
+
+
+def _writable(text: str) -> str:
+    """Text from a request can hold a lone surrogate, which UTF-8 cannot."""
+    return text.encode(errors="replace").decode()

@@ -28,7 +28,8 @@ def opened(*, migrated: bool = True) -> Iterator["Database"]:
                 schema.migrate(database)
             yield database
         except UNREACHABLE as error:
-            cause = str(getattr(error, "orig", error)).splitlines()[0]
+            driver_error = getattr(error, "orig", error)  # SQLAlchemy wraps it, and adds the statement
+            cause = str(driver_error).splitlines()[0]
             raise Unavailable("database_unavailable", f"Cannot reach Postgres: {cause}") from error
         finally:
             database.close()

@@ -10,6 +10,8 @@ from app.errors import BadInput, NotFound
 
 cli = typer.Typer(help="Make, list and revoke API keys.", no_args_is_help=True)
 
+_MAX_TENANT_LENGTH = 128
+
 
 @cli.command()
 def create(
@@ -20,8 +22,8 @@ def create(
     from app.store import keys
     from app.store.patients import NAME_PATTERN
 
-    if not (tenant.strip() and tenant.isprintable() and len(tenant) <= 128):
-        raise BadInput("bad_name", "--tenant takes a name of 1 to 128 printable characters.")
+    if not (tenant.strip() and tenant.isprintable() and len(tenant) <= _MAX_TENANT_LENGTH):
+        raise BadInput("bad_name", f"--tenant takes a name of 1 to {_MAX_TENANT_LENGTH} printable characters.")
     if patient is not None and not re.fullmatch(NAME_PATTERN, patient):
         raise BadInput("bad_name", "--patient takes up to 128 letters, digits and _ . : @ + | = -")
     with opened() as database:

@@ -32,7 +32,16 @@ def main() -> None:
     except GlycastError as error:
         sys.exit(f"glycast: {error.detail}")
     except ValidationError as error:
-        sys.exit("\n".join(f"glycast: GLYCAST_{str(each['loc'][0]).upper()}: {each['msg']}" for each in error.errors()))
+        sys.exit(_bad_settings(error))
+
+
+def _bad_settings(error: ValidationError) -> str:
+    """A line for each setting that cannot be read, under the name of its environment variable."""
+    lines = []
+    for each in error.errors():
+        setting = str(each["loc"][0])
+        lines.append(f"glycast: GLYCAST_{setting.upper()}: {each['msg']}")
+    return "\n".join(lines)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import procrastinate
 
-from app.services import calibration, jobs, sensors, training
+from app.services import calibration, jobs, sensor_calibration, training
 from app.services.context import Context
 from app.store.jobs import Job
 
@@ -21,7 +21,9 @@ class Interrupted(Exception):
 def work_for(job: Job) -> jobs.Work:
     if job.kind == "train":
         return training.train
-    return sensors.calibrate if job.sensor_id else calibration.calibrate
+    if job.sensor_id is not None:
+        return sensor_calibration.calibrate
+    return calibration.calibrate
 
 
 def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
@@ -32,30 +34,32 @@ def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
 
     @app.task(name="calibrate", queue="calibrate", retry=_RETRY)
     def calibrate(job_id: int) -> None:
-        if job := jobs.begin(context, job_id):
+        job = jobs.begin(context, job_id)
+        if job is not None:
             jobs.attempt(context, job, work_for(job))
 
     @app.task(name="train", queue="train", retry=_RETRY)
     async def train(job_id: int) -> None:
-        if await asyncio.to_thread(jobs.begin, context, job_id):
-            await _train_apart(context, job_id, stopping)
+        job = await asyncio.to_thread(jobs.begin, context, job_id)
+        if job is not None:
+            await _run_trainer(context, job_id, stopping)
 
     return app
 
 
-async def _train_apart(context: Context, job_id: int, stopping: asyncio.Event) -> None:
-    """In a process of its own, which gives its memory back and can be ended at once."""
-    trainer = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", "app.jobs.trainer", str(job_id)),
-        stdin=asyncio.subprocess.PIPE,
-        env=os.environ | {"GLYCAST_DATABASE_URL": context.database.conninfo, "TF_ENABLE_ONEDNN_OPTS": "0"},
-    )
-    waits = [asyncio.create_task(trainer.wait()), asyncio.create_task(stopping.wait())]
+async def _run_trainer(context: Context, job_id: int, stopping: asyncio.Event) -> None:
+    """Train in a process of its own, which gives its memory back and can be ended at once."""
+    command = [sys.executable, "-P", "-m", "app.jobs.trainer", str(job_id)]
+    environment = os.environ | {"GLYCAST_DATABASE_URL": context.database.conninfo, "TF_ENABLE_ONEDNN_OPTS": "0"}
+    trainer = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.PIPE, env=environment)
+    trainer_ends = asyncio.create_task(trainer.wait())
+    worker_stops = asyncio.create_task(stopping.wait())
     try:
-        await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        await asyncio.wait([trainer_ends, worker_stops], return_when=asyncio.FIRST_COMPLETED)
     finally:
-        waits[1].cancel()
+        worker_stops.cancel()
         with suppress(ProcessLookupError):
             trainer.kill()
-    if await waits[0]:
+    exit_status = await trainer_ends
+    if exit_status != 0:
         raise Interrupted

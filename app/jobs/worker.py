@@ -5,41 +5,39 @@ import logging
 import signal
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import procrastinate
 
+from app.glucose.units import HOUR_S
 from app.jobs.tasks import queue_app
 from app.services import hypo_risk, upkeep
 from app.services.context import Context
 
+_MAX_SHUTDOWN_S = 20  # for the jobs that are under way
+_HEARTBEATS_TO_STALL = 4  # a worker that misses this many is taken to be dead
+_MAX_STALL_CHECK_S = 5
+
 log = logging.getLogger("glycast.worker")
 
 
+@dataclass(frozen=True, slots=True)
+class _Duty:
+    """Something that a worker does again and again, with a pause after each time."""
+
+    run: Callable[[], Awaitable[object]]
+    pause_s: float
+
+
 async def work(context: Context) -> None:
-    """Until SIGTERM or SIGINT. A calibration under way is finished; a training goes back in the queue."""
+    """Work until SIGTERM or SIGINT. A calibration under way is finished; a training goes back in the queue."""
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
-    app, stalled_s = queue_app(context, stopping), context.settings.stalled_job_s
-    consume = partial(
-        app.run_worker_async,
-        install_signal_handlers=False,
-        delete_jobs="always",  # the jobs table is the record
-        fetch_job_polling_interval=1,
-        update_heartbeat_interval=stalled_s / 4,
-        stalled_worker_timeout=stalled_s,
-        shutdown_graceful_timeout=20,
-    )
+    app = queue_app(context, stopping)
     async with app.open_async():
-        duties: list[tuple[Callable[[], Awaitable[object]], float]] = [
-            (partial(consume, queues=["calibrate"], concurrency=context.settings.worker_concurrency), 1),
-            (partial(consume, queues=["train"]), 1),
-            (partial(_requeue_stalled, app, stalled_s), min(stalled_s / 2, 5)),
-            (partial(asyncio.to_thread, hypo_risk.refresh_due, context), 1),
-            (partial(asyncio.to_thread, upkeep.prune, context), 3600),
-        ]
-        running = [asyncio.create_task(_repeat(*duty, stopping)) for duty in duties]
+        running = [asyncio.create_task(_repeat(duty, stopping)) for duty in _duties(context, app)]
         log.info("worker started")
         await stopping.wait()
         for task in running:
@@ -48,15 +46,35 @@ async def work(context: Context) -> None:
     log.info("worker stopped")
 
 
-async def _repeat(duty: Callable[[], Awaitable[object]], pause_s: float, stopping: asyncio.Event) -> None:
+def _duties(context: Context, app: procrastinate.App) -> list[_Duty]:
+    stalled_s = context.settings.stalled_job_s
+    consume = partial(
+        app.run_worker_async,
+        install_signal_handlers=False,
+        delete_jobs="always",  # the jobs table is the record
+        fetch_job_polling_interval=1,
+        update_heartbeat_interval=stalled_s / _HEARTBEATS_TO_STALL,
+        stalled_worker_timeout=stalled_s,
+        shutdown_graceful_timeout=_MAX_SHUTDOWN_S,
+    )
+    return [
+        _Duty(partial(consume, queues=["calibrate"], concurrency=context.settings.worker_concurrency), pause_s=1),
+        _Duty(partial(consume, queues=["train"]), pause_s=1),
+        _Duty(partial(_requeue_stalled, app, stalled_s), pause_s=min(stalled_s / 2, _MAX_STALL_CHECK_S)),
+        _Duty(partial(asyncio.to_thread, hypo_risk.refresh_due, context), pause_s=1),
+        _Duty(partial(asyncio.to_thread, upkeep.prune, context), pause_s=HOUR_S),
+    ]
+
+
+async def _repeat(duty: _Duty, stopping: asyncio.Event) -> None:
     """procrastinate's worker ends when it loses the database, so it too is started again."""
     while not stopping.is_set():
         try:
-            await duty()
+            await duty.run()
         except Exception:
             log.exception("a duty failed and will be tried again")
         with suppress(TimeoutError):
-            await asyncio.wait_for(stopping.wait(), pause_s)
+            await asyncio.wait_for(stopping.wait(), duty.pause_s)
 
 
 async def _requeue_stalled(app: procrastinate.App, stalled_s: float) -> None:

@@ -1,1 +1,4 @@
-"""Decisions: load a history, pick a model version, call it, keep the result."""
+"""Decisions: load a history, pick a model version, call it, keep the result.
+
+Each module declares the types of its answers, and the routes serialise those as they are.
+"""

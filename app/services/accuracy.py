@@ -1,171 +1,213 @@
-"""A patient's forecasts beside what happened: those that were served, and a replay at every reading."""
+"""A patient's past forecasts beside what happened."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
-import sqlalchemy as sa
+from pydantic import Field
 
 from app.errors import Notice
 from app.glucose import error_grid
 from app.glucose.history import Array, History
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S, Unit, in_unit
-from app.models.forecast.base import (
-    CONTEXT_S,
-    MAX_HORIZON_MIN,
-    STEP_MIN,
-    TRUTH_WITHIN_S,
-    Case,
-    Forecaster,
-    spaced_moments,
-)
-from app.services.context import SIMULATED, Answer, Context
-from app.store import calibrations, histories, records, served
-from app.store.database import to_time
+from app.models.forecast.base import CONTEXT_S, STEP_MIN, TRUTH_WITHIN_S, Forecaster
+from app.services import past_forecasts, periods
+from app.services.answers import SHARE_DECIMALS, Answer, OverPeriod, warnings_of
+from app.services.context import Context
+from app.services.paging import Order, Page, PageRequest
+from app.services.past_forecasts import Series, Source
+from app.store import histories
+from app.store.database import Connection, to_time
 from app.store.patients import Patient
-from app.store.records import Period
+from app.store.periods import Period
 
-LONGEST_S = 92 * DAY_S
-_USUAL_S = 14 * DAY_S
-_HORIZONS_MIN = (15, 30, 60)
-_SLOW_REPLAYS = 24
-_TENANT_MODEL = Notice(
+_MAX_PERIOD_S = 92 * DAY_S
+_DEFAULT_PERIOD_S = 14 * DAY_S
+_OUTCOMES_WITHIN_S = 2 * HOUR_S  # after the period, which is more than any horizon
+_SCORED_HORIZONS_MIN = (15, 30, 60)
+_REPLAY_IN_SAMPLE = Notice(
     "replay_in_sample",
     "The replay uses a version trained on this tenant's patients, perhaps on these very readings, so it may flatter.",
 )
 
 
+class PairKey(NamedTuple):
+    at_s: float
+    source: str
+
+
+BY_TIME_AND_SOURCE: Order[PairKey] = Order(tuple[float, str], PairKey._make)
+
+
 @dataclass(frozen=True, slots=True)
-class Request:
+class Question:
     period: Period
     method: str | None
-    source: str | None
+    source: Source | None  # None is both
     horizon_min: int
     level: float
     unit: Unit
 
 
-@dataclass(frozen=True, slots=True)
-class _Made:
-    """The forecasts of one source, version and level."""
-
-    source: str
+class Origin(Answer):
+    source: Source = Field(description="Served live at the time, or replayed now from the readings up to then.")
     version: str
     level: float
-    at_s: Array
-    last_mg_dl: Array
-    points: Array  # (n, steps, 3); NaN past the horizon that was asked for
 
 
-def report(context: Context, connection: sa.Connection, patient: Patient, request: Request) -> Answer:
-    start_s, end_s = request.period.recent(records.reading_span(connection, patient.id), _USUAL_S, LONGEST_S)
-    history = histories.load(connection, patient, start_s - CONTEXT_S, min(end_s + 2 * HOUR_S, request.period.known_s))
-    version, model = context.active(connection, patient.tenant_id, Forecaster, request.method)
-    made: list[_Made] = []
-    if request.source != "replayed":
-        made += _served(connection, patient, model.method, Period(start_s, end_s))
-    if request.source != "served":
-        made += _replayed(connection, patient, model, version, history, start_s, end_s, request.level)
-    horizons = sorted({*_HORIZONS_MIN, request.horizon_min})
-    in_sample = request.source != "served" and not context.registry.is_shipped(version)
-    pairs = [pair for each in made for pair in _pairs(each, history, request.horizon_min, request.unit)]
-    return {
-        "from": to_time(start_s),
-        "to": to_time(end_s),
-        "unit": request.unit,
-        "method": model.method,
-        "scores": [
-            row for each in made for horizon in horizons if (row := _scores(each, history, horizon, request.unit))
-        ],
-        "horizon": request.horizon_min,
-        "items": sorted(pairs, key=lambda pair: pair["key"]),
-        "warnings": [_TENANT_MODEL] * in_sample + [SIMULATED] * patient.simulated,
-    }
+class Scores(Origin):
+    horizon: int
+    count: int
+    rmse: float
+    last_value_rmse: float
+    mae: float
+    coverage: float
+    parkes: dict[str, float] = Field(description="The share in each zone, A to E.")
 
 
-def _served(connection: sa.Connection, patient: Patient, method: str, period: Period) -> Iterator[_Made]:
-    # Of several requests on one reading, the one with the longest horizon stands for all.
-    rows = sorted(
-        served.during(connection, patient.id, method, period), key=lambda row: (row.version, row.level, row.horizon_min)
+class Pair(Origin):
+    at: datetime
+    time: datetime
+    glucose: float
+    lower: float
+    upper: float
+    actual: float | None = Field(description="The reading within 2.5 minutes of `time`, if there is one.")
+
+
+class Accuracy(OverPeriod, Page[Pair]):
+    method: str
+    horizon: int
+    scores: list[Scores]
+
+
+@dataclass(frozen=True, slots=True)
+class _AtHorizon:
+    """A series at one horizon. Each array is in mg/dL, and has a value or NaN for each forecast."""
+
+    series: Series
+    horizon_min: int
+    glucose: Array
+    lower: Array
+    upper: Array
+    actual: Array
+
+
+class _PairRow(NamedTuple):
+    """Where a pair is found. Only those on the page are made into answers."""
+
+    key: PairKey
+    at_horizon: _AtHorizon
+    row: int
+
+
+def report(
+    context: Context, connection: Connection, patient: Patient, question: Question, paging: PageRequest[PairKey]
+) -> Accuracy:
+    period = periods.clipped_to_record(
+        connection, patient, question.period, default_length_s=_DEFAULT_PERIOD_S, max_length_s=_MAX_PERIOD_S
     )
-    for (version, level), group in groupby(rows, lambda row: (row.version, row.level)):
-        kept = list({row.last_reading: row for row in group}.values())
-        points = np.full((len(kept), MAX_HORIZON_MIN // STEP_MIN, 3), np.nan)
-        for index, row in enumerate(kept):
-            points[index, : row.horizon_min // STEP_MIN] = served.unpack(row.points)
-        at_s, last_mg_dl = np.array([(row.at.timestamp(), row.last_mg_dl) for row in kept]).T
-        yield _Made("served", version, level, at_s, last_mg_dl, points)
+    outcomes_until_s = min(period.end_s + _OUTCOMES_WITHIN_S, question.period.known_until_s)
+    history = histories.load(connection, patient, period.start_s - CONTEXT_S, outcomes_until_s)
+    active = context.active(connection, patient.tenant_id, Forecaster, question.method)
 
+    all_series: list[Series] = []
+    notices = []
+    if question.source != "replayed":
+        all_series += past_forecasts.served_live(connection, patient, active.model.method, period)
+    if question.source != "served":
+        replay = past_forecasts.replayed(connection, patient, active, history, period, question.level)
+        if replay is not None:
+            all_series.append(replay)
+        if not context.registry.is_shipped(active.version):
+            notices.append(_REPLAY_IN_SAMPLE)
 
-def _replayed(
-    connection: sa.Connection,
-    patient: Patient,
-    model: Forecaster,
-    version: str,
-    history: History,
-    start_s: float,
-    end_s: float,
-    level: float,
-) -> Iterator[_Made]:
-    """Each moment gets the calibration that was in force at it, and none fitted later."""
-    moments = spaced_moments(history, start_s, end_s)
-    if not len(moments):
-        return
-    if model.is_slow:
-        moments = moments.take(np.unique(np.linspace(0, len(moments) - 1, _SLOW_REPLAYS).astype(int)))
-    fitted = calibrations.during(connection, patient.id, model.kind, version, start_s, end_s)
-    edges = [0, *moments.at_s.searchsorted([each.data_until_s for each in fitted]), len(moments)]
-    points = [
-        model.forecast(
-            [Case(moments.take(slice(first, min(first + 2000, end))), personal)], MAX_HORIZON_MIN, level
-        ).points
-        for personal, start, end in zip([None, *(each.weights for each in fitted)], edges, edges[1:], strict=False)
-        for first in range(start, end, 2000)  # in parts, to bound the memory
-    ]
-    yield _Made("replayed", version, level, moments.at_s, moments.glucose_mg_dl, np.concatenate(points))
-
-
-def _outcomes(made: _Made, history: History, horizon_min: int) -> tuple[Array, Array]:
-    return made.points[:, horizon_min // STEP_MIN - 1], history.nearest(
-        made.at_s + horizon_min * MINUTE_S, TRUTH_WITHIN_S
+    pairs = _pairs_page(all_series, history, question, paging)
+    return Accuracy(
+        items=pairs.items,
+        next=pairs.next,
+        start=to_time(period.start_s),
+        end=to_time(period.end_s),
+        unit=question.unit,
+        warnings=warnings_of(notices, simulated=patient.simulated),
+        method=active.model.method,
+        horizon=question.horizon_min,
+        scores=list(_all_scores(all_series, history, question)),
     )
 
 
-def _scores(made: _Made, history: History, horizon_min: int, unit: Unit) -> Answer | None:
-    points, actual = _outcomes(made, history, horizon_min)
-    known = np.isfinite(actual + points[:, 0])
+def _at_horizon(series: Series, history: History, horizon_min: int) -> _AtHorizon:
+    step = horizon_min // STEP_MIN - 1
+    glucose, lower, upper = series.points[:, step].T
+    actual = history.nearest(series.at_s + horizon_min * MINUTE_S, TRUTH_WITHIN_S)
+    return _AtHorizon(series, horizon_min, glucose, lower, upper, actual)
+
+
+def _all_scores(all_series: list[Series], history: History, question: Question) -> Iterator[Scores]:
+    horizons_min = sorted({*_SCORED_HORIZONS_MIN, question.horizon_min})
+    for series in all_series:
+        for horizon_min in horizons_min:
+            scores = _scores(_at_horizon(series, history, horizon_min), question.unit)
+            if scores is not None:
+                yield scores
+
+
+def _scores(at_horizon: _AtHorizon, unit: Unit) -> Scores | None:
+    """None if no forecast has a reading to be compared with."""
+    known = np.isfinite(at_horizon.glucose) & np.isfinite(at_horizon.actual)
     if not known.any():
         return None
-    (glucose, lower, upper), actual = points[known].T, actual[known]
-    return {
-        "source": made.source,
-        "version": made.version,
-        "horizon": horizon_min,
-        "level": made.level,
-        "count": len(actual),
-        "rmse": in_unit(np.mean((glucose - actual) ** 2) ** 0.5, unit),
-        "last_value_rmse": in_unit(np.mean((made.last_mg_dl[known] - actual) ** 2) ** 0.5, unit),
-        "mae": in_unit(np.abs(glucose - actual).mean(), unit),
-        "coverage": round(float(((lower <= actual) & (actual <= upper)).mean()), 4),
-        "parkes": dict(zip(error_grid.ZONES, error_grid.zone_shares(actual, glucose).round(4).tolist(), strict=True)),
-    }
+    series = at_horizon.series
+    glucose = at_horizon.glucose[known]
+    actual = at_horizon.actual[known]
+    in_band = (at_horizon.lower[known] <= actual) & (actual <= at_horizon.upper[known])
+    zone_shares = error_grid.zone_shares(actual, glucose).round(SHARE_DECIMALS).tolist()
+    return Scores(
+        source=series.source,
+        version=series.version,
+        level=series.level,
+        horizon=at_horizon.horizon_min,
+        count=len(actual),
+        rmse=in_unit(_root_mean_square(glucose - actual), unit),
+        last_value_rmse=in_unit(_root_mean_square(series.last_mg_dl[known] - actual), unit),
+        mae=in_unit(np.abs(glucose - actual).mean(), unit),
+        coverage=round(float(in_band.mean()), SHARE_DECIMALS),
+        parkes=dict(zip(error_grid.ZONES, zone_shares, strict=True)),
+    )
 
 
-def _pairs(made: _Made, history: History, horizon_min: int, unit: Unit) -> Iterator[Answer]:
-    points, actual = _outcomes(made, history, horizon_min)
-    for row in np.flatnonzero(np.isfinite(points[:, 0])):
-        at_s = float(made.at_s[row])
-        yield {
-            "key": (at_s, made.source),
-            "source": made.source,
-            "version": made.version,
-            "level": made.level,
-            "at": to_time(at_s),
-            "time": to_time(at_s + horizon_min * MINUTE_S),
-            **{
-                name: in_unit(value, unit)
-                for name, value in zip(("glucose", "lower", "upper"), points[row], strict=True)
-            },
-            "actual": in_unit(actual[row], unit) if np.isfinite(actual[row]) else None,
-        }
+def _root_mean_square(errors: Array) -> float:
+    return float(np.mean(errors**2) ** 0.5)
+
+
+def _pairs_page(
+    all_series: list[Series], history: History, question: Question, paging: PageRequest[PairKey]
+) -> Page[Pair]:
+    found = []
+    for series in all_series:
+        at_horizon = _at_horizon(series, history, question.horizon_min)
+        for row in np.flatnonzero(np.isfinite(at_horizon.glucose)).tolist():
+            key = PairKey(series.at_s.item(row), series.source)
+            if paging.after is None or key > paging.after:
+                found.append(_PairRow(key, at_horizon, row))
+    found.sort(key=lambda pair: pair.key)
+    return paging.page(found, lambda pair: pair.key, lambda pair: _pair(pair, question.unit))
+
+
+def _pair(found: _PairRow, unit: Unit) -> Pair:
+    key, at_horizon, row = found
+    series = at_horizon.series
+    actual_mg_dl = at_horizon.actual[row]
+    return Pair(
+        source=series.source,
+        version=series.version,
+        level=series.level,
+        at=to_time(key.at_s),
+        time=to_time(key.at_s + at_horizon.horizon_min * MINUTE_S),
+        glucose=in_unit(at_horizon.glucose[row], unit),
+        lower=in_unit(at_horizon.lower[row], unit),
+        upper=in_unit(at_horizon.upper[row], unit),
+        actual=in_unit(actual_mg_dl, unit) if math.isfinite(actual_mg_dl) else None,
+    )

@@ -1,99 +1,181 @@
 """Fit each method to one patient, and show what was fitted."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Literal, NamedTuple
 
-import sqlalchemy as sa
+from pydantic import Field
 
 from app.errors import NotFound, Refusal
+from app.glucose.history import History
 from app.glucose.units import WEEK_S
 from app.models import catalog
-from app.services.context import Answer, Context
+from app.services.answers import Answer
+from app.services.context import Context
 from app.services.jobs import Finish, report_progress
-from app.store import calibrations, histories, patients, records
+from app.services.paging import Page
+from app.services.versions import ModelKind
+from app.store import calibrations, histories, patients, readings
 from app.store.artifacts import Artifact
-from app.store.database import to_time
+from app.store.calibrations import StoredCalibration
+from app.store.database import Connection, to_time
 from app.store.jobs import Job
 from app.store.patients import Patient
-from app.store.records import Period
-from app.store.registry import Loaded
+from app.store.periods import Period
+from app.store.registry import Loaded, MethodName
+
+_YOUNG_RECORD_S = 2 * WEEK_S  # up to this length, a routine job does the weekly fits too
+_POPULATION_IN_USE = "Too little data has been calibrated on, so population values are in use."
 
 
-def _personal_methods(context: Context, connection: sa.Connection, tenant_id: int) -> Iterator[Loaded]:
-    versions = context.registry.active_versions(connection, tenant_id)
+class Calibration(Answer):
+    kind: ModelKind
+    method: str
+    version: str = Field(description="The active version, which the calibration adjusts.")
+    personal: bool
+    personal_version: str | None
+    data_until: datetime | None = Field(description="It applies to moments from this one on.")
+    created_at: datetime | None
+    detail: str | None
+    parameters: dict[str, Any]
+
+
+class Calibrations(Page[Calibration]):
+    unit: Literal["mg/dL"] = "mg/dL"
+
+
+class CalibratedMethod(Answer):
+    kind: str
+    method: str
+    version: str
+
+
+class SkippedMethod(Answer):
+    kind: str
+    method: str
+    reason: str
+
+
+class CalibrationResult(Answer):
+    calibrated: list[CalibratedMethod]
+    skipped: list[SkippedMethod]
+
+
+@dataclass(frozen=True, slots=True)
+class _Plan:
+    """Which versions a job fits to the patient, on their records up to which time."""
+
+    patient: Patient
+    versions: list[Loaded]
+    until_s: float
+
+    @property
+    def start_s(self) -> float:
+        return self.until_s - max(loaded.model.calibration_span_s for loaded in self.versions)
+
+
+class _Fit(NamedTuple):
+    base_version: str
+    artifact: Artifact
+
+
+def calibrate(context: Context, job: Job) -> Finish:
+    """The work of a patient's `calibrate` job. A method that refuses is skipped, and the others go on."""
+    with context.database.transaction() as connection:
+        plan = _start(context, connection, job)
+    with context.database.snapshot() as connection:
+        history = histories.load(connection, plan.patient, plan.start_s, plan.until_s)
+
+    fits: list[_Fit] = []
+    skipped: list[SkippedMethod] = []
+    steps = len(plan.versions) + 1  # the last is to store the fits
+    for step, loaded in enumerate(plan.versions, start=1):
+        try:
+            fits.append(_fit(loaded, history, plan.until_s))
+        except Refusal as refusal:
+            skipped.append(SkippedMethod(kind=loaded.model.kind, method=loaded.model.method, reason=refusal.detail))
+        report_progress(context, job, step / steps)
+
+    def finish(connection: Connection) -> CalibrationResult:
+        _lock_patient(connection, job)
+        return CalibrationResult(calibrated=_store(connection, plan, history, fits), skipped=skipped)
+
+    return finish
+
+
+def describe(context: Context, connection: Connection, patient: Patient, period: Period) -> Calibrations:
+    """For each method that can be fitted to a patient: its newest calibration in a period, or the population's."""
+    newest = calibrations.newest_by_base_version(connection, patient.id, period)
+    versions = _versions_to_calibrate(context, connection, patient.tenant_id)
+    return Calibrations(items=[_described(loaded, newest.get(loaded.version)) for loaded in versions], next=None)
+
+
+def _described(loaded: Loaded, calibration: StoredCalibration | None) -> Calibration:
+    return Calibration(
+        kind=loaded.manifest["kind"],
+        method=loaded.model.method,
+        version=loaded.version,
+        personal=calibration is not None,
+        personal_version=calibration.version if calibration else None,
+        data_until=calibration.data_until if calibration else None,
+        created_at=calibration.created_at if calibration else None,
+        detail=None if calibration else _POPULATION_IN_USE,
+        parameters=loaded.model.describe(calibration.weights() if calibration else None),
+    )
+
+
+def _versions_to_calibrate(context: Context, connection: Connection, tenant_id: int) -> list[Loaded]:
+    """The active version of each method that can be fitted to a patient."""
+    active = context.registry.active_versions(connection, tenant_id)
+    versions = []
     for kind, methods in catalog.METHODS.items():
-        for name, method in methods.items():
-            if method.calibration_span_s and (kind, name) in versions:
-                yield context.registry.load(connection, tenant_id, versions[kind, name])
+        for method, method_class in methods.items():
+            version = active.get(MethodName(kind, method))
+            if method_class.calibration_span_s and version is not None:
+                versions.append(context.registry.load(connection, tenant_id, version))
+    return versions
 
 
-def _locked(connection: sa.Connection, job: Job) -> Patient:
-    patient = patients.by_id(connection, job.patient_id, lock=True)
+def _lock_patient(connection: Connection, job: Job) -> Patient:
+    assert job.patient_id is not None
+    patient = patients.lock_by_id(connection, job.patient_id)
     if patient is None:
         raise NotFound("patient_not_found", "The patient was deleted.")
     return patient
 
 
-def calibrate(context: Context, job: Job) -> Finish:
-    with context.database.transaction() as connection:
-        patient = _locked(connection, job)
-        span = records.reading_span(connection, patient.id)
-        if span is None:
-            raise Refusal("insufficient_data", "The patient has no readings. Send some first.")
-        until_s = span[1]
-        # Marked now, so that whatever changes these records while the job runs queues another.
-        patients.update(connection, patient.id, calibrated_until=to_time(until_s), risk_due_at=sa.func.now())
-        methods = list(_personal_methods(context, connection, patient.tenant_id))
-        if job.settings.get("routine") and until_s - span[0] > 2 * WEEK_S:
-            fresh = {row.base_version for row in calibrations.newest(connection, patient.id, Period(until_s - WEEK_S))}
-            methods = [each for each in methods if not (each.model.calibrates_weekly and each.version in fresh)]
-    with context.database.snapshot() as connection:
-        longest_s = max(loaded.model.calibration_span_s for loaded in methods)
-        history = histories.load(connection, patient, until_s - longest_s, until_s)
-
-    fitted: list[tuple[str, Artifact]] = []
-    skipped = []
-    for index, loaded in enumerate(methods):
-        model = loaded.model
-        try:
-            weights = model.calibrate(history.between(until_s - model.calibration_span_s, until_s))
-            facts = {"base_version": loaded.version, "fitted_until": to_time(until_s)}
-            fitted.append((loaded.version, Artifact.of(model.kind, model.method, weights, **facts)))
-        except Refusal as refusal:
-            skipped.append({"kind": model.kind, "method": model.method, "reason": refusal.detail})
-        report_progress(context, job, (index + 1) / (len(methods) + 1))
-
-    def finish(connection: sa.Connection) -> Answer:
-        # Readings that came in meanwhile were answered without these versions, so they start after them.
-        now_span = records.reading_span(connection, _locked(connection, job).id)
-        still_there = len(histories.load_readings(connection, patient.id, until_s - longest_s, until_s)[0])
-        if now_span is None or now_span[1] < until_s or still_there < len(history):
-            raise Refusal("readings_deleted", "Readings were deleted while the job ran, so its fits were dropped.")
-        for base_version, artifact in fitted:
-            calibrations.add(connection, patient.id, base_version, now_span[1], artifact)
-        named = [{name: each.manifest[name] for name in ("kind", "method", "version")} for _, each in fitted]
-        return {"calibrated": named, "skipped": skipped}
-
-    return finish
+def _start(context: Context, connection: Connection, job: Job) -> _Plan:
+    patient = _lock_patient(connection, job)
+    span = readings.span(connection, patient.id)
+    if span is None:
+        raise Refusal("insufficient_data", "The patient has no readings. Send some first.")
+    # Marked now, so that whatever changes these records while the job runs queues another.
+    patients.mark_calibrated(connection, patient.id, span.newest_s)
+    versions = _versions_to_calibrate(context, connection, patient.tenant_id)
+    if job.settings.get("routine") and span.length_s > _YOUNG_RECORD_S:
+        this_week = calibrations.newest_by_base_version(connection, patient.id, Period(span.newest_s - WEEK_S))
+        versions = [each for each in versions if not (each.model.calibrates_weekly and each.version in this_week)]
+    return _Plan(patient, versions, span.newest_s)
 
 
-def describe(context: Context, connection: sa.Connection, patient: Patient, period: Period) -> list[Answer]:
-    """For each method that can be fitted to a patient: its newest calibration in a period, or the population's."""
-    newest = {row.base_version: row for row in calibrations.newest(connection, patient.id, period)}
-    items = []
-    for loaded in _personal_methods(context, connection, patient.tenant_id):
-        model, row = loaded.model, newest.get(loaded.version)
-        weights = None if row is None else calibrations.opened(row).weights
-        items.append(
-            {
-                "kind": model.kind,
-                "method": model.method,
-                "version": loaded.version,
-                "personal": row is not None,
-                "personal_version": row and row.version,
-                "data_until": row and row.data_until,
-                "created_at": row and row.created_at,
-                "detail": None if row else "Too little data has been calibrated on, so population values are in use.",
-                "parameters": model.describe(weights),
-            }
-        )
-    return items
+def _fit(loaded: Loaded, history: History, until_s: float) -> _Fit:
+    model = loaded.model
+    weights = model.calibrate(history.between(until_s - model.calibration_span_s, until_s))
+    artifact = Artifact.of(
+        model.kind, model.method, weights, base_version=loaded.version, fitted_until=to_time(until_s)
+    )
+    return _Fit(loaded.version, artifact)
+
+
+def _store(connection: Connection, plan: _Plan, fitted_on: History, fits: list[_Fit]) -> list[CalibratedMethod]:
+    patient_id = plan.patient.id
+    span = readings.span(connection, patient_id)
+    remaining_s, _ = histories.load_readings(connection, patient_id, plan.start_s, plan.until_s)
+    if span is None or span.newest_s < plan.until_s or len(remaining_s) < len(fitted_on):
+        raise Refusal("readings_deleted", "Readings were deleted while the job ran, so its fits were dropped.")
+    stored = []
+    for base_version, artifact in fits:
+        # Readings that came in meanwhile were answered without this calibration, so it starts after them.
+        calibrations.add(connection, patient_id, base_version, span.newest_s, artifact)
+        stored.append(CalibratedMethod(kind=artifact.kind, method=artifact.method, version=artifact.version))
+    return stored

@@ -1,41 +1,62 @@
 """The demo: one simulated patient, whose readings keep coming."""
 
 import time
+from typing import NamedTuple
 
+from app.glucose.history import History
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
 from app.ingest.settling.draft import Draft
 from app.ingest.settling.settle import Options, settle
-from app.services import records as recording
+from app.services import storing
 from app.services.context import Context
-from app.store import keys, patients, records
-from app.store.database import to_time
-from app.store.keys import Caller
+from app.store import keys, patients, readings
+from app.store.access import Access
+from app.store.database import Connection, to_time
+from app.store.patients import Details
 
-TENANT, PATIENT = "demo", "simulated"
-_SPAN_S = 21 * DAY_S
+TENANT = "demo"
+PATIENT = "simulated"
+_DETAILS = Details(timezone="UTC", condition="type1", weight_kg=70.0)
+_MAX_SIMULATED_S = 21 * DAY_S  # at one time
 
 
-def start(context: Context) -> tuple[str, str]:
-    """Make the patient. Returns a key to the demo tenant, and one to that patient alone."""
+class DemoKeys(NamedTuple):
+    tenant: str
+    patient: str  # reaches the simulated patient alone
+
+
+def start(context: Context) -> DemoKeys:
+    """Make the patient if they are new, and bring their record up to now."""
     with context.database.transaction() as connection:
-        caller = Caller(0, keys.ensure_tenant(connection, TENANT), None)
-        patients.put(connection, caller, PATIENT, timezone="UTC", condition="type1", weight_kg=70.0, simulated=True)
-        made = keys.create(connection, TENANT), keys.create(connection, TENANT, PATIENT)
+        patients.put(connection, _access(connection), PATIENT, _DETAILS, mark_simulated=True)
+        demo_keys = DemoKeys(tenant=keys.create(connection, TENANT), patient=keys.create(connection, TENANT, PATIENT))
     top_up(context, time.time())
-    return made
+    return demo_keys
 
 
 def top_up(context: Context, now_s: float) -> None:
     """Add what the simulated patient has done since their newest reading."""
     with context.database.transaction() as connection:
-        patient = patients.get(connection, Caller(0, keys.ensure_tenant(connection, TENANT), None), PATIENT, lock=True)
-        span = records.reading_span(connection, patient.id)
-        history = simulate(max(now_s - _SPAN_S, span[1] + 1 if span else 0), now_s)
-        draft = Draft()
-        for time_s, glucose in zip(history.time_s, history.glucose_mg_dl, strict=True):
-            draft.reading(0, to_time(time_s), glucose, "mg/dL")
-        for time_s, carbs_g, protein_g, fat_g, fiber_g, _ in history.meals:
-            nutrients = {"carbs_g": carbs_g, "protein_g": protein_g, "fat_g": fat_g, "fiber_g": fiber_g}
-            draft.meal(0, to_time(time_s), nutrients, "Simulated meal")
-        recording.store(connection, patient, settle(draft, Options("UTC", now_s)))
+        patient = patients.get(connection, _access(connection), PATIENT, lock=True)
+        start_s = now_s - _MAX_SIMULATED_S
+        span = readings.span(connection, patient.id)
+        if span is not None:
+            start_s = max(start_s, span.newest_s + 1)
+        draft = _as_draft(simulate(start_s, now_s))
+        storing.store(connection, patient, settle(draft, Options("UTC", now_s)))
+
+
+def _access(connection: Connection) -> Access:
+    return Access.to_tenant(keys.ensure_tenant(connection, TENANT))
+
+
+def _as_draft(history: History) -> Draft:
+    """The simulated records go the way of any upload. No one reads their report, so every row has the number 0."""
+    draft = Draft()
+    for time_s, glucose_mg_dl in zip(history.time_s, history.glucose_mg_dl, strict=True):
+        draft.reading(0, to_time(time_s), glucose_mg_dl, "mg/dL")
+    for time_s, carbs_g, protein_g, fat_g, fiber_g, _calories in history.meals:
+        nutrients = {"carbs_g": carbs_g, "protein_g": protein_g, "fat_g": fat_g, "fiber_g": fiber_g}
+        draft.meal(0, to_time(time_s), nutrients, "Simulated meal")
+    return draft

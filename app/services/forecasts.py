@@ -1,126 +1,187 @@
-"""Forecasts for one patient or many."""
+"""Forecasts for one patient or many. `gather` reads all that they need in one query, and `answer` does the rest.
 
-import threading
+To add a field to the answer, declare it in `Forecast` and fill it in `_answers`. Work that NumPy can do for all
+patients at once goes before the loop there, since this is the busiest path of the service.
+"""
+
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import lru_cache
-from typing import cast
+from typing import Annotated, Any, cast
 
-from app.errors import GlycastError
-from app.glucose.units import Unit, in_unit, mg_dl_per
+from pydantic import Field
+
+from app.errors import GlycastError, Notice
+from app.glucose.units import MINUTE_S, Unit, mg_dl_per
 from app.models.base import Weights
-from app.models.forecast.base import CONTEXT_S, STEP_MIN, Case, Forecaster
+from app.models.forecast.base import CONTEXT_S, STEP_MIN, Case, Forecaster, Forecasts
 from app.models.readiness import fit_moment
-from app.services.context import Answer, Context, provenance
+from app.services.answers import SHARE_DECIMALS, LastReading, ModelUsed, Point, warnings_of
+from app.services.context import Context
+from app.services.served_log import ServedLog
 from app.store import histories, served
 from app.store.artifacts import Artifact
-from app.store.database import Database, to_time
+from app.store.database import to_time
 from app.store.histories import ForecastInput
-from app.store.served import Served
+from app.store.served import NewForecast
 
-_MOST_UNWRITTEN = 100_000
+_GLUCOSE_DECIMALS = {"mg/dL": 1, "mmol/L": 2}  # as `in_unit` rounds a single value
+_MAX_CACHED_CALIBRATIONS = 4096
 
 
 @dataclass(frozen=True, slots=True)
 class Question:
+    """What is asked, of whichever patient. Requests with equal questions can be answered together."""
+
     method: type[Forecaster]
-    at_s: float | None  # None is now; such forecasts are kept for the accuracy record
+    at_s: float | None  # None is now; such live forecasts are kept for the accuracy record
     horizon_min: int
     level: float
     unit: Unit
 
 
-class ServedLog:
-    """Live forecasts wait here for a moment and are written together, so that a forecast needs no commit."""
-
-    def __init__(self) -> None:
-        self._waiting: dict[tuple[object, ...], Served] = {}
-        self._adding, self._writing = threading.Lock(), threading.Lock()
-
-    def add(self, forecast: Served) -> None:
-        with self._adding:
-            if len(self._waiting) < _MOST_UNWRITTEN:
-                self._waiting.setdefault(forecast[:5], forecast)
-
-    def flush(self, database: Database) -> None:
-        with self._writing:
-            with self._adding:
-                batch = dict(self._waiting)
-            if batch:
-                with database.transaction() as connection:
-                    served.add(connection, list(batch.values()))
-                with self._adding:
-                    self._waiting = {key: each for key, each in self._waiting.items() if key not in batch}
+@dataclass
+class Forecast:
+    at: datetime
+    unit: Unit
+    horizon: int
+    level: float
+    last_reading: LastReading
+    points: list[Point]
+    p_below_70: Annotated[float, Field(description="Of a reading under 70 mg/dL within the horizon.")]
+    p_below_54: float
+    parameters: Annotated[dict[str, Any] | None, Field(description="What `physiological` fitted, with its spread.")]
+    model: ModelUsed
+    warnings: list[Notice]
 
 
-async def gather(
-    context: Context, tenant_id: int, question: Question, names: list[str]
-) -> tuple[float, list[ForecastInput]]:
-    """The moment asked about, and the inputs of those of the named patients who exist."""
-    method, at_s = question.method.method, time.time() if question.at_s is None else question.at_s
-    shipped = context.registry.shipped_version(Forecaster.kind, method)
-    return at_s, await histories.forecast_inputs(
-        context.database, tenant_id, names, method, shipped, at_s - CONTEXT_S, at_s
+Outcome = Forecast | GlycastError
+
+
+@dataclass(frozen=True, slots=True)
+class Gathered:
+    """A question, with the inputs of those patients whom it was asked of and who exist."""
+
+    tenant_id: int
+    question: Question
+    at_s: float
+    patients: list[ForecastInput]
+
+    @property
+    def version(self) -> str:
+        """The tenant's active version, which is the same for all of the patients."""
+        return self.patients[0].version
+
+
+async def gather(context: Context, tenant_id: int, question: Question, names: list[str]) -> Gathered:
+    at_s = time.time() if question.at_s is None else question.at_s
+    method = question.method.method
+    patients = await histories.forecast_inputs(
+        context.database,
+        tenant_id,
+        names,
+        method=method,
+        shipped_version=context.registry.shipped_version(Forecaster.kind, method),
+        start_s=at_s - CONTEXT_S,
+        end_s=at_s,
     )
+    return Gathered(tenant_id, question, at_s, patients)
 
 
-def answer(
-    context: Context, log: ServedLog, tenant_id: int, question: Question, at_s: float, inputs: Sequence[ForecastInput]
-) -> dict[str, Answer | GlycastError]:
-    """Each patient's forecast, or their refusal. All who are fit go through the model at once."""
-    results: dict[str, Answer | GlycastError] = {}
-    fit: list[tuple[ForecastInput, Case]] = []
-    for each in inputs:
+def needs_loading(context: Context, gathered: Gathered) -> bool:
+    """Whether `answer` would first have to load the model, which blocks."""
+    return bool(gathered.patients) and context.registry.cached(gathered.tenant_id, gathered.version) is None
+
+
+def answer(context: Context, log: ServedLog, gathered: Gathered) -> dict[str, Outcome]:
+    """Each patient's forecast or refusal, by name. All who are fit go through the model at once."""
+    outcomes: dict[str, Outcome] = {}
+    fit_patients: list[ForecastInput] = []
+    cases: list[Case] = []
+    for patient in gathered.patients:
         try:
-            personal = each.personal_version and _opened(
-                each.personal_version, each.personal_manifest, each.personal_arrays
-            )
-            fit.append((each, Case(fit_moment(each.history, at_s), personal or None)))
-        except GlycastError as error:
-            results[each.name] = error
-    if not fit:
-        return results
-    version = inputs[0].version
-    model = _model(context, tenant_id, version)
-    forecasts = model.forecast([case for _, case in fit], question.horizon_min, question.level)
+            calibration = _calibration_of(patient)
+            cases.append(Case(fit_moment(patient.history, gathered.at_s), calibration))
+            fit_patients.append(patient)
+        except GlycastError as refusal:
+            outcomes[patient.name] = refusal
+    if not cases:
+        return outcomes
 
-    unit, at = question.unit, to_time(at_s)
-    steps = [(m, to_time(at_s + 60 * m)) for m in range(STEP_MIN, question.horizon_min + 1, STEP_MIN)]
-    shown = (forecasts.points / mg_dl_per(unit)).round(2 if unit == "mmol/L" else 1).tolist()
-    chances = forecasts.p_low[:, -1].round(4).tolist()
-    for row, (each, case) in enumerate(fit):
-        last_s, last_mg_dl = float(each.history.time_s[-1]), float(each.history.glucose_mg_dl[-1])
-        results[each.name] = {
-            "at": at,
-            "unit": unit,
-            "horizon": question.horizon_min,
-            "level": question.level,
-            "last_reading": {"time": to_time(last_s), "glucose": in_unit(last_mg_dl, unit)},
-            "points": [
-                {"minutes": minutes, "time": time, "glucose": glucose, "lower": lower, "upper": upper}
-                for (minutes, time), (glucose, lower, upper) in zip(steps, shown[row], strict=True)
-            ],
-            "p_below_70": chances[row][0],
-            "p_below_54": chances[row][1],
-            "parameters": forecasts.parameters and forecasts.parameters[row],
-            **provenance(model, version, each.personal_version, case.moments.notices(), simulated=each.simulated),
-        }
-        if question.at_s is None:
-            asked = (question.level, question.horizon_min, at_s)
-            points = served.pack(forecasts.points[row])
-            log.add(Served(each.patient_id, model.method, last_s, *asked, version, last_mg_dl, points))
-    return results
+    question = gathered.question
+    model = _model(context, gathered)
+    forecasts = model.forecast(cases, question.horizon_min, question.level)
+    outcomes.update(_answers(gathered, model, fit_patients, cases, forecasts))
+    if question.at_s is None:
+        log.add(_for_the_record(gathered, fit_patients, forecasts))
+    return outcomes
 
 
-def _model(context: Context, tenant_id: int, version: str) -> Forecaster:
-    loaded = context.registry.at_hand(tenant_id, version)
+def _answers(
+    gathered: Gathered, model: Forecaster, patients: list[ForecastInput], cases: list[Case], forecasts: Forecasts
+) -> dict[str, Forecast]:
+    question = gathered.question
+    unit = question.unit
+    at = to_time(gathered.at_s)
+    steps_min = range(STEP_MIN, question.horizon_min + 1, STEP_MIN)
+    step_times = [to_time(gathered.at_s + minutes * MINUTE_S) for minutes in steps_min]
+    points = (forecasts.points / mg_dl_per(unit)).round(_GLUCOSE_DECIMALS[unit])
+    # Each of the three has a row of steps for each patient. Three long lists cost less than a short one for each step.
+    glucose, lower, upper = points.transpose(2, 0, 1).tolist()
+    p_low_at_horizon = forecasts.p_low[:, -1].round(SHARE_DECIMALS).tolist()
+
+    answers = {}
+    for row, patient in enumerate(patients):
+        p_below_70, p_below_54 = p_low_at_horizon[row]
+        answers[patient.name] = Forecast(
+            at=at,
+            unit=unit,
+            horizon=question.horizon_min,
+            level=question.level,
+            last_reading=LastReading.of(patient.history, unit),
+            points=list(map(Point, steps_min, step_times, glucose[row], lower[row], upper[row])),
+            p_below_70=p_below_70,
+            p_below_54=p_below_54,
+            parameters=None if forecasts.parameters is None else forecasts.parameters[row],
+            model=ModelUsed.of(model, patient.version, patient.calibration_version),
+            warnings=warnings_of(cases[row].moments.notices(), simulated=patient.simulated),
+        )
+    return answers
+
+
+def _for_the_record(gathered: Gathered, patients: list[ForecastInput], forecasts: Forecasts) -> list[NewForecast]:
+    question = gathered.question
+    return [
+        NewForecast(
+            patient.patient_id,
+            question.method.method,
+            patient.history.time_s.item(-1),
+            question.level,
+            question.horizon_min,
+            gathered.at_s,
+            patient.version,
+            patient.history.glucose_mg_dl.item(-1),
+            packed_points,
+        )
+        for patient, packed_points in zip(patients, served.pack_each(forecasts.points), strict=True)
+    ]
+
+
+def _model(context: Context, gathered: Gathered) -> Forecaster:
+    loaded = context.registry.cached(gathered.tenant_id, gathered.version)
     if loaded is None:
         with context.database.transaction() as connection:
-            loaded = context.registry.load(connection, tenant_id, version)
+            loaded = context.registry.load(connection, gathered.tenant_id, gathered.version)
     return cast(Forecaster, loaded.model)
 
 
-@lru_cache(maxsize=4096)
-def _opened(version: str, manifest: str, arrays: bytes) -> Weights:
+def _calibration_of(patient: ForecastInput) -> Weights | None:
+    if patient.calibration_version is None:
+        return None
+    return _open_calibration(patient.calibration_version, patient.calibration_manifest, patient.calibration_arrays)
+
+
+@lru_cache(maxsize=_MAX_CACHED_CALIBRATIONS)
+def _open_calibration(version: str, manifest: str, arrays: bytes) -> Weights:
     return Artifact.parse(manifest, arrays, version).weights()

@@ -2,93 +2,171 @@
 
 import logging
 import time
-from dataclasses import asdict
+from datetime import datetime, timedelta
+from typing import Literal
 
-import sqlalchemy as sa
+from pydantic import Field, FiniteFloat, SkipValidation
 
-from app.errors import BadInput, GlycastError
+from app.errors import BadInput, GlycastError, Notice
 from app.models import catalog
 from app.models.hypo_risk.base import CONTEXT_S, RiskModel
-from app.services.context import Answer, Context, provenance
+from app.services.answers import SHARE_DECIMALS, Answer, ModelUsed, Prediction, warnings_of
+from app.services.context import Context
+from app.services.paging import CursorName, Order, Page, PageRequest
 from app.store import histories, patients, risks
-from app.store.database import UNREACHABLE, to_time
-from app.store.keys import Caller
+from app.store.access import Access
+from app.store.database import UNREACHABLE, Connection, to_time
 from app.store.patients import Patient
+from app.store.risks import Rank, RiskDocument, StoredRisk
 
-MOST_REPLAYED = 500
-_ROUND_S = 5  # so that a worker that is told to stop need not wait long
+BY_RANK: Order[Rank] = Order(tuple[FiniteFloat, CursorName], Rank._make)
+
+_REFRESH_AFTER = timedelta(hours=1)
+_MAX_ROUND_S = 5  # so that a worker that is told to stop need not wait long
+_MAX_RANKED_ON_THE_SPOT = 500
 
 log = logging.getLogger("glycast.risk")
 
 
-def assess(context: Context, connection: sa.Connection, patient: Patient, at_s: float, method: str | None) -> Answer:
+class Factor(Answer):
+    name: str
+    text: str
+    value: SkipValidation[float]  # so that a count is stored and exported as a whole number
+    effect: float | None = Field(description="Above 0 raises the risk against a typical patient's; below 0 lowers it.")
+
+
+class Risk(Prediction):
+    at: datetime
+    probability: float
+    threshold: float = Field(description="Where sensitivity met specificity in training.")
+    at_risk: bool
+    wear: float = Field(description="The share of the last seven days that readings cover.")
+    unit: Literal["mg/dL"]
+    outcome: dict[str, float] = Field(description="What this version calls a serious low, and the wear that it needs.")
+    factors: list[Factor]
+
+
+class NoRisk(Answer):
+    """Why a patient has no risk. It is ranked too, so that no one is missing or mistaken for low risk."""
+
+    status: str
+    detail: str
+    wear: float | None = None
+
+
+class Ranked(Answer):
+    patient_id: str
+    status: str = Field(description="`ok`, `pending`, or the code of a refusal such as `insufficient_data`.")
+    detail: str | None = None
+    computed_at: datetime | None
+    probability: float | None = None
+    threshold: float | None = None
+    at_risk: bool | None = None
+    wear: float | None = None
+    factors: list[Factor] = []
+    model: ModelUsed | None = None
+    warnings: list[Notice] = []
+
+
+_PENDING = NoRisk(status="pending", detail="No worker has computed this patient's risk yet.")
+_FAULT = NoRisk(status="internal_error", detail="A fault in Glycast. The log has its trace.")
+
+
+def assess(context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None) -> Risk:
     version, model = context.active(connection, patient.tenant_id, RiskModel, method)
-    risk = model.assess(histories.load(connection, patient, at_s - CONTEXT_S, at_s), at_s)
-    probability, threshold = round(risk.probability, 4), round(risk.threshold, 4)
-    answer = provenance(model, version, None, risk.notices, simulated=patient.simulated)
-    return answer | {
-        "probability": probability,
-        "threshold": threshold,
-        "at_risk": probability >= threshold,
-        "wear": round(risk.wear, 4),
-        "unit": "mg/dL",
-        "outcome": model.outcome_settings(),
-        "factors": [asdict(factor) for factor in risk.factors],
-        "warnings": [asdict(notice) for notice in answer["warnings"]],
-    }
-
-
-def _entry(context: Context, connection: sa.Connection, patient: Patient, at_s: float, method: str | None) -> Answer:
-    """A refusal is an entry too, so that no one is missing from the ranking or mistaken for low risk."""
-    try:
-        return assess(context, connection, patient, at_s, method) | {"status": "ok"}
-    except UNREACHABLE:
-        raise
-    except GlycastError as error:
-        return {"status": error.code, "detail": error.detail, "wear": error.facts.get("wear")}
-    except Exception:  # or one patient would hold up everyone after them
-        log.exception("a risk could not be computed")
-        return {"status": "internal_error", "detail": "A fault in Glycast. The log has its trace."}
+    history = histories.load(connection, patient, at_s - CONTEXT_S, at_s)
+    risk = model.assess(history, at_s)
+    # Rounded before they are compared, so that `at_risk` agrees with the numbers that are shown.
+    probability = round(risk.probability, SHARE_DECIMALS)
+    threshold = round(risk.threshold, SHARE_DECIMALS)
+    return Risk(
+        model=ModelUsed.of(model, version),
+        warnings=warnings_of(risk.notices, simulated=patient.simulated),
+        at=to_time(at_s),
+        probability=probability,
+        threshold=threshold,
+        at_risk=probability >= threshold,
+        wear=round(risk.wear, SHARE_DECIMALS),
+        unit="mg/dL",
+        outcome=model.outcome_settings(),
+        factors=[Factor.model_validate(factor, from_attributes=True) for factor in risk.factors],
+    )
 
 
 def refresh_due(context: Context) -> None:
-    deadline = time.monotonic() + _ROUND_S
-    while time.monotonic() < deadline:
+    """Store the risks that are due, each in a transaction of its own, for a few seconds at most."""
+    deadline_s = time.monotonic() + _MAX_ROUND_S
+    while time.monotonic() < deadline_s:
         with context.database.transaction() as connection:
-            if (patient := risks.take_due(connection)) is None:
+            patient = patients.lock_next_risk_due(connection)
+            if patient is None:
                 return
             now_s = time.time()
-            risks.put(connection, patient.id, now_s, _entry(context, connection, patient, now_s, None))
+            outcome = _risk_or_reason(context, connection, patient, now_s, method=None)
+            risks.put(connection, patient.id, now_s, _document(outcome))
+            patients.mark_risk_due(connection, patient.id, wait=_REFRESH_AFTER)
 
 
 def ranking(
     context: Context,
-    connection: sa.Connection,
-    caller: Caller,
+    connection: Connection,
+    access: Access,
     at_s: float | None,
     method: str | None,
-    after: tuple[float, str] | None,
-    limit: int,
-) -> list[Answer]:
-    """From the stored results. Another moment or method has none, and is worked out on the spot."""
-    is_default = catalog.method_class(RiskModel.kind, method) is catalog.method_class(RiskModel.kind)
-    if is_default and at_s is None:
-        pending = {"status": "pending", "detail": "No worker has computed this patient's risk yet."}
-        return [
-            (row.answer or pending)
-            | {"patient_id": row.name, "computed_at": row.computed_at, "key": (row.rank, row.name)}
-            for row in risks.ranking(connection, caller, after, limit)
-        ]
-    everyone, now_s = patients.page(connection, caller, None, MOST_REPLAYED + 1), time.time()
-    items: list[Answer] = []
-    if len(everyone) > MOST_REPLAYED:
-        raise BadInput(
-            "too_many_patients", f"`at` and `method` work for up to {MOST_REPLAYED} patients. Leave them out."
-        )
+    paging: PageRequest[Rank],
+) -> Page[Ranked]:
+    """From the stored risks. Another moment or method has none, and is worked out on the spot."""
+    is_default_method = catalog.method_class(RiskModel.kind, method) is catalog.method_class(RiskModel.kind)
+    if is_default_method and at_s is None:
+        stored = risks.ranking(connection, access, after=paging.after, limit=paging.fetch_limit)
+        ranked = [_ranked(risk) for risk in stored]
+    else:
+        ranked = sorted(_assess_everyone(context, connection, access, at_s, method), key=_rank)
+        if paging.after is not None:
+            ranked = [item for item in ranked if _rank(item) > paging.after]
+    return Page(items=ranked[: paging.limit], next=paging.next_cursor(ranked, _rank))
+
+
+def _assess_everyone(
+    context: Context, connection: Connection, access: Access, at_s: float | None, method: str | None
+) -> list[Ranked]:
+    everyone = patients.listing(connection, access, limit=_MAX_RANKED_ON_THE_SPOT + 1)
+    if len(everyone) > _MAX_RANKED_ON_THE_SPOT:
+        detail = f"`at` and `method` work for up to {_MAX_RANKED_ON_THE_SPOT} patients. Leave them out."
+        raise BadInput("too_many_patients", detail)
+    now_s = time.time()
+    ranked = []
     for patient in everyone:
-        entry = _entry(context, connection, patient, now_s if at_s is None else at_s, method)
-        key = (-entry.get("probability", risks.UNRANKED), patient.name)
-        items.append(entry | {"patient_id": patient.name, "computed_at": to_time(now_s), "key": key})
-    return sorted((item for item in items if after is None or item["key"] > after), key=lambda item: item["key"])[
-        :limit
-    ]
+        outcome = _risk_or_reason(context, connection, patient, now_s if at_s is None else at_s, method)
+        ranked.append(_ranked(StoredRisk(patient.name, to_time(now_s), _document(outcome))))
+    return ranked
+
+
+def _risk_or_reason(
+    context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None
+) -> Risk | NoRisk:
+    try:
+        return assess(context, connection, patient, at_s, method)
+    except UNREACHABLE:
+        raise
+    except GlycastError as error:
+        return NoRisk(status=error.code, detail=error.detail, wear=error.facts.get("wear"))
+    except Exception:  # or one patient would hold up everyone after them
+        log.exception("a risk could not be computed")
+        return _FAULT
+
+
+def _document(outcome: Risk | NoRisk) -> RiskDocument:
+    """The JSON that is stored. Its moment has a column of its own."""
+    if isinstance(outcome, NoRisk):
+        return outcome.model_dump(exclude_unset=True)
+    return outcome.model_dump(exclude={"at"}) | {"status": "ok"}
+
+
+def _ranked(stored: StoredRisk) -> Ranked:
+    document = stored.answer or _document(_PENDING)
+    return Ranked.model_validate(document | {"patient_id": stored.patient_name, "computed_at": stored.computed_at})
+
+
+def _rank(item: Ranked) -> Rank:
+    return Rank.of(item.probability, item.patient_id)

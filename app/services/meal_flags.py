@@ -1,50 +1,92 @@
 """Meal flags. They are worked out from the readings at each request, so late readings are taken in at once."""
 
-import sqlalchemy as sa
+from dataclasses import dataclass
+from datetime import datetime
 
+from pydantic import Field
+
+from app.glucose.history import History
 from app.glucose.units import DAY_S
 from app.models.meal_detection import labels
 from app.models.meal_detection.base import LEAD_IN_S, Detector, Sensitivity
-from app.services.context import Answer, Context, provenance
-from app.store import calibrations, histories, records
-from app.store.database import to_time
+from app.services import periods
+from app.services.answers import Answer, ModelUsed, Prediction, warnings_of
+from app.services.context import Context
+from app.services.paging import Page, PageRequest
+from app.services.periods import ClosedPeriod
+from app.store import calibrations, histories
+from app.store.calibrations import StoredCalibration
+from app.store.database import Connection, to_time
+from app.store.entries import Position
 from app.store.patients import Patient
-from app.store.records import Period
+from app.store.periods import Period
 
-LONGEST_S = 400 * DAY_S
+_MAX_PERIOD_S = 400 * DAY_S
+_DEFAULT_PERIOD_S = _MAX_PERIOD_S - 1  # so that rounding cannot take it past the limit
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    period: Period
+    method: str | None
+    sensitivity: Sensitivity
+    unlogged_only: bool
+
+
+class Flag(Answer):
+    detected_at: datetime = Field(description="The reading that raised the flag. Later readings never move it.")
+    onset: datetime = Field(description="When the meal seems to have begun.")
+    probability: float
+    logged: bool = Field(description="Whether a logged meal lies from 120 minutes before the flag to 15 after.")
+    personal: bool = Field(description="Whether a calibration was in force at that reading.")
+
+
+class Flags(Prediction, Page[Flag]):
+    sensitivity: Sensitivity
 
 
 def listing(
-    context: Context,
-    connection: sa.Connection,
-    patient: Patient,
-    period: Period,
-    method: str | None,
-    sensitivity: Sensitivity,
-) -> Answer:
-    version, model = context.active(connection, patient.tenant_id, Detector, method)
-    start_s, end_s = period.recent(records.reading_span(connection, patient.id), LONGEST_S - 1, LONGEST_S)
-    history = histories.load(
-        connection, patient, start_s - LEAD_IN_S, min(end_s + labels.MATCH_AFTER_S, period.known_s)
+    context: Context, connection: Connection, patient: Patient, question: Question, paging: PageRequest[Position]
+) -> Flags:
+    version, model = context.active(connection, patient.tenant_id, Detector, question.method)
+    period = periods.clipped_to_record(
+        connection, patient, question.period, default_length_s=_DEFAULT_PERIOD_S, max_length_s=_MAX_PERIOD_S
     )
-    fitted = calibrations.during(connection, patient.id, model.kind, version, start_s - LEAD_IN_S, end_s)
-    flags = model.flags(history.until(end_s), sensitivity, [(each.data_until_s, each.weights) for each in fitted])
-    logged = labels.is_logged(history.meals[:, 0], flags.detected_s)
-    items = [
-        {
-            "detected_at": to_time(detected_s),
-            "onset": to_time(onset_s),
-            "probability": round(probability, 3),
-            "logged": is_logged,
-            "personal": calibration >= 0,
-        }
-        for detected_s, onset_s, probability, calibration, is_logged in zip(
-            *(each.tolist() for each in (*flags, logged)), strict=True
+    lead_in_s = period.start_s - LEAD_IN_S
+    # A meal that is logged a little after the period still matches a flag in it.
+    logged_until_s = min(period.end_s + labels.MATCH_AFTER_S, question.period.known_until_s)
+    history = histories.load(connection, patient, lead_in_s, logged_until_s)
+    fitted = calibrations.during(connection, patient.id, model.kind, version, lead_in_s, period.end_s)
+
+    flags = _flags(model, history, period, question.sensitivity, fitted)
+    if question.unlogged_only:
+        flags = [flag for flag in flags if not flag.logged]
+    if paging.after is not None:
+        flags = [flag for flag in flags if flag.detected_at.timestamp() > paging.after.time_s]
+    return Flags(
+        items=flags[: paging.limit],
+        next=paging.next_cursor(flags, lambda flag: Position(flag.detected_at.timestamp(), id=0)),
+        model=ModelUsed.of(model, version, fitted[-1].version if fitted else None),
+        warnings=warnings_of([], simulated=patient.simulated),
+        sensitivity=question.sensitivity,
+    )
+
+
+def _flags(
+    model: Detector, history: History, period: ClosedPeriod, sensitivity: Sensitivity, fitted: list[StoredCalibration]
+) -> list[Flag]:
+    timed_weights = [(calibration.data_until_s, calibration.weights()) for calibration in fitted]
+    raised = model.flags(history.until(period.end_s), sensitivity, timed_weights)
+    meal_times_s = history.meals[:, 0]
+    logged = labels.is_logged(meal_times_s, raised.detected_s)
+    return [
+        Flag(
+            detected_at=to_time(detected_s),
+            onset=to_time(raised.onset_s.item(row)),
+            probability=round(raised.probability.item(row), 3),
+            logged=logged.item(row),
+            personal=raised.calibration.item(row) >= 0,
         )
-        if detected_s >= start_s
+        for row, detected_s in enumerate(raised.detected_s.tolist())
+        if detected_s >= period.start_s
     ]
-    newest = fitted[-1].version if fitted else None
-    return provenance(model, version, newest, [], simulated=patient.simulated) | {
-        "sensitivity": sensitivity,
-        "items": items,
-    }

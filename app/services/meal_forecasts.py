@@ -1,80 +1,98 @@
-"""What a meal will do."""
+"""What a meal will do. To add a field to the answer, declare it in `MealForecast` and fill it in `forecast`."""
 
-import math
+from dataclasses import dataclass, replace
+from datetime import datetime
 
-import numpy as np
-import sqlalchemy as sa
+from pydantic import Field
 
 from app.errors import Notice
 from app.glucose.history import Array
 from app.glucose.units import MINUTE_S, Unit, in_unit
-from app.models.meal_response.base import MINUTES, SMALLEST_MEAL_G, MealResponder
+from app.models.meal_response.base import MINUTES, MealResponder
 from app.models.meal_response.hierarchical import CONTEXT_S
 from app.models.readiness import fit_moment
-from app.services.context import Answer, Context, provenance
+from app.services.answers import LastReading, ModelUsed, Point, Prediction, warnings_of
+from app.services.context import Context
+from app.services.nutrients import Nutrients
 from app.store import calibrations, histories
-from app.store.database import to_time
+from app.store.database import Connection, to_time
+from app.store.entries import DOSES
 from app.store.patients import Patient
+from app.store.periods import Period
 
 _USUAL_DOSING = Notice(
     "usual_dosing_assumed",
     "The curve assumes that insulin is taken as it usually is for such a meal. It is no dosing advice.",
 )
-_FIBER = Notice("fiber_exceeds_carbs", "`fiber_g` is more than `carbs_g`, which should include it.")
-_UNUSUAL = Notice(
-    "unusual_portion", "The model learned from meals of 10 to 250 g of carbs, so this curve is less sure."
-)
-_KCAL_A_GRAM = np.array([4, 4, 9])
 
 
-def _doubts(nutrients: Array) -> list[Notice]:
-    carbs_g, _, _, fiber_g, calories = nutrients
-    notices = [_FIBER] * bool(fiber_g > carbs_g) + [_UNUSUAL] * (not SMALLEST_MEAL_G <= carbs_g <= 250)
-    implied = float(np.nansum(nutrients[:3] * _KCAL_A_GRAM))
-    excess = (
-        calories - implied if np.isfinite(nutrients[:3]).all() else min(calories - implied, 0)
-    )  # a macro not given may fill it
-    if math.isfinite(calories) and abs(excess) > max(0.25 * implied, 50):
-        notices.append(
-            Notice("calories_mismatch", f"`calories` is far from the {implied:.0f} kcal that the macros give.")
-        )
-    return notices
+@dataclass(frozen=True, slots=True)
+class Question:
+    nutrients: Nutrients
+    at_s: float
+    level: float
+    method: str | None
+    unit: Unit
 
 
-def forecast(
-    context: Context,
-    connection: sa.Connection,
-    patient: Patient,
-    nutrients: Array,
-    *,
-    at_s: float,
-    level: float,
-    method: str | None,
-    unit: Unit,
-) -> Answer:
-    version, model = context.active(connection, patient.tenant_id, MealResponder, method)
+class MealForecast(Prediction):
+    at: datetime
+    unit: Unit
+    level: float
+    last_reading: LastReading
+    points: list[Point]
+    peak: float
+    minutes_to_peak: int
+    iauc_2h: float = Field(description="The area above the current glucose over two hours, in the unit times minutes.")
+    p_above_180: float = Field(description="Of passing 180 mg/dL within three hours.")
+    meals_learned: int = Field(description="How many of the patient's own meals shaped the curve.")
+
+
+def forecast(context: Context, connection: Connection, patient: Patient, question: Question) -> MealForecast:
+    at_s = question.at_s
+    unit = question.unit
+    version, model = context.active(connection, patient.tenant_id, MealResponder, question.method)
     history = histories.load(connection, patient, at_s - CONTEXT_S, at_s)
     moment = fit_moment(history, at_s, needs_trend=False)
-    personal = calibrations.in_force(connection, patient.id, model.kind, version, at_s)
-    response = model.respond(moment, nutrients, level, personal and personal.weights)
-    takes_insulin = patient.condition == "type1" or histories.has_doses(connection, patient.id, at_s - CONTEXT_S, at_s)
-    notices = moment.notices() + response.notices + _doubts(nutrients) + [_USUAL_DOSING] * takes_insulin
-    answer = provenance(model, version, personal and personal.version, notices, simulated=patient.simulated)
-    answer["model"]["personal"] = response.meals_learned > 0
-    peak, minutes_to_peak = response.peak
-    return answer | {
-        "at": to_time(at_s),
-        "unit": unit,
-        "level": level,
-        "last_reading": {"time": to_time(history.time_s[-1]), "glucose": in_unit(history.glucose_mg_dl[-1], unit)},
-        "points": [
-            {"minutes": int(minutes), "time": to_time(at_s + minutes * MINUTE_S)}
-            | {name: in_unit(value, unit) for name, value in zip(("glucose", "lower", "upper"), point, strict=True)}
-            for minutes, point in zip(MINUTES[1:], response.points[1:], strict=True)
-        ],
-        "peak": in_unit(peak, unit),
-        "minutes_to_peak": minutes_to_peak,
-        "iauc_2h": in_unit(response.iauc_2h, unit),
-        "p_above_180": round(response.p_above_180, 3),
-        "meals_learned": response.meals_learned,
-    }
+    calibration = calibrations.in_force(connection, patient.id, model.kind, version, at_s)
+    weights = calibration.weights() if calibration else None
+    response = model.respond(moment, question.nutrients.as_array(), question.level, weights)
+
+    notices = [*moment.notices(), *response.notices, *question.nutrients.doubts()]
+    if _takes_insulin(connection, patient, at_s):
+        notices.append(_USUAL_DOSING)
+    model_used = ModelUsed.of(model, version, calibration.version if calibration else None)
+    peak_mg_dl, minutes_to_peak = response.peak
+    return MealForecast(
+        # The default method has no calibration, but learns from the patient's meals at each request.
+        model=replace(model_used, personal=response.meals_learned > 0),
+        warnings=warnings_of(notices, simulated=patient.simulated),
+        at=to_time(at_s),
+        unit=unit,
+        level=question.level,
+        last_reading=LastReading.of(history, unit),
+        points=_points(response.points, at_s, unit),
+        peak=in_unit(peak_mg_dl, unit),
+        minutes_to_peak=minutes_to_peak,
+        iauc_2h=in_unit(response.iauc_2h, unit),
+        p_above_180=round(response.p_above_180, 3),
+        meals_learned=response.meals_learned,
+    )
+
+
+def _takes_insulin(connection: Connection, patient: Patient, at_s: float) -> bool:
+    return patient.condition == "type1" or DOSES.any_during(connection, patient.id, Period(at_s - CONTEXT_S, at_s))
+
+
+def _points(curve_mg_dl: Array, at_s: float, unit: Unit) -> list[Point]:
+    """The curve has a row for each of MINUTES. Minute 0 is left out, since `last_reading` shows it."""
+    return [
+        Point(
+            minutes=int(minutes),
+            time=to_time(at_s + minutes * MINUTE_S),
+            glucose=in_unit(glucose, unit),
+            lower=in_unit(lower, unit),
+            upper=in_unit(upper, unit),
+        )
+        for minutes, (glucose, lower, upper) in zip(MINUTES[1:], curve_mg_dl[1:], strict=True)
+    ]

@@ -1,93 +1,90 @@
-"""Calibrate an enzyme sensor, and read it out early.
+"""A tenant's enzyme sensors, and the experiments that they are calibrated on."""
 
-The fitting code is imported on first use, since scikit-learn is a large share of an API process's memory.
-"""
+from datetime import datetime
 
-import numpy as np
-import sqlalchemy as sa
+from app.errors import BadInput, Notice, Refusal
+from app.ingest.experiments import Sheet
+from app.services.answers import Answer
+from app.services.paging import Page, PageRequest
+from app.store import sensors
+from app.store.database import Connection
+from app.store.sensors import StoredExperiment, StoredSensor
 
-from app.errors import NotFound, Refusal
-from app.models.sensor.traces import Trace
-from app.services.context import Answer, Context
-from app.services.jobs import Finish, report_progress
-from app.store import registry, sensors, tables
-from app.store.artifacts import Artifact
-from app.store.jobs import Job
+MAX_CONCENTRATION = 1e9
+_MAX_EXPERIMENTS = 500
 
-MOST_EXPERIMENTS = 500
+
+class Sensor(Answer):
+    id: str
+    experiments: int
+    active_version: str | None
+    created_at: datetime
+
+
+class Experiment(Answer):
+    id: int
+    minutes: list[float]
+    voltages: list[float]
+    concentration: float
+    created_at: datetime
+
+
+class AddedExperiment(Experiment):
+    warnings: list[Notice]
+
+
+def listing(connection: Connection, tenant_id: int, paging: PageRequest[str]) -> Page[Sensor]:
+    found = sensors.listing(connection, tenant_id, after=paging.after, limit=paging.fetch_limit)
+    return paging.page(found, lambda sensor: sensor.name, shown)
+
+
+def shown(sensor: StoredSensor) -> Sensor:
+    return Sensor(
+        id=sensor.name,
+        experiments=sensor.experiment_count,
+        active_version=sensor.active_version,
+        created_at=sensor.created_at,
+    )
+
+
+def delete(connection: Connection, sensor: StoredSensor) -> None:
+    sensors.delete(connection, sensor.id)
 
 
 def add_experiment(
-    connection: sa.Connection, tenant_id: int, name: str, trace: Trace, concentration: float
-) -> sensors.Row:
-    stored = sensors.add_experiment(connection, tenant_id, name, trace, concentration)
+    connection: Connection, tenant_id: int, name: str, sheet: Sheet, concentration: float | None
+) -> AddedExperiment:
+    """The first one makes the sensor. A concentration that is given here overrides the one that the sheet states."""
+    if concentration is None:
+        concentration = sheet.concentration
+    if concentration is None or not 0 <= concentration <= MAX_CONCENTRATION:
+        raise BadInput("invalid_request", "`concentration` is needed, from 0 on: in the body, or as a parameter.")
+    sensor_id = sensors.ensure(connection, tenant_id, name)
+    stored = sensors.add_experiment(connection, sensor_id, sheet.trace, concentration)
     if stored.concentration != concentration:
-        detail = (
-            f"This trace is experiment {stored.id}, with the concentration {stored.concentration:g}. Delete that first."
-        )
-        raise Refusal("conflicting_experiment", detail)
-    if sensors.get(connection, tenant_id, name).experiments > MOST_EXPERIMENTS:
         raise Refusal(
-            "too_many_experiments", f"A sensor holds at most {MOST_EXPERIMENTS} experiments. Delete old ones."
+            "conflicting_experiment",
+            f"This trace is experiment {stored.id}, with the concentration {stored.concentration:g}. "
+            "Delete that first.",
         )
-    return stored
+    if sensors.get(connection, tenant_id, name).experiment_count > _MAX_EXPERIMENTS:
+        detail = f"A sensor holds at most {_MAX_EXPERIMENTS} experiments. Delete old ones."
+        raise Refusal("too_many_experiments", detail)
+    return AddedExperiment(**dict(_shown_experiment(stored)), warnings=sheet.notices)
 
 
-def calibrate(context: Context, job: Job) -> Finish:
-    from app.models.sensor import calibration
-
-    with context.database.transaction() as connection:
-        rows = connection.execute(sensors.experiments_of(job.sensor_id))
-        experiments = [
-            calibration.Experiment(Trace(np.array(row.minutes), np.array(row.voltages)), row.concentration)
-            for row in rows
-        ]
-    weights = calibration.calibrate(experiments, lambda share: report_progress(context, job, 0.95 * share))
-
-    def finish(connection: sa.Connection) -> Answer:
-        name = connection.scalar(
-            sa.select(tables.sensors.c.name).filter_by(id=job.sensor_id).with_for_update(key_share=True)
-        )
-        if name is None:
-            raise NotFound("sensor_not_found", "The sensor was deleted.")
-        settings = weights.settings
-        data = [
-            {"cohort": "tenant", "experiments": settings["experiments"], "licence": "the tenant's own", "credit": None}
-        ]
-        facts = {"sensor_id": name, "training_data": data, "seed": None, "scores": settings["left_out_error_v"]}
-        artifact = Artifact.of("sensor", settings["family"], weights, **facts)
-        registry.add_version(connection, job.tenant_id, artifact, job.sensor_id)
-        sensors.activate(connection, job.tenant_id, name, artifact.version)
-        return {"version": artifact.version, **artifact.manifest["settings"]}
-
-    return finish
+def list_experiments(connection: Connection, sensor: StoredSensor, paging: PageRequest[int]) -> Page[Experiment]:
+    found = sensors.list_experiments(connection, sensor.id, after_id=paging.after, limit=paging.fetch_limit)
+    return paging.page(found, lambda experiment: experiment.id, _shown_experiment)
 
 
-def estimate(context: Context, tenant_id: int, name: str, trace: Trace, method: str | None, level: float) -> Answer:
-    """A sensor with no experiments yet is one with no calibration."""
-    from app.models.sensor import readout
+def get_experiment(connection: Connection, sensor: StoredSensor, experiment_id: int) -> Experiment:
+    return _shown_experiment(sensors.get_experiment(connection, sensor.id, experiment_id))
 
-    with context.database.snapshot() as connection:
-        sensor = sensors.find(connection, tenant_id, name)
-        version = sensor.active_version if sensor else None
-        calibration = context.registry.artifact(connection, tenant_id, version).weights() if version else None
-    found = readout.estimate(trace, calibration, method, level)
-    minutes = np.linspace(trace.minutes[0], max(10.0, trace.minutes[-1]), 61)
-    return {
-        "level": level,
-        "final_voltage": found.final_voltage._asdict(),
-        "concentration": found.concentration and found.concentration._asdict(),
-        "curve": {
-            "parameters": found.curve.params_,
-            "minutes": minutes.tolist(),
-            "voltages": found.curve.predict(minutes).tolist(),
-        },
-        "model": {
-            "kind": "sensor",
-            "method": found.method,
-            "version": version or "uncalibrated",
-            "personal": version is not None,
-            "personal_version": version,
-        },
-        "warnings": found.notices,
-    }
+
+def delete_experiment(connection: Connection, sensor: StoredSensor, experiment_id: int) -> None:
+    sensors.delete_experiment(connection, sensors.get_experiment(connection, sensor.id, experiment_id))
+
+
+def _shown_experiment(experiment: StoredExperiment) -> Experiment:
+    return Experiment.model_validate(experiment, from_attributes=True)

@@ -1,37 +1,54 @@
 """The consensus measures of a period."""
 
-import sqlalchemy as sa
+from pydantic import Field
 
 from app.errors import Notice, Refusal
 from app.glucose import consensus
 from app.glucose.sampling import durations_s, wear
 from app.glucose.units import DAY_S, Unit
-from app.services.context import SIMULATED, Answer
-from app.store import histories, records
-from app.store.database import to_time
+from app.services import periods
+from app.services.answers import SHARE_DECIMALS, OverPeriod, warnings_of
+from app.store import histories
+from app.store.database import Connection, to_time
 from app.store.patients import Patient
-from app.store.records import Period
+from app.store.periods import Period
 
-_SHORT = Notice("short_record", "The consensus asks for 14 days with 70% wear, so these figures may not be typical.")
+_MIN_WEAR = 0.7
+_MIN_PERIOD_S = 13.9 * DAY_S  # the consensus's 14 days, with a little slack
+_RECENT_READINGS = 24  # enough to tell the sensor's interval
+_SHORT_RECORD = Notice(
+    "short_record", "The consensus asks for 14 days with 70% wear, so these figures may not be typical."
+)
 
 
-def summarise(connection: sa.Connection, patient: Patient, period: Period, unit: Unit) -> Answer:
-    """An open end is the patient's first or newest reading."""
-    start_s, end_s = period.closed(*records.reading_span(connection, patient.id) or (0, 0))
+class Coverage(OverPeriod):
+    timezone: str
+    readings: int
+    wear: float = Field(description="The share of the period that readings cover.")
+
+
+class Summary(consensus.Measures, Coverage):
+    """How well readings cover a period, and their consensus measures."""
+
+
+def summarise(connection: Connection, patient: Patient, period: Period, unit: Unit) -> Summary:
+    start_s, end_s = periods.open_ends_at_record(connection, patient, period)
     history = histories.load(connection, patient, start_s, end_s)
     if not len(history):
         raise Refusal("insufficient_data", "There are no readings in this period. Widen `from` and `to`.")
-    if period.end_s is None:
-        end_s += float(durations_s(history.time_s[-24:])[-1])
+    if period.end_s is None:  # the newest reading stands for the time until the next is due
+        end_s += float(durations_s(history.time_s[-_RECENT_READINGS:])[-1])
     worn = wear(history.time_s, start_s, end_s)
-    short = worn < 0.7 or end_s - start_s < 13.9 * DAY_S
-    return {
-        "from": to_time(start_s),
-        "to": to_time(end_s),
-        "unit": unit,
-        "timezone": patient.timezone,
-        "readings": len(history),
-        "wear": round(worn, 4),
-        **consensus.measures(history, unit),
-        "warnings": [_SHORT] * short + [SIMULATED] * patient.simulated,
-    }
+    notices = []
+    if worn < _MIN_WEAR or end_s - start_s < _MIN_PERIOD_S:
+        notices.append(_SHORT_RECORD)
+    return Summary(
+        start=to_time(start_s),
+        end=to_time(end_s),
+        unit=unit,
+        warnings=warnings_of(notices, simulated=patient.simulated),
+        timezone=patient.timezone,
+        readings=len(history),
+        wear=round(worn, SHARE_DECIMALS),
+        **dict(consensus.measures(history, unit)),
+    )

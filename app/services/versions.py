@@ -1,32 +1,80 @@
 """List a tenant's model versions, and choose among them."""
 
-import sqlalchemy as sa
+from datetime import datetime
+from typing import Any, Literal, NamedTuple
 
 from app.errors import NotFound
-from app.services.context import Answer, Context
-from app.store import patients
-from app.store import sensors as sensor_store
-from app.store.tables import sensors
+from app.services.answers import Answer
+from app.services.context import Context
+from app.services.paging import Order, Page, PageRequest
+from app.store import patients, registry, sensors
+from app.store.artifacts import Manifest
+from app.store.database import Connection
+
+ModelKind = Literal["forecast", "meal_response", "hypo_risk", "meal_detection", "sensor"]
 
 
-def listing(context: Context, connection: sa.Connection, tenant_id: int) -> list[Answer]:
-    active = set(context.registry.active_versions(connection, tenant_id).values())
-    active |= set(connection.scalars(sa.select(sensors.c.active_version).filter_by(tenant_id=tenant_id)))
-    return [
-        {name: manifest[name] for name in ("kind", "method", "version", "created_at")}
-        | {"active": manifest["version"] in active, "shipped": shipped, "manifest": manifest}
-        for manifest, shipped in context.registry.manifests(connection, tenant_id)
-    ]
+class Version(Answer):
+    kind: ModelKind
+    method: str
+    version: str
+    created_at: datetime
+    active: bool
+    shipped: bool
+    manifest: dict[str, Any]
 
 
-def activate(context: Context, connection: sa.Connection, tenant_id: int, kind: str, version: str) -> Answer:
+class VersionKey(NamedTuple):
+    kind: str
+    created_at: str  # as the manifest spells it
+    version: str
+
+
+BY_KIND_AND_AGE: Order[VersionKey] = Order(tuple[str, str, str], VersionKey._make)
+
+
+def listing(
+    context: Context, connection: Connection, tenant_id: int, kind: ModelKind | None, paging: PageRequest[VersionKey]
+) -> Page[Version]:
+    versions = sorted(_all_versions(context, connection, tenant_id), key=_key)
+    if kind is not None:
+        versions = [version for version in versions if version.kind == kind]
+    if paging.after is not None:
+        versions = [version for version in versions if _key(version) > paging.after]
+    return Page(items=versions[: paging.limit], next=paging.next_cursor(versions, _key))
+
+
+def activate(context: Context, connection: Connection, tenant_id: int, kind: str, version: str) -> Version:
     """Opening the artifact checks it, so a damaged one never becomes active."""
     artifact = context.registry.artifact(connection, tenant_id, version)
-    if artifact.manifest["kind"] != kind:
-        raise NotFound("version_not_found", f"{version} is a version of {artifact.manifest['kind']}, not of {kind}.")
+    if artifact.kind != kind:
+        raise NotFound("version_not_found", f"{version} is a version of {artifact.kind}, not of {kind}.")
     if kind == "sensor":
-        sensor_store.activate(connection, tenant_id, artifact.manifest["sensor_id"], version)
+        sensors.activate(connection, tenant_id, artifact.manifest["sensor_id"], version)
     else:
         context.registry.activate(connection, tenant_id, artifact)
-        patients.mark_outdated(connection, tenant_id)
-    return next(item for item in listing(context, connection, tenant_id) if item["version"] == version)
+        patients.mark_all_outdated(connection, tenant_id)
+    return _shown(context, artifact.manifest, active=True)
+
+
+def _all_versions(context: Context, connection: Connection, tenant_id: int) -> list[Version]:
+    active = set(context.registry.active_versions(connection, tenant_id).values())
+    active |= sensors.active_versions(connection, tenant_id)
+    manifests = context.registry.shipped_manifests() + registry.own_manifests(connection, tenant_id)
+    return [_shown(context, manifest, active=manifest["version"] in active) for manifest in manifests]
+
+
+def _shown(context: Context, manifest: Manifest, *, active: bool) -> Version:
+    return Version(
+        kind=manifest["kind"],
+        method=manifest["method"],
+        version=manifest["version"],
+        created_at=manifest["created_at"],
+        active=active,
+        shipped=context.registry.is_shipped(manifest["version"]),
+        manifest=manifest,
+    )
+
+
+def _key(version: Version) -> VersionKey:
+    return VersionKey(version.kind, version.manifest["created_at"], version.version)

@@ -4,28 +4,31 @@ import io
 import subprocess
 import sys
 
-import numpy as np
 from numba.core import event
 
 from app.glucose import consensus, merging
+from app.glucose.history import History
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
 from app.ingest import files
 from app.models import catalog
+from app.models.base import Model
 from app.models.forecast.base import Case, Forecaster
 from app.models.hypo_risk.base import RiskModel
 from app.models.meal_detection.base import Detector
 from app.models.meal_response.base import MealResponder
 from app.models.readiness import fit_moment
+from app.services.nutrients import Nutrients
 from app.settings import Settings
 from app.store.registry import Registry
 
-_AT_S = 20_000 * DAY_S
-_MEAL = np.array([50, np.nan, np.nan, np.nan, np.nan])
+_AT_S = 20_000 * DAY_S  # any moment will do
+_HISTORY_S = 8 * DAY_S  # the risk needs a week
+_MEAL = Nutrients(carbs_g=50)
 
 
 class _NotCached(BaseException):
-    """Not an Exception, which numba would wrap."""
+    """It is not an Exception, which numba would wrap."""
 
 
 class _StopAtCompile(event.Listener):
@@ -40,30 +43,35 @@ def warm(registry: Registry) -> None:
     """Compiling leaves some 200 MB behind, so on a first start a child does it and fills numba's cache."""
     try:
         with event.install_listener("numba:compile", _StopAtCompile()):
-            _exercise(registry)
+            _call_every_kernel(registry)
     except _NotCached:
         subprocess.run([sys.executable, "-P", "-m", __name__], check=False)
-        _exercise(registry)
+        _call_every_kernel(registry)
 
 
-def _exercise(registry: Registry) -> None:
-    history = simulate(_AT_S - 8 * DAY_S, _AT_S)
+def _call_every_kernel(registry: Registry) -> None:
+    """Only the types of the arguments matter here, and no result is used."""
+    history = simulate(_AT_S - _HISTORY_S, _AT_S)
     merging.classify(history.time_s, history.glucose_mg_dl, history.time_s, history.time_s, history.glucose_mg_dl)
     consensus.measures(history, "mg/dL")
     files.read(io.BytesIO(b'[{"time": 0, "glucose": 100}]'))
-    moment = fit_moment(history, _AT_S)
     for kind, methods in catalog.METHODS.items():
         for method in methods:
-            match registry.shipped(kind, method).model:
-                case Forecaster() as model:
-                    model.forecast([Case(moment, None if model.is_slow else model.calibrate(history))])
-                case MealResponder() as model:
-                    model.respond(moment, _MEAL)
-                case RiskModel() as model:
-                    model.assess(history, _AT_S)
-                case Detector() as model:
-                    model.flags(history)
+            _ask(registry.shipped(kind, method).model, history)
+
+
+def _ask(model: Model, history: History) -> None:
+    match model:
+        case Forecaster():
+            calibration = None if model.is_slow else model.calibrate(history)
+            model.forecast([Case(fit_moment(history, _AT_S), calibration)])
+        case MealResponder():
+            model.respond(fit_moment(history, _AT_S), _MEAL.as_array())
+        case RiskModel():
+            model.assess(history, _AT_S)
+        case Detector():
+            model.flags(history)
 
 
 if __name__ == "__main__":
-    _exercise(Registry(Settings().model_stores))
+    _call_every_kernel(Registry(Settings().model_stores))

@@ -1,1 +1,4 @@
-"""Postgres: tables, queries, the artifact registry and the embedded server."""
+"""All of Glycast's SQL: the tables, a module of queries for each subject, and the registry of versions.
+
+A query takes an open `Connection` and returns typed records, so no other layer knows of rows or columns.
+"""

@@ -16,13 +16,17 @@ import safetensors.numpy
 from app.errors import Unavailable
 from app.models.base import Weights
 
+Manifest = dict[str, Any]
+
 FORMAT_VERSION = 1
-MANIFEST_FILE, ARRAYS_FILE = "manifest.json", "arrays.safetensors"
+MANIFEST_FILE = "manifest.json"
+ARRAYS_FILE = "arrays.safetensors"
+_VERSION_DIGITS = 8  # of the content's digest, at the end of a version's name
 
 
 @dataclass(frozen=True, slots=True)
 class Artifact:
-    manifest: dict[str, Any]
+    manifest: Manifest
     arrays: bytes
 
     @classmethod
@@ -30,22 +34,30 @@ class Artifact:
         """A new version. `facts` go into the manifest: training data, seed, scores."""
         arrays = safetensors.numpy.save({name: np.ascontiguousarray(each) for name, each in weights.arrays.items()})
         now = datetime.now(UTC)
-        described = {"kind": kind, "method": method, "format_version": FORMAT_VERSION, "created_at": now}
-        options = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_UTC_Z
-        manifest = orjson.loads(orjson.dumps(described | {"settings": weights.settings} | facts, option=options))
-        manifest = {"version": f"{method}-{now:%Y%m%d}-{_digest(manifest, arrays)[:8]}"} | manifest
-        return cls(manifest | {"checksum": f"sha256:{_digest(manifest, arrays)}"}, arrays)
+        content = _as_plain_json(
+            {
+                "kind": kind,
+                "method": method,
+                "format_version": FORMAT_VERSION,
+                "created_at": now,
+                "settings": weights.settings,
+                **facts,
+            }
+        )
+        version = f"{method}-{now:%Y%m%d}-{_digest(content, arrays)[:_VERSION_DIGITS]}"
+        manifest = {"version": version, **content}
+        return cls({**manifest, "checksum": _checksum(manifest, arrays)}, arrays)
 
     @classmethod
     def parse(cls, manifest_text: str | bytes, arrays: bytes, name: str) -> Self:
-        """A stored version, refused unless it is just as it was written."""
+        """A stored version, which is refused unless it is just as it was written."""
         try:
             manifest = orjson.loads(manifest_text)
             content = {key: value for key, value in manifest.items() if key != "checksum"}
-            intact = manifest["checksum"] == f"sha256:{_digest(content, arrays)}"
+            is_intact = manifest["checksum"] == _checksum(content, arrays)
         except (ValueError, KeyError, AttributeError):
-            intact = False
-        if not intact:
+            is_intact = False
+        if not is_intact:
             detail = f"The model version {name} does not match its checksum. Activate another, or restore it."
             raise Unavailable("artifact_damaged", detail)
         if manifest["format_version"] > FORMAT_VERSION:
@@ -55,22 +67,32 @@ class Artifact:
     @classmethod
     def read(cls, folder: Path) -> Self:
         try:
-            return cls.parse((folder / MANIFEST_FILE).read_bytes(), (folder / ARRAYS_FILE).read_bytes(), folder.name)
+            manifest_text = (folder / MANIFEST_FILE).read_bytes()
+            arrays = (folder / ARRAYS_FILE).read_bytes()
         except OSError as error:
             raise Unavailable("artifact_damaged", f"A file of the model version {folder.name} is missing.") from error
+        return cls.parse(manifest_text, arrays, folder.name)
 
     def write(self, store: Path) -> Path:
         """Write to store/kind/version/, which appears whole or not at all."""
-        target = store / str(self.manifest["kind"]) / self.version
+        target = store / self.kind / self.version
         target.parent.mkdir(parents=True, exist_ok=True)
-        fresh = Path(tempfile.mkdtemp(dir=store, prefix=".writing-"))
+        unfinished = Path(tempfile.mkdtemp(dir=store, prefix=".writing-"))
         try:
-            (fresh / MANIFEST_FILE).write_bytes(orjson.dumps(self.manifest, option=orjson.OPT_INDENT_2) + b"\n")
-            (fresh / ARRAYS_FILE).write_bytes(self.arrays)
-            fresh.chmod(0o755)
-            return fresh.rename(target)
+            (unfinished / MANIFEST_FILE).write_bytes(orjson.dumps(self.manifest, option=orjson.OPT_INDENT_2) + b"\n")
+            (unfinished / ARRAYS_FILE).write_bytes(self.arrays)
+            unfinished.chmod(0o755)
+            return unfinished.rename(target)
         finally:
-            shutil.rmtree(fresh, ignore_errors=True)
+            shutil.rmtree(unfinished, ignore_errors=True)
+
+    @property
+    def kind(self) -> str:
+        return str(self.manifest["kind"])
+
+    @property
+    def method(self) -> str:
+        return str(self.manifest["method"])
 
     @property
     def version(self) -> str:
@@ -79,12 +101,28 @@ class Artifact:
     def weights(self) -> Weights:
         return Weights(safetensors.numpy.load(self.arrays), self.manifest["settings"])
 
-    def columns(self) -> dict[str, Any]:
-        named = {name: self.manifest[name] for name in ("kind", "method", "version")}
-        return named | {"manifest": orjson.dumps(self.manifest).decode(), "arrays": self.arrays}
+    def columns(self) -> dict[str, str | bytes]:
+        """The values of a row in either table that holds artifacts."""
+        return {
+            "kind": self.kind,
+            "method": self.method,
+            "version": self.version,
+            "manifest": orjson.dumps(self.manifest).decode(),
+            "arrays": self.arrays,
+        }
 
 
-def _digest(manifest: dict[str, Any], arrays: bytes) -> str:
-    """Over the manifest's content and not its spelling, which editors and libraries change."""
+def _as_plain_json(content: Manifest) -> Manifest:
+    """Times and NumPy values as they will be read back, so that the checksum is the same then."""
+    plain: Manifest = orjson.loads(orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_UTC_Z))
+    return plain
+
+
+def _checksum(manifest: Manifest, arrays: bytes) -> str:
+    return f"sha256:{_digest(manifest, arrays)}"
+
+
+def _digest(manifest: Manifest, arrays: bytes) -> str:
+    """Taken over the manifest's content and not its spelling, which editors and libraries change."""
     canonical = json.dumps(manifest, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(canonical.encode() + arrays).hexdigest()

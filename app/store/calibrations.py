@@ -1,66 +1,106 @@
-"""Personal versions. Each belongs to one base version, and applies from its `data_until` on."""
+"""Patients' calibrations. Each adjusts one base version, and applies from its `data_until` on."""
 
-from collections.abc import Sequence
-from datetime import datetime
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 
+import orjson
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import distinct_on, insert
 
 from app.models.base import Weights
-from app.store.artifacts import Artifact
-from app.store.database import to_time
-from app.store.records import Period
+from app.store.artifacts import Artifact, Manifest
+from app.store.database import Connection, to_time
+from app.store.periods import Period, within
+from app.store.rows import Select, all_records, first_record, streamed
 from app.store.tables import calibrations
 
 
-class Calibration(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class StoredCalibration:
     version: str
-    data_until_s: float
-    weights: Weights
+    base_version: str
+    data_until: datetime
+    created_at: datetime
+    manifest: str
+    arrays: bytes
+
+    @property
+    def data_until_s(self) -> float:
+        return self.data_until.timestamp()
+
+    def weights(self) -> Weights:
+        """Open the artifact, which is refused if it is damaged."""
+        return Artifact.parse(self.manifest, self.arrays, self.version).weights()
 
 
-def opened(row: sa.Row[Any]) -> Calibration:
-    weights = Artifact.parse(row.manifest, row.arrays, row.version).weights()
-    return Calibration(row.version, row.data_until.timestamp(), weights)
-
-
-def _of(patient_id: int, kind: str, base_version: str) -> sa.Select[Any]:
-    return sa.select(calibrations).filter_by(patient_id=patient_id, kind=kind, base_version=base_version)
-
-
-def in_force(connection: sa.Connection, patient_id: int, kind: str, base: str, at_s: float) -> Calibration | None:
-    until = calibrations.c.data_until
-    newest = _of(patient_id, kind, base).where(until <= to_time(at_s)).order_by(until.desc()).limit(1)
-    row = connection.execute(newest).first()
-    return None if row is None else opened(row)
+def in_force(
+    connection: Connection, patient_id: int, kind: str, base_version: str, at_s: float
+) -> StoredCalibration | None:
+    data_until = calibrations.c.data_until
+    earlier = _series(patient_id, kind, base_version).where(data_until <= to_time(at_s))
+    return first_record(StoredCalibration, connection.execute(earlier.order_by(data_until.desc()).limit(1)))
 
 
 def during(
-    connection: sa.Connection, patient_id: int, kind: str, base: str, start_s: float, end_s: float
-) -> list[Calibration]:
+    connection: Connection, patient_id: int, kind: str, base_version: str, start_s: float, end_s: float
+) -> list[StoredCalibration]:
     """The one in force at the start, and those that took over before the end, in order."""
-    until = calibrations.c.data_until
-    later = _of(patient_id, kind, base).where(until > to_time(start_s), until <= to_time(end_s)).order_by(until)
-    first = in_force(connection, patient_id, kind, base, start_s)
-    return ([first] if first else []) + [opened(row) for row in connection.execute(later)]
+    first = in_force(connection, patient_id, kind, base_version, start_s)
+    data_until = calibrations.c.data_until
+    query = _series(patient_id, kind, base_version).where(data_until > to_time(start_s), data_until <= to_time(end_s))
+    later = all_records(StoredCalibration, connection.execute(query.order_by(data_until)))
+    return later if first is None else [first, *later]
 
 
-def newest(connection: sa.Connection, patient_id: int, period: Period) -> Sequence[sa.Row[Any]]:
-    """The newest for each base version."""
-    table = calibrations.c
-    query = sa.select(calibrations).where(table.patient_id == patient_id, period.holds(table.data_until))
-    latest = query.ext(distinct_on(table.base_version)).order_by(table.base_version, table.data_until.desc())
-    return connection.execute(latest).all()
+def newest_by_base_version(connection: Connection, patient_id: int, period: Period) -> dict[str, StoredCalibration]:
+    columns = calibrations.c
+    query = _in_period(patient_id, period).ext(distinct_on(columns.base_version))
+    rows = connection.execute(query.order_by(columns.base_version, columns.data_until.desc()))
+    return {calibration.base_version: calibration for calibration in all_records(StoredCalibration, rows)}
 
 
-def add(connection: sa.Connection, patient_id: int, base: str, data_until_s: float, artifact: Artifact) -> None:
-    slot = {"patient_id": patient_id, "base_version": base, "data_until": to_time(data_until_s)}
-    fitted = artifact.columns() | {"created_at": sa.func.now()}
-    row = insert(calibrations).values(slot | fitted)
-    connection.execute(row.on_conflict_do_update(index_elements=[*slot, "kind"], set_=fitted))
+def stream_manifests(connection: Connection, patient_id: int, period: Period) -> Iterator[Manifest]:
+    """Oldest first."""
+    query = _in_period(patient_id, period).order_by(calibrations.c.data_until)
+    return (orjson.loads(row.manifest) for row in streamed(connection, query))
 
 
-def delete_since(connection: sa.Connection, patient_id: int, since: datetime) -> None:
-    table = calibrations.c
-    connection.execute(sa.delete(calibrations).where(table.patient_id == patient_id, table.data_until >= since))
+def add(connection: Connection, patient_id: int, base_version: str, data_until_s: float, artifact: Artifact) -> None:
+    """It replaces one that was fitted to the same version on readings up to the same time."""
+    slot = {"patient_id": patient_id, "base_version": base_version, "data_until": to_time(data_until_s)}
+    content = artifact.columns() | {"created_at": sa.func.now()}
+    row = insert(calibrations).values(slot | content)
+    connection.execute(row.on_conflict_do_update(index_elements=[*slot, "kind"], set_=content))
+
+
+def delete_since(connection: Connection, patient_id: int, since: datetime) -> None:
+    columns = calibrations.c
+    connection.execute(sa.delete(calibrations).where(columns.patient_id == patient_id, columns.data_until >= since))
+
+
+def prune(connection: Connection, *, keep_all: timedelta, keep_weekly: timedelta, except_kind: str) -> None:
+    """Thin each series with age: first to the earliest of each week, and then to none. Its newest always stays."""
+    columns = calibrations.c
+    series = (columns.patient_id, columns.kind, columns.base_version)
+    week = sa.func.date_trunc("week", columns.data_until)
+    from_newest = sa.func.row_number().over(partition_by=series, order_by=columns.data_until.desc())
+    in_week = sa.func.row_number().over(partition_by=(*series, week), order_by=columns.data_until)
+    numbered = (
+        sa.select(columns.id, columns.created_at, from_newest.label("from_newest"), in_week.label("in_week"))
+        .where(columns.kind != except_kind)
+        .subquery()
+    )
+    is_superseded = numbered.c.from_newest > 1
+    is_expired = numbered.c.created_at < sa.func.now() - keep_weekly
+    is_thinned_out = (numbered.c.created_at < sa.func.now() - keep_all) & (numbered.c.in_week > 1)
+    unwanted = sa.select(numbered.c.id).where(is_superseded, is_expired | is_thinned_out)
+    connection.execute(sa.delete(calibrations).where(columns.id.in_(unwanted)))
+
+
+def _series(patient_id: int, kind: str, base_version: str) -> Select:
+    return sa.select(calibrations).filter_by(patient_id=patient_id, kind=kind, base_version=base_version)
+
+
+def _in_period(patient_id: int, period: Period) -> Select:
+    return sa.select(calibrations).filter_by(patient_id=patient_id).where(within(calibrations.c.data_until, period))

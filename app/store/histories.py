@@ -1,44 +1,59 @@
 """A patient's records as arrays. Postgres packs each table's rows into one value, which NumPy reads whole."""
 
 from collections.abc import Sequence
-from typing import Any, LiteralString, NamedTuple
+from typing import LiteralString, NamedTuple
 
 import numpy as np
-import sqlalchemy as sa
 
-from app.glucose.history import NUTRIENTS, Array, History
-from app.store import records
-from app.store.database import Database, driver, to_time
+from app.glucose.history import NUTRIENTS, Array, Condition, History
+from app.store.database import Connection, Database, driver, to_time
 from app.store.patients import Patient
-from app.store.records import POSTGRES_EPOCH_S, Period
-from app.store.tables import doses
+from app.store.readings import POSTGRES_EPOCH_S
 
-_READING = np.dtype([("time", ">i8"), ("glucose", ">f4")])
-_NO_MEALS, _NO_BOLUSES = np.empty((0, 1 + len(NUTRIENTS))), np.empty((0, 2))
+_MICROSECONDS_A_SECOND = 1e6
+_POSTGRES_EPOCH_US = POSTGRES_EPOCH_S * _MICROSECONDS_A_SECOND
+_PACKED_READING = np.dtype([("time", ">i8"), ("glucose", ">f4")])
+_NO_MEALS = np.empty((0, 1 + len(NUTRIENTS)))  # the time, and then the nutrients
+_NO_BOLUSES = np.empty((0, 2))  # the time, and the units
 
+# Each of the three subqueries packs the records of the patient `p` from `start` to `end`, and is NULL without any.
 _IN_PERIOD: LiteralString = "patient_id = p.id AND time BETWEEN %(start)s AND %(end)s"
-_SECONDS: LiteralString = "float8send(date_part('epoch', time))"
 _READINGS: LiteralString = f"""
     (SELECT string_agg(timestamptz_send(time) || float4send(glucose_mg_dl), '')
      FROM (SELECT time, glucose_mg_dl FROM readings WHERE {_IN_PERIOD} ORDER BY time) r)"""
-_RECORDS: LiteralString = f"""{_READINGS},
-    (SELECT string_agg({_SECONDS} || float8send(carbs_g) || float8send(coalesce(protein_g, 'NaN'))
-        || float8send(coalesce(fat_g, 'NaN')) || float8send(coalesce(fiber_g, 'NaN'))
+_MEALS: LiteralString = f"""
+    (SELECT string_agg(
+        float8send(date_part('epoch', time))
+        || float8send(carbs_g)
+        || float8send(coalesce(protein_g, 'NaN'))
+        || float8send(coalesce(fat_g, 'NaN'))
+        || float8send(coalesce(fiber_g, 'NaN'))
         || float8send(coalesce(calories, 'NaN')), '')
-     FROM (SELECT * FROM meals WHERE {_IN_PERIOD} ORDER BY time) m),
-    (SELECT string_agg({_SECONDS} || float8send(units), '')
+     FROM (SELECT * FROM meals WHERE {_IN_PERIOD} ORDER BY time) m)"""
+_BOLUSES: LiteralString = f"""
+    (SELECT string_agg(float8send(date_part('epoch', time)) || float8send(units), '')
      FROM (SELECT time, units FROM doses WHERE {_IN_PERIOD} AND kind = 'bolus' ORDER BY time) d)"""
+
 _ONE_PATIENT: LiteralString = "FROM (SELECT %(patient)s::bigint AS id) p"
+
+# The columns are the parameters of `_forecast_input`, in order.
 _FORECAST_INPUTS: LiteralString = f"""
-    SELECT p.id, p.name, p.simulated, v.version, c.version, c.manifest, c.arrays,
-        p.timezone, p.condition, p.weight_kg, {_RECORDS}
-    FROM (SELECT coalesce((SELECT version FROM active_models
-        WHERE tenant_id = %(tenant)s AND kind = 'forecast' AND method = %(method)s), %(shipped)s) AS version) v
+    SELECT p.id, p.name, p.simulated, p.timezone, p.condition, p.weight_kg,
+        active.version, calibration.version, calibration.manifest, calibration.arrays,
+        {_READINGS}, {_MEALS}, {_BOLUSES}
+    FROM (
+        SELECT coalesce(
+            (SELECT version FROM active_models
+             WHERE tenant_id = %(tenant)s AND kind = 'forecast' AND method = %(method)s),
+            %(shipped)s) AS version
+    ) active
     CROSS JOIN unnest(%(names)s::text[]) asked(name)
     CROSS JOIN LATERAL (SELECT * FROM patients WHERE tenant_id = %(tenant)s AND name = asked.name LIMIT 1) p
-    LEFT JOIN LATERAL (SELECT version, manifest, arrays FROM calibrations
-        WHERE patient_id = p.id AND kind = 'forecast' AND base_version = v.version AND data_until <= %(end)s
-        ORDER BY data_until DESC LIMIT 1) c ON true"""
+    LEFT JOIN LATERAL (
+        SELECT version, manifest, arrays FROM calibrations
+        WHERE patient_id = p.id AND kind = 'forecast' AND base_version = active.version AND data_until <= %(end)s
+        ORDER BY data_until DESC LIMIT 1
+    ) calibration ON true"""
 
 
 class ForecastInput(NamedTuple):
@@ -47,52 +62,102 @@ class ForecastInput(NamedTuple):
     patient_id: int
     name: str
     simulated: bool
-    version: str
-    personal_version: str | None
-    personal_manifest: str
-    personal_arrays: bytes
     history: History
+    version: str  # the tenant's active one
+    calibration_version: str | None  # without a calibration, the next two are None as well
+    calibration_manifest: str | None
+    calibration_arrays: bytes | None
 
 
-def load(connection: sa.Connection, patient: Patient, start_s: float, end_s: float) -> History:
-    row = _one_row(connection, f"SELECT {_RECORDS} {_ONE_PATIENT}", patient.id, start_s, end_s)
-    return _history(patient.timezone, patient.condition, patient.weight_kg, *row)
+def load(connection: Connection, patient: Patient, start_s: float, end_s: float) -> History:
+    query = f"SELECT {_READINGS}, {_MEALS}, {_BOLUSES} {_ONE_PATIENT}"
+    readings, meals, boluses = _fetch_one(connection, query, patient.id, start_s, end_s)
+    return _history(readings, meals, boluses, patient.timezone, patient.condition, patient.weight_kg)
 
 
-def load_readings(connection: sa.Connection, patient_id: int, start_s: float, end_s: float) -> tuple[Array, Array]:
-    return _readings(*_one_row(connection, f"SELECT {_READINGS} {_ONE_PATIENT}", patient_id, start_s, end_s))
-
-
-def has_doses(connection: sa.Connection, patient_id: int, start_s: float, end_s: float) -> bool:
-    return connection.execute(records.select(doses, patient_id, Period(start_s, end_s)).limit(1)).first() is not None
+def load_readings(connection: Connection, patient_id: int, start_s: float, end_s: float) -> tuple[Array, Array]:
+    """The times in seconds, and the glucose in mg/dL."""
+    (readings,) = _fetch_one(connection, f"SELECT {_READINGS} {_ONE_PATIENT}", patient_id, start_s, end_s)
+    return _unpack_readings(readings)
 
 
 async def forecast_inputs(
-    database: Database, tenant_id: int, names: Sequence[str], method: str, shipped: str, start_s: float, end_s: float
+    database: Database,
+    tenant_id: int,
+    names: Sequence[str],
+    *,
+    method: str,
+    shipped_version: str,
+    start_s: float,
+    end_s: float,
 ) -> list[ForecastInput]:
-    """In one round trip: the patients' records, the active version, and each one's calibration for it."""
-    model = {"tenant": tenant_id, "method": method, "shipped": shipped}
-    rows = await database.fetch(
-        _FORECAST_INPUTS, {"names": names, **model, "start": to_time(start_s), "end": to_time(end_s)}
-    )
-    return [ForecastInput._make((*row[:7], _history(*row[7:]))) for row in rows]
+    """In one round trip: the patients' records, the active version, and each one's calibration for it.
+
+    Requests with different keys share this query, so each name must already have passed `Access.sees`.
+    """
+    parameters = {
+        "tenant": tenant_id,
+        "names": names,
+        "method": method,
+        "shipped": shipped_version,
+        "start": to_time(start_s),
+        "end": to_time(end_s),
+    }
+    return [_forecast_input(*row) for row in await database.fetch(_FORECAST_INPUTS, parameters)]
 
 
-def _one_row(connection: sa.Connection, query: LiteralString, patient_id: int, start_s: float, end_s: float) -> Any:
+def _forecast_input(
+    patient_id: int,
+    name: str,
+    simulated: bool,
+    timezone: str,
+    condition: Condition | None,
+    weight_kg: float | None,
+    version: str,
+    calibration_version: str | None,
+    manifest: str | None,
+    arrays: bytes | None,
+    readings: bytes | None,
+    meals: bytes | None,
+    boluses: bytes | None,
+) -> ForecastInput:
+    history = _history(readings, meals, boluses, timezone, condition, weight_kg)
+    return ForecastInput(patient_id, name, simulated, history, version, calibration_version, manifest, arrays)
+
+
+def _fetch_one(
+    connection: Connection, query: LiteralString, patient_id: int, start_s: float, end_s: float
+) -> tuple[bytes | None, ...]:
     parameters = {"patient": patient_id, "start": to_time(start_s), "end": to_time(end_s)}
-    return driver(connection).execute(query, parameters, binary=True).fetchone()
-
-
-def _readings(packed: bytes | None) -> tuple[Array, Array]:
-    rows = np.frombuffer(packed or b"", _READING)
-    return (rows["time"] + POSTGRES_EPOCH_S * 10**6) / 1e6, rows["glucose"].astype(np.float64)
+    (row,) = driver(connection).execute(query, parameters, binary=True).fetchall()
+    return tuple(row)
 
 
 def _history(
-    timezone: str, condition: Any, weight_kg: float | None, readings: bytes, meals: bytes, boluses: bytes
+    readings: bytes | None,
+    meals: bytes | None,
+    boluses: bytes | None,
+    timezone: str,
+    condition: Condition | None,
+    weight_kg: float | None,
 ) -> History:
-    def log(packed: bytes | None, empty: Array) -> Array:
-        return np.frombuffer(packed, ">f8").astype(np.float64).reshape(-1, empty.shape[1]) if packed else empty
+    time_s, glucose_mg_dl = _unpack_readings(readings)
+    meal_rows = _unpack_entries(meals, _NO_MEALS)
+    bolus_rows = _unpack_entries(boluses, _NO_BOLUSES)
+    return History(time_s, glucose_mg_dl, meal_rows, bolus_rows, timezone, condition, weight_kg)
 
-    logs = log(meals, _NO_MEALS), log(boluses, _NO_BOLUSES)
-    return History(*_readings(readings), *logs, timezone, condition, weight_kg)
+
+def _unpack_readings(packed: bytes | None) -> tuple[Array, Array]:
+    rows = np.frombuffer(packed or b"", _PACKED_READING)
+    # Converted first, since NumPy is slow at arithmetic on packed big-endian values. Whole microseconds stay exact.
+    time_s = rows["time"].astype(np.float64)
+    time_s += _POSTGRES_EPOCH_US
+    time_s /= _MICROSECONDS_A_SECOND
+    return time_s, rows["glucose"].astype(np.float64)
+
+
+def _unpack_entries(packed: bytes | None, empty: Array) -> Array:
+    """Rows with as many columns as `empty` has."""
+    if not packed:
+        return empty
+    return np.frombuffer(packed, ">f8").astype(np.float64).reshape(-1, empty.shape[1])

@@ -1,56 +1,147 @@
 """Jobs as users see them. procrastinate's queue carries only their ids, in the same transaction."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from typing import Any, Literal, NamedTuple, get_args
 
 import sqlalchemy as sa
 from procrastinate import SyncPsycopgConnector
 from procrastinate.jobs import Job as QueueEntry
 from procrastinate.manager import JobManager
 
-from app.store.database import driver
-from app.store.keys import Caller
+from app.store.access import Access
+from app.store.database import Connection, driver
+from app.store.periods import Period, within
+from app.store.rows import Row, Select, all_records, as_record, first_record
 from app.store.tables import jobs, patients, sensors, tenants
 
-KINDS = ("calibrate", "train")  # each is a task, on a queue of the same name
-Job = sa.Row[Any]
+JobKind = Literal["calibrate", "train"]  # each is a task, on a queue of the same name
+JobStatus = Literal["queued", "running", "succeeded", "failed"]
+
+_UNFINISHED: tuple[JobStatus, ...] = ("queued", "running")
+_AUTOMATIC_PRIORITY = 0
+_REQUESTED_PRIORITY = 1  # someone is waiting
+_PROMOTE = sa.text("UPDATE procrastinate_jobs SET priority = :priority WHERE status = 'todo' AND lock = :lock")
 
 _queue = JobManager(SyncPsycopgConnector())  # never opened: it defers on the caller's connection
-_WITH_NAMES = sa.select(jobs, patients.c.name.label("patient_name"), sensors.c.name.label("sensor_name")).select_from(
-    jobs.outerjoin(patients).outerjoin(sensors, jobs.c.sensor_id == sensors.c.id)
-)
 
 
-def visible(caller: Caller) -> sa.Select[Any]:
-    query = _WITH_NAMES.where(jobs.c.tenant_id == caller.tenant_id)
-    return query if caller.patient_name is None else query.where(patients.c.name == caller.patient_name)
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Subject:
+    """What a job works on: a patient, a sensor, or one method of a kind of model."""
+
+    tenant_id: int
+    patient_id: int | None = None
+    sensor_id: int | None = None
+    model: str | None = None  # the kind of model
+    method: str | None = None
+
+    @property
+    def queue_lock(self) -> str:
+        """The queue never runs two jobs with the same lock at once."""
+        return f"{self.tenant_id}-{self.patient_id}-{self.sensor_id}-{self.model}"
 
 
-def get(connection: sa.Connection, caller: Caller, job_id: int) -> Job | None:
-    return connection.execute(visible(caller).where(jobs.c.id == job_id)).first()
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Job(Subject):
+    id: int
+    kind: JobKind
+    settings: dict[str, Any]
+    automatic: bool  # queued by an upload, and not by a request for it
+    status: JobStatus
+    progress: float
+    attempts: int
+    result: dict[str, Any] | None  # as the release that ran the job wrote it
+    code: str | None
+    reason: str | None
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
 
 
-def queued_like(connection: sa.Connection, **target: Any) -> Sequence[Job]:
-    return connection.execute(sa.select(jobs).filter_by(status="queued", **target)).all()
+class NamedJob(NamedTuple):
+    """A job with the names by which the client knows its subject."""
+
+    job: Job
+    patient_name: str | None
+    sensor_name: str | None
 
 
-def count_asked_for(connection: sa.Connection, tenant_id: int) -> int:
-    """The tenant's queued jobs, leaving out automatic ones. It holds a lock, so that the count stays true."""
+@dataclass(frozen=True, slots=True)
+class JobFilter:
+    """None stands for any."""
+
+    queued_during: Period
+    kind: JobKind | None
+    status: JobStatus | None
+    patient_name: str | None
+
+
+class QueueDepth(NamedTuple):
+    kind: JobKind
+    status: JobStatus
+    jobs: int
+
+
+def find(connection: Connection, access: Access, job_id: int) -> NamedJob | None:
+    row = connection.execute(_visible(access).where(jobs.c.id == job_id)).first()
+    return None if row is None else _named(row)
+
+
+def listing(
+    connection: Connection, access: Access, wanted: JobFilter, *, before_id: int | None, limit: int
+) -> list[NamedJob]:
+    """Newest first."""
+    query = _visible(access).where(within(jobs.c.created_at, wanted.queued_during))
+    if wanted.kind is not None:
+        query = query.where(jobs.c.kind == wanted.kind)
+    if wanted.status is not None:
+        query = query.where(jobs.c.status == wanted.status)
+    if wanted.patient_name is not None:
+        query = query.where(patients.c.name == wanted.patient_name)
+    if before_id is not None:
+        query = query.where(jobs.c.id < before_id)
+    return [_named(row) for row in connection.execute(query.order_by(jobs.c.id.desc()).limit(limit))]
+
+
+def find_running(connection: Connection, job_id: int) -> Job | None:
+    return first_record(Job, connection.execute(sa.select(jobs).filter_by(id=job_id, status="running")))
+
+
+def queued_for(connection: Connection, kind: JobKind, subject: Subject) -> list[Job]:
+    query = sa.select(jobs).filter_by(status="queued", kind=kind, **asdict(subject))
+    return all_records(Job, connection.execute(query))
+
+
+def is_queued_for_patient(connection: Connection, patient_id: int) -> bool:
+    return connection.scalar(sa.select(jobs.c.id).filter_by(status="queued", patient_id=patient_id)) is not None
+
+
+def count_requested(connection: Connection, tenant_id: int) -> int:
+    """The tenant's queued jobs, leaving out automatic ones. It locks the tenant, so that the count stays true."""
     connection.execute(sa.select(tenants.c.id).filter_by(id=tenant_id).with_for_update(key_share=True))
-    count = (
-        sa.select(sa.func.count()).select_from(jobs).filter_by(tenant_id=tenant_id, status="queued", automatic=False)
-    )
-    return connection.execute(count).scalar_one()
+    count = sa.select(sa.func.count()).select_from(jobs)
+    return connection.execute(count.filter_by(tenant_id=tenant_id, status="queued", automatic=False)).scalar_one()
 
 
-def add(connection: sa.Connection, kind: str, *, automatic: bool, settings: dict[str, Any], **target: Any) -> int:
-    row = sa.insert(jobs).values(kind=kind, automatic=automatic, settings=settings, **target)
+def depths(connection: Connection) -> list[QueueDepth]:
+    """The number of unfinished jobs of each kind and status, also where it is zero."""
+    query = sa.select(jobs.c.kind, jobs.c.status, sa.func.count()).where(jobs.c.status.in_(_UNFINISHED))
+    rows = connection.execute(query.group_by(jobs.c.kind, jobs.c.status))
+    counts = {(kind, status): count for kind, status, count in rows}
+    return [
+        QueueDepth(kind, status, counts.get((kind, status), 0)) for kind in get_args(JobKind) for status in _UNFINISHED
+    ]
+
+
+def add(connection: Connection, kind: JobKind, subject: Subject, settings: dict[str, Any], *, automatic: bool) -> int:
+    row = sa.insert(jobs).values(kind=kind, automatic=automatic, settings=settings, **asdict(subject))
     job_id: int = connection.execute(row.returning(jobs.c.id)).scalar_one()
     entry = QueueEntry(
         queue=kind,
         task_name=kind,
-        priority=0 if automatic else 1,  # someone is waiting
-        lock=_subject(target),  # two jobs on one subject never run at once
+        priority=_AUTOMATIC_PRIORITY if automatic else _REQUESTED_PRIORITY,
+        lock=subject.queue_lock,
         queueing_lock=None,
         task_kwargs={"job_id": job_id},
     )
@@ -58,36 +149,49 @@ def add(connection: sa.Connection, kind: str, *, automatic: bool, settings: dict
     return job_id
 
 
-def promote(connection: sa.Connection, job: Job) -> None:
+def promote(connection: Connection, job: Job) -> None:
     """Someone has asked for a job that was queued by itself: it does all of its work, and goes ahead of its like."""
     connection.execute(sa.update(jobs).filter_by(id=job.id).values(settings={}))
-    entry = "UPDATE procrastinate_jobs SET priority = 1 WHERE status = 'todo' AND lock = :lock"
-    connection.execute(sa.text(entry), {"lock": _subject(job._asdict())})
+    connection.execute(_PROMOTE, {"priority": _REQUESTED_PRIORITY, "lock": job.queue_lock})
 
 
-def _subject(target: Mapping[str, Any]) -> str:
-    return "-".join(str(target.get(name)) for name in ("tenant_id", "patient_id", "sensor_id", "model"))
-
-
-def claim(connection: sa.Connection, job_id: int) -> Job | None:
+def claim(connection: Connection, job_id: int) -> Job | None:
     """Start an attempt, unless the job has ended or its subject was deleted."""
-    started = {"status": "running", "attempts": jobs.c.attempts + 1, "started_at": sa.func.now(), "progress": 0}
     unfinished = sa.update(jobs).where(jobs.c.id == job_id, jobs.c.finished_at.is_(None))
-    return connection.execute(unfinished.values(started).returning(jobs)).first()
+    started = unfinished.values(status="running", attempts=jobs.c.attempts + 1, started_at=sa.func.now(), progress=0)
+    return first_record(Job, connection.execute(started.returning(jobs)))
 
 
-def update(connection: sa.Connection, job: Job, **values: Any) -> bool:
+def set_progress(connection: Connection, job: Job, share: float) -> None:
+    _update_attempt(connection, job, progress=share)
+
+
+def mark_succeeded(connection: Connection, job: Job, result: dict[str, Any]) -> bool:
     """False if the job is gone or a later attempt has taken it over."""
-    if values.get("status") in ("succeeded", "failed"):
-        values["finished_at"] = sa.func.clock_timestamp()
-    attempt = sa.update(jobs).filter_by(id=job.id, attempts=job.attempts, status="running")
-    return bool(connection.execute(attempt.values(values)).rowcount)
+    now = sa.func.clock_timestamp()
+    return _update_attempt(connection, job, status="succeeded", progress=1, result=result, finished_at=now)
 
 
-def depths(connection: sa.Connection) -> dict[tuple[str, str], int]:
-    """The number of unfinished jobs, by kind and status."""
-    counts = sa.select(jobs.c.kind, jobs.c.status, sa.func.count()).group_by(jobs.c.kind, jobs.c.status)
-    rows = connection.execute(counts.where(jobs.c.status.in_(("queued", "running"))))
-    return {(kind, status): 0 for kind in KINDS for status in ("queued", "running")} | {
-        (kind, status): count for kind, status, count in rows
-    }
+def mark_failed(connection: Connection, job: Job, code: str, reason: str) -> None:
+    now = sa.func.clock_timestamp()
+    _update_attempt(connection, job, status="failed", code=code, reason=reason, finished_at=now)
+
+
+def prune(connection: Connection, *, keep: timedelta) -> None:
+    connection.execute(sa.delete(jobs).where(jobs.c.finished_at < sa.func.now() - keep))
+
+
+def _update_attempt(connection: Connection, job: Job, **values: Any) -> bool:
+    """Change the job only if this attempt is still the one that runs it."""
+    this_attempt = sa.update(jobs).filter_by(id=job.id, attempts=job.attempts, status="running")
+    return connection.execute(this_attempt.values(values)).rowcount > 0
+
+
+def _visible(access: Access) -> Select:
+    with_subjects = jobs.outerjoin(patients).outerjoin(sensors, jobs.c.sensor_id == sensors.c.id)
+    query = sa.select(jobs, patients.c.name.label("patient_name"), sensors.c.name.label("sensor_name"))
+    return query.select_from(with_subjects).where(access.sees_rows(jobs))
+
+
+def _named(row: Row) -> NamedJob:
+    return NamedJob(as_record(Job, row), row.patient_name, row.sensor_name)

@@ -1,91 +1,127 @@
-"""Patients. Every read starts from those that the caller may see."""
+"""Patients. Every read for a request starts from those that its `Access` sees."""
 
-from dataclasses import dataclass, fields
-from datetime import datetime
-from typing import Any, Self
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
 from app.errors import NotFound
 from app.glucose.history import Condition
-from app.store.keys import Caller
+from app.store.access import Access
+from app.store.database import Connection, to_time
+from app.store.rows import Select, all_records, first_record
 from app.store.tables import keys, patients
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:@+|=-]{0,127}$"  # of a patient or a sensor
 
 
 @dataclass(frozen=True, slots=True)
+class Details:
+    """What a client tells of a patient."""
+
+    timezone: str
+    condition: Condition | None
+    weight_kg: float | None
+
+
+@dataclass(frozen=True, slots=True)
 class Patient:
     id: int
     tenant_id: int
-    name: str
+    name: str  # the id that the client chose
     timezone: str
     condition: Condition | None
     weight_kg: float | None
     simulated: bool
     created_at: datetime
-    calibrated_until: datetime | None
-
-    @classmethod
-    def of(cls, row: sa.Row[Any]) -> Self:
-        return cls(*(getattr(row, field.name) for field in fields(cls)))
+    calibrated_until: datetime | None  # the newest reading that a calibration job has taken up
 
 
-def missing(name: str) -> NotFound:
+class Saved(NamedTuple):
+    patient: Patient
+    is_new_or_changed: bool
+
+
+def not_found(name: str) -> NotFound:
+    """A patient who may not be seen gets the same error as one who does not exist."""
     return NotFound("patient_not_found", f"This key has no patient {name}. PUT /v1/patients/{name} makes one.")
 
 
-def visible(caller: Caller) -> sa.Select[Any]:
-    query = sa.select(patients).where(patients.c.tenant_id == caller.tenant_id)
-    return query if caller.patient_name is None else query.where(patients.c.name == caller.patient_name)
-
-
-def get(connection: sa.Connection, caller: Caller, name: str, *, lock: bool = False) -> Patient:
+def get(connection: Connection, access: Access, name: str, *, lock: bool = False) -> Patient:
     """Whoever writes a patient's records takes the lock, so that two uploads of the same data take turns."""
-    patient = _first(connection, visible(caller).where(patients.c.name == name), lock)
+    query = _visible(access).where(patients.c.name == name)
+    if lock:
+        query = query.with_for_update(key_share=True)
+    patient = first_record(Patient, connection.execute(query))
     if patient is None:
-        raise missing(name)
+        raise not_found(name)
     return patient
 
 
-def by_id(connection: sa.Connection, patient_id: int, *, lock: bool = False) -> Patient | None:
-    return _first(connection, sa.select(patients).where(patients.c.id == patient_id), lock)
+def lock_by_id(connection: Connection, patient_id: int) -> Patient | None:
+    """For a job, whose right to the patient was checked when it was queued."""
+    query = sa.select(patients).where(patients.c.id == patient_id).with_for_update(key_share=True)
+    return first_record(Patient, connection.execute(query))
 
 
-def _first(connection: sa.Connection, query: sa.Select[Any], lock: bool) -> Patient | None:
-    row = connection.execute(query.with_for_update(key_share=True) if lock else query).first()
-    return None if row is None else Patient.of(row)
+def lock_next_risk_due(connection: Connection) -> Patient | None:
+    """The patient whose risk has been due longest, locked, so that no upload or other worker comes between."""
+    due = sa.select(patients).where(patients.c.risk_due_at <= sa.func.now()).order_by(patients.c.risk_due_at)
+    return first_record(Patient, connection.execute(due.limit(1).with_for_update(key_share=True, skip_locked=True)))
 
 
-def page(connection: sa.Connection, caller: Caller, after: str | None, limit: int) -> list[Patient]:
-    query = visible(caller).where(patients.c.name > (after or "")).order_by(patients.c.name).limit(limit)
-    return [Patient.of(row) for row in connection.execute(query)]
+def listing(
+    connection: Connection, access: Access, *, after: str | None = None, limit: int | None = None
+) -> list[Patient]:
+    """In the order of their names."""
+    query = _visible(access).where(patients.c.name > (after or "")).order_by(patients.c.name).limit(limit)
+    return all_records(Patient, connection.execute(query))
 
 
-def put(connection: sa.Connection, caller: Caller, name: str, **values: Any) -> tuple[Patient, bool]:
-    """The patient, locked, and whether they are new or changed."""
-    if not caller.sees(name):
-        raise missing(name)
-    row = insert(patients).values(tenant_id=caller.tenant_id, name=name, **values)
+def put(connection: Connection, access: Access, name: str, details: Details, *, mark_simulated: bool = False) -> Saved:
+    """Make a patient or replace their details, and lock them."""
+    if not access.sees(name):
+        raise not_found(name)
+    values = asdict(details)
+    if mark_simulated:
+        values["simulated"] = True
     differs = sa.or_(*(patients.c[column].is_distinct_from(value) for column, value in values.items()))
+    row = insert(patients).values(tenant_id=access.tenant_id, name=name, **values)
     upsert = row.on_conflict_do_update(
         index_elements=["tenant_id", "name"], set_=values | {"risk_due_at": sa.func.now()}, where=differs
     )
-    changed = connection.execute(upsert.returning(patients)).first()
-    return (Patient.of(changed), True) if changed else (get(connection, caller, name), False)
+    written = first_record(Patient, connection.execute(upsert.returning(patients)))
+    if written is None:
+        return Saved(get(connection, access, name), is_new_or_changed=False)
+    return Saved(written, is_new_or_changed=True)
 
 
-def update(connection: sa.Connection, patient_id: int, **values: Any) -> None:
-    connection.execute(sa.update(patients).where(patients.c.id == patient_id).values(values))
-
-
-def delete(connection: sa.Connection, patient: Patient) -> None:
+def delete(connection: Connection, patient: Patient) -> None:
+    """Keys hold a patient's name and no foreign key, so they do not cascade like the rest."""
     connection.execute(sa.delete(patients).where(patients.c.id == patient.id))
     connection.execute(sa.delete(keys).filter_by(tenant_id=patient.tenant_id, patient_name=patient.name))
 
 
-def mark_outdated(connection: sa.Connection, tenant_id: int) -> None:
-    """After an activation: risks are computed again now, and calibrations with the next upload."""
-    outdated = {"calibrated_until": None, "risk_due_at": sa.func.now()}
-    connection.execute(sa.update(patients).where(patients.c.tenant_id == tenant_id).values(outdated))
+def mark_risk_due(connection: Connection, patient_id: int, wait: timedelta = timedelta(0)) -> None:
+    _update(connection, patient_id, risk_due_at=sa.func.now() + wait)
+
+
+def mark_calibrated(connection: Connection, patient_id: int, until_s: float) -> None:
+    """Note the newest reading that a calibration job takes up. The patient's risk becomes due with it."""
+    _update(connection, patient_id, calibrated_until=to_time(until_s), risk_due_at=sa.func.now())
+
+
+def mark_all_outdated(connection: Connection, tenant_id: int) -> None:
+    """After an activation, risks are computed again now, and calibrations with the next upload."""
+    of_tenant = sa.update(patients).where(patients.c.tenant_id == tenant_id)
+    connection.execute(of_tenant.values(calibrated_until=None, risk_due_at=sa.func.now()))
+
+
+def _visible(access: Access) -> Select:
+    return sa.select(patients).where(access.sees_rows(patients))
+
+
+def _update(connection: Connection, patient_id: int, **values: Any) -> None:
+    connection.execute(sa.update(patients).where(patients.c.id == patient_id).values(values))

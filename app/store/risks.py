@@ -1,43 +1,69 @@
-"""Each patient's latest weekly risk, as the workers keep it."""
+"""Each patient's latest week-ahead risk, as the workers keep it."""
 
-from collections.abc import Sequence
-from datetime import timedelta
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, NamedTuple, Self
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from app.store import patients as patient_store
-from app.store.database import to_time
-from app.store.keys import Caller
-from app.store.patients import Patient
+from app.store.access import Access
+from app.store.database import Connection, to_time
+from app.store.periods import Period, within
+from app.store.rows import all_records, streamed
 from app.store.tables import hypo_risks, patients
 
-REFRESH = timedelta(hours=1)
-UNRANKED = -1.0  # sorts below every probability
+# A risk or a refusal as JSON. An export shows it as it is, whichever release wrote it.
+RiskDocument = dict[str, Any]
+
+_NO_PROBABILITY = -1.0  # ranks below every probability
 
 
-def take_due(connection: sa.Connection) -> Patient | None:
-    """The patient who has waited longest, locked, so that no upload or other worker comes between."""
-    due = sa.select(patients).where(patients.c.risk_due_at <= sa.func.now()).order_by(patients.c.risk_due_at)
-    row = connection.execute(due.limit(1).with_for_update(key_share=True, skip_locked=True)).first()
-    return None if row is None else Patient.of(row)
+class Rank(NamedTuple):
+    """A place in the ranking, which is by falling probability and then by name. The lowest comes first."""
+
+    minus_probability: float
+    patient_name: str
+
+    @classmethod
+    def of(cls, probability: float | None, patient_name: str) -> Self:
+        if probability is None:
+            probability = _NO_PROBABILITY
+        return cls(-probability, patient_name)
 
 
-def put(connection: sa.Connection, patient_id: int, at_s: float, answer: dict[str, Any]) -> None:
-    values = {"computed_at": to_time(at_s), "probability": answer.get("probability"), "answer": answer}
+@dataclass(frozen=True, slots=True)
+class StoredRisk:
+    """The last two are None until a worker has come to the patient."""
+
+    patient_name: str
+    computed_at: datetime | None
+    answer: RiskDocument | None
+
+
+def put(connection: Connection, patient_id: int, computed_s: float, answer: RiskDocument) -> None:
+    values = {"computed_at": to_time(computed_s), "probability": answer.get("probability"), "answer": answer}
     row = insert(hypo_risks).values(patient_id=patient_id, **values)
     connection.execute(row.on_conflict_do_update(index_elements=["patient_id"], set_=values))
-    patient_store.update(connection, patient_id, risk_due_at=sa.func.now() + REFRESH)
 
 
-def ranking(
-    connection: sa.Connection, caller: Caller, after: tuple[float, str] | None, limit: int
-) -> Sequence[sa.Row[*tuple[Any, ...]]]:
-    """By falling probability and then by name. `after` holds the `rank` and the name of the last row given."""
-    rank = (-sa.func.coalesce(hypo_risks.c.probability, UNRANKED)).label("rank")
-    columns = (patients.c.name, rank, hypo_risks.c.computed_at, hypo_risks.c.answer)
-    query = patient_store.visible(caller).outerjoin(hypo_risks).with_only_columns(*columns)
+def ranking(connection: Connection, access: Access, *, after: Rank | None, limit: int) -> list[StoredRisk]:
+    """Every patient who may be seen, in the order of `Rank`."""
+    minus_probability = -sa.func.coalesce(hypo_risks.c.probability, _NO_PROBABILITY)
+    query = (
+        sa.select(patients.c.name.label("patient_name"), hypo_risks.c.computed_at, hypo_risks.c.answer)
+        .select_from(patients.outerjoin(hypo_risks))
+        .where(access.sees_rows(patients))
+        .order_by(minus_probability, patients.c.name)
+        .limit(limit)
+    )
     if after is not None:
-        query = query.where(sa.tuple_(rank, patients.c.name) > after)
-    return connection.execute(query.order_by(rank, patients.c.name).limit(limit)).all()
+        query = query.where(sa.tuple_(minus_probability, patients.c.name) > tuple(after))
+    return all_records(StoredRisk, connection.execute(query))
+
+
+def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[RiskDocument]:
+    """The patient's one stored risk, if it was computed in the period."""
+    query = sa.select(hypo_risks).filter_by(patient_id=patient_id).where(within(hypo_risks.c.computed_at, period))
+    return (row.answer for row in streamed(connection, query))

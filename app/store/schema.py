@@ -7,12 +7,12 @@ from alembic.util import CommandError
 
 from app.errors import Unavailable
 from app.settings import bundled
-from app.store.database import Database
+from app.store.database import Connection, Database
 
 _MIGRATION_LOCK = 0x676C7963  # any number, as long as every replica uses the same
 
 
-def alembic_config(connection: sa.Connection) -> Config:
+def alembic_config(connection: Connection) -> Config:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(bundled("migrations")).replace("%", "%%"))
     return config

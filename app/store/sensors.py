@@ -1,8 +1,8 @@
 """A tenant's enzyme sensors and their experiments."""
 
 import hashlib
-from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 import sqlalchemy as sa
@@ -10,54 +10,119 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.errors import NotFound
 from app.models.sensor.traces import Trace
+from app.store.database import Connection
+from app.store.rows import Select, all_records, as_record, first_record
 from app.store.tables import experiments, sensors
 
-Row = sa.Row[Any]
+_DIGEST_SCALE = 1e6  # traces that agree to a millionth of a minute and of a volt are the same
 
 
-def _of(tenant_id: int) -> sa.Select[Any]:
-    count = sa.select(sa.func.count()).where(experiments.c.sensor_id == sensors.c.id).scalar_subquery()
-    return sa.select(sensors, count.label("experiments")).where(sensors.c.tenant_id == tenant_id)
+@dataclass(frozen=True, slots=True)
+class StoredSensor:
+    id: int
+    tenant_id: int
+    name: str  # the id that the client chose
+    active_version: str | None
+    created_at: datetime
+    experiment_count: int
 
 
-def find(connection: sa.Connection, tenant_id: int, name: str, *, lock: bool = False) -> Row | None:
-    query = _of(tenant_id).where(sensors.c.name == name)
-    return connection.execute(query.with_for_update(key_share=True) if lock else query).first()
+@dataclass(frozen=True, slots=True)
+class StoredExperiment:
+    id: int
+    minutes: list[float]
+    voltages: list[float]
+    concentration: float
+    created_at: datetime
 
 
-def get(connection: sa.Connection, tenant_id: int, name: str, *, lock: bool = False) -> Row:
+def find(connection: Connection, tenant_id: int, name: str, *, lock: bool = False) -> StoredSensor | None:
+    query = _of_tenant(tenant_id).where(sensors.c.name == name)
+    if lock:
+        query = query.with_for_update(key_share=True)
+    return first_record(StoredSensor, connection.execute(query))
+
+
+def get(connection: Connection, tenant_id: int, name: str, *, lock: bool = False) -> StoredSensor:
     sensor = find(connection, tenant_id, name, lock=lock)
     if sensor is None:
         raise NotFound("sensor_not_found", f"This key has no sensor {name}. Its first experiment makes one.")
     return sensor
 
 
-def page(connection: sa.Connection, tenant_id: int, after: str | None, limit: int) -> Sequence[Row]:
-    return connection.execute(
-        _of(tenant_id).where(sensors.c.name > (after or "")).order_by(sensors.c.name).limit(limit)
-    ).all()
+def lock_by_id(connection: Connection, tenant_id: int, sensor_id: int) -> StoredSensor | None:
+    query = _of_tenant(tenant_id).where(sensors.c.id == sensor_id).with_for_update(key_share=True)
+    return first_record(StoredSensor, connection.execute(query))
 
 
-def delete(connection: sa.Connection, sensor_id: int) -> None:
+def listing(connection: Connection, tenant_id: int, *, after: str | None, limit: int) -> list[StoredSensor]:
+    """In the order of their names."""
+    query = _of_tenant(tenant_id).where(sensors.c.name > (after or "")).order_by(sensors.c.name).limit(limit)
+    return all_records(StoredSensor, connection.execute(query))
+
+
+def ensure(connection: Connection, tenant_id: int, name: str) -> int:
+    """The id of the sensor with this name, which is made if it is new, and is locked."""
+    row = insert(sensors).values(tenant_id=tenant_id, name=name)
+    upsert = row.on_conflict_do_update(index_elements=["tenant_id", "name"], set_={"name": name})
+    return int(connection.execute(upsert.returning(sensors.c.id)).scalar_one())
+
+
+def delete(connection: Connection, sensor_id: int) -> None:
     connection.execute(sa.delete(sensors).filter_by(id=sensor_id))
 
 
-def activate(connection: sa.Connection, tenant_id: int, name: str, version: str) -> None:
+def activate(connection: Connection, tenant_id: int, name: str, version: str) -> None:
     connection.execute(sa.update(sensors).filter_by(tenant_id=tenant_id, name=name).values(active_version=version))
 
 
-def add_experiment(connection: sa.Connection, tenant_id: int, name: str, trace: Trace, concentration: float) -> Row:
-    """Makes the sensor if it is new. The same trace again, also from another kind of file, is the stored experiment."""
-    new = insert(sensors).values(tenant_id=tenant_id, name=name)
-    upsert = new.on_conflict_do_update(index_elements=["tenant_id", "name"], set_={"name": name})
-    owner = {
-        "sensor_id": connection.execute(upsert.returning(sensors.c.id)).scalar_one(),
-        "digest": hashlib.sha256(np.rint(np.array(trace) * 1e6).astype("<i8").tobytes()).digest(),
-    }
-    values = {"minutes": trace.minutes.tolist(), "voltages": trace.voltages.tolist(), "concentration": concentration}
-    connection.execute(insert(experiments).values(owner | values).on_conflict_do_nothing())
-    return connection.execute(sa.select(experiments).filter_by(**owner)).one()
+def active_versions(connection: Connection, tenant_id: int) -> set[str]:
+    versions = connection.scalars(sa.select(sensors.c.active_version).filter_by(tenant_id=tenant_id))
+    return {version for version in versions if version is not None}
 
 
-def experiments_of(sensor_id: int) -> sa.Select[Any]:
-    return sa.select(experiments).filter_by(sensor_id=sensor_id).order_by(experiments.c.id)
+def add_experiment(connection: Connection, sensor_id: int, trace: Trace, concentration: float) -> StoredExperiment:
+    """If the sensor has this trace already, also from another kind of file, that experiment is returned."""
+    digest = _digest(trace)
+    row = insert(experiments).values(
+        sensor_id=sensor_id,
+        digest=digest,
+        minutes=trace.minutes.tolist(),
+        voltages=trace.voltages.tolist(),
+        concentration=concentration,
+    )
+    connection.execute(row.on_conflict_do_nothing())
+    stored = connection.execute(sa.select(experiments).filter_by(sensor_id=sensor_id, digest=digest)).one()
+    return as_record(StoredExperiment, stored)
+
+
+def get_experiment(connection: Connection, sensor_id: int, experiment_id: int) -> StoredExperiment:
+    query = sa.select(experiments).filter_by(sensor_id=sensor_id, id=experiment_id)
+    experiment = first_record(StoredExperiment, connection.execute(query))
+    if experiment is None:
+        raise NotFound("experiment_not_found", f"This sensor has no experiment {experiment_id}.")
+    return experiment
+
+
+def list_experiments(
+    connection: Connection, sensor_id: int, *, after_id: int | None = None, limit: int | None = None
+) -> list[StoredExperiment]:
+    """Oldest first."""
+    query = sa.select(experiments).filter_by(sensor_id=sensor_id).order_by(experiments.c.id).limit(limit)
+    if after_id is not None:
+        query = query.where(experiments.c.id > after_id)
+    return all_records(StoredExperiment, connection.execute(query))
+
+
+def delete_experiment(connection: Connection, experiment: StoredExperiment) -> None:
+    connection.execute(sa.delete(experiments).filter_by(id=experiment.id))
+
+
+def _of_tenant(tenant_id: int) -> Select:
+    count = sa.select(sa.func.count()).where(experiments.c.sensor_id == sensors.c.id).scalar_subquery()
+    return sa.select(sensors, count.label("experiment_count")).where(sensors.c.tenant_id == tenant_id)
+
+
+def _digest(trace: Trace) -> bytes:
+    whole_numbers = np.rint(np.array([trace.minutes, trace.voltages]) * _DIGEST_SCALE).astype("<i8")
+    return hashlib.sha256(whole_numbers.tobytes()).digest()

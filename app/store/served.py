@@ -1,28 +1,36 @@
 """The forecasts that were served live, kept so that they can be scored later."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from app.glucose.history import Array
-from app.store.database import driver
-from app.store.records import Period
+from app.store.database import Connection, driver
+from app.store.periods import Period, within
+from app.store.rows import Row, Select, streamed
 from app.store.tables import served_forecasts
 
-# The lock makes a patient who is being deleted drop out of the join, rather than fail the others' rows.
+POINT_VALUES = ("glucose", "lower", "upper")  # of each step, in mg/dL
+_PACKED = "<f4"
+
+# The arrays are the fields of NewForecast, in order. The lock makes a patient who is being deleted drop out of the
+# join, rather than fail the others' rows.
 _ADD = """
     INSERT INTO served_forecasts (patient_id, method, last_reading, level, horizon_min, at, version, last_mg_dl, points)
     SELECT p.id, method, to_timestamp(last_s), level, horizon, to_timestamp(at_s), version, last_mg_dl, points
     FROM unnest(%b::bigint[], %b::text[], %b::float8[], %b::float8[], %b::int[], %b::float8[], %b::text[],
         %b::float8[], %b::bytea[]) AS s(patient_id, method, last_s, level, horizon, at_s, version, last_mg_dl, points)
-    JOIN patients p ON p.id = s.patient_id ORDER BY 1, 2, 3, 4, 5 FOR KEY SHARE OF p
+    JOIN patients p ON p.id = s.patient_id
+    ORDER BY p.id, method, to_timestamp(last_s), level, horizon
+    FOR KEY SHARE OF p
     ON CONFLICT DO NOTHING"""
 
 
-class Served(NamedTuple):
-    """The first five fields name a forecast; asking for it again adds nothing."""
+class NewForecast(NamedTuple):
+    """A forecast on its way to the table."""
 
     patient_id: int
     method: str
@@ -32,22 +40,63 @@ class Served(NamedTuple):
     at_s: float
     version: str
     last_mg_dl: float
-    points: bytes
+    packed_points: bytes
+
+    def primary_key(self) -> tuple[object, ...]:
+        """Asking the same again before the next reading adds no row."""
+        return self.patient_id, self.method, self.last_reading_s, self.level, self.horizon_min
 
 
-def pack(points: Array) -> bytes:
-    return points.astype("<f4").tobytes()
+class ServedForecast(NamedTuple):
+    at: datetime
+    method: str
+    version: str
+    level: float
+    horizon_min: int
+    last_reading: datetime
+    last_mg_dl: float
+    points: Array  # (steps, POINT_VALUES)
 
 
-def unpack(packed: bytes) -> Array:
-    """Glucose, lower and upper for each step."""
-    return np.frombuffer(packed, "<f4").reshape(-1, 3)
+def pack_each(points: Array) -> list[bytes]:
+    """The stored form of each of some forecasts' points, which are (forecasts, steps, POINT_VALUES)."""
+    return [own_points.tobytes() for own_points in points.astype(_PACKED)]
 
 
-def add(connection: sa.Connection, forecasts: Sequence[Served]) -> None:
-    driver(connection).execute(_ADD, [list(column) for column in zip(*forecasts, strict=True)])
+def add(connection: Connection, forecasts: Sequence[NewForecast]) -> None:
+    columns = [list(column) for column in zip(*forecasts, strict=True)]
+    driver(connection).execute(_ADD, columns)
 
 
-def during(connection: sa.Connection, patient_id: int, method: str, period: Period) -> Sequence[sa.Row[Any]]:
-    query = sa.select(served_forecasts).filter_by(patient_id=patient_id, method=method)
-    return connection.execute(query.where(period.holds(served_forecasts.c.at)).order_by("at")).all()
+def during(connection: Connection, patient_id: int, method: str, period: Period) -> list[ServedForecast]:
+    """Those of one method, oldest first."""
+    query = _oldest_first(patient_id, period).where(served_forecasts.c.method == method)
+    return [_served(row) for row in connection.execute(query).all()]
+
+
+def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[ServedForecast]:
+    """Those of every method, oldest first."""
+    return map(_served, streamed(connection, _oldest_first(patient_id, period)))
+
+
+def delete_made_from(connection: Connection, patient_id: int, readings: Period) -> None:
+    """Delete the forecasts whose newest reading lies in a period."""
+    columns = served_forecasts.c
+    statement = sa.delete(served_forecasts).where(columns.patient_id == patient_id)
+    connection.execute(statement.where(within(columns.last_reading, readings)))
+
+
+def prune(connection: Connection, *, keep: timedelta) -> None:
+    connection.execute(sa.delete(served_forecasts).where(served_forecasts.c.at < sa.func.now() - keep))
+
+
+def _oldest_first(patient_id: int, period: Period) -> Select:
+    columns = served_forecasts.c
+    query = sa.select(*(columns[name] for name in ServedForecast._fields))
+    return query.where(columns.patient_id == patient_id, within(columns.at, period)).order_by(columns.at)
+
+
+def _served(row: Row) -> ServedForecast:
+    at, method, version, level, horizon_min, last_reading, last_mg_dl, packed_points = row
+    points = np.frombuffer(packed_points, _PACKED).reshape(-1, len(POINT_VALUES))
+    return ServedForecast(at, method, version, level, horizon_min, last_reading, last_mg_dl, points)

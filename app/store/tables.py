@@ -22,29 +22,38 @@ def _id() -> sa.Column[int]:
 
 
 def _owner(name: str, *, nullable: bool = False) -> sa.Column[int]:
+    """A foreign key to a tenant, a patient or a sensor. The row is deleted with its owner."""
     return sa.Column(f"{name}_id", sa.BigInteger, sa.ForeignKey(f"{name}s.id", ondelete="CASCADE"), nullable=nullable)
 
 
-def _needed(name: str, kind: Any = sa.Text) -> sa.Column[Any]:
-    return sa.Column(name, kind, nullable=False)
+def _required(name: str, column_type: Any = sa.Text) -> sa.Column[Any]:
+    return sa.Column(name, column_type, nullable=False)
 
 
-def _now(name: str = "created_at") -> sa.Column[Any]:
+def _defaults_to_now(name: str = "created_at") -> sa.Column[Any]:
     return sa.Column(name, Time, nullable=False, server_default=sa.func.now())
 
 
-def _artifact() -> list[sa.Column[Any]]:
-    return [*map(_needed, ("kind", "method", "version", "manifest")), _needed("arrays", sa.LargeBinary), _now()]
+def _artifact_columns() -> list[sa.Column[Any]]:
+    """The columns that `Artifact.columns` fills, and the time of the row."""
+    return [
+        _required("kind"),
+        _required("method"),
+        _required("version"),
+        _required("manifest"),
+        _required("arrays", sa.LargeBinary),
+        _defaults_to_now(),
+    ]
 
 
-def _log(name: str, *columns: Any) -> sa.Table:
+def _entry_table(name: str, *columns: Any) -> sa.Table:
     """`source_id` and `source_key` are an uploader's own names for an entry, by which it edits it."""
     return sa.Table(
         name,
         metadata,
         _id(),
         _owner("patient"),
-        _needed("time", Time),
+        _required("time", Time),
         *columns,
         sa.Column("source_id", sa.Text),
         sa.Column("source_key", sa.Text),
@@ -53,7 +62,7 @@ def _log(name: str, *columns: Any) -> sa.Table:
     )
 
 
-tenants = sa.Table("tenants", metadata, _id(), _needed("name"), _now(), sa.UniqueConstraint("name"))
+tenants = sa.Table("tenants", metadata, _id(), _required("name"), _defaults_to_now(), sa.UniqueConstraint("name"))
 
 keys = sa.Table(
     "keys",
@@ -61,9 +70,9 @@ keys = sa.Table(
     _id(),
     _owner("tenant"),
     sa.Column("patient_name", sa.Text),  # by name, so that a key can be made before its patient
-    _needed("digest", sa.LargeBinary),
-    _needed("prefix"),
-    _now(),
+    _required("digest", sa.LargeBinary),
+    _required("prefix"),
+    _defaults_to_now(),
     sa.Column("revoked_at", Time),
     sa.UniqueConstraint("digest"),
     sa.Index(None, "tenant_id", "patient_name"),
@@ -74,14 +83,14 @@ patients = sa.Table(
     metadata,
     _id(),
     _owner("tenant"),
-    _needed("name"),  # the id that the client chose
-    _needed("timezone"),
+    _required("name"),  # the id that the client chose
+    _required("timezone"),
     sa.Column("condition", sa.Text),
     sa.Column("weight_kg", sa.Double),
     sa.Column("simulated", sa.Boolean, nullable=False, server_default="false"),
-    _now(),
-    sa.Column("calibrated_until", Time),
-    _now("risk_due_at"),
+    _defaults_to_now(),
+    sa.Column("calibrated_until", Time),  # the newest reading that a calibration job has taken up
+    _defaults_to_now("risk_due_at"),
     sa.UniqueConstraint("tenant_id", "name"),
     sa.CheckConstraint("condition IN ('none', 'prediabetes', 'type2', 'type1')", name="condition"),
     sa.Index(None, "risk_due_at"),
@@ -91,25 +100,25 @@ readings = sa.Table(
     "readings",
     metadata,
     _owner("patient"),
-    _needed("time", Time),
-    _needed("glucose_mg_dl", REAL),
-    _needed("at_limit", sa.SmallInteger),  # -1 at the sensor's low limit, 1 at its high one, else 0
+    _required("time", Time),
+    _required("glucose_mg_dl", REAL),
+    _required("at_limit", sa.SmallInteger),  # -1 at the sensor's low limit, 1 at its high one, else 0
     # The index holds the value, so a day of one patient is a page or two however the rows interleave.
     sa.PrimaryKeyConstraint("patient_id", "time", postgresql_include=["glucose_mg_dl"]),
     sa.CheckConstraint("glucose_mg_dl BETWEEN 20 AND 600", name="glucose"),
 )
 
-meals = _log(
+meals = _entry_table(
     "meals",
-    _needed("carbs_g", sa.Double),
+    _required("carbs_g", sa.Double),
     *(sa.Column(name, sa.Double) for name in ("protein_g", "fat_g", "fiber_g", "calories")),
     sa.Column("name", sa.Text),
 )
 
-doses = _log(
+doses = _entry_table(
     "doses",
-    _needed("units", sa.Double),
-    _needed("kind"),
+    _required("units", sa.Double),
+    _required("kind"),
     sa.CheckConstraint("kind IN ('bolus', 'basal')", name="kind"),
 )
 
@@ -118,9 +127,9 @@ sensors = sa.Table(
     metadata,
     _id(),
     _owner("tenant"),
-    _needed("name"),
+    _required("name"),
     sa.Column("active_version", sa.Text),
-    _now(),
+    _defaults_to_now(),
     sa.UniqueConstraint("tenant_id", "name"),
 )
 
@@ -129,11 +138,11 @@ experiments = sa.Table(
     metadata,
     _id(),
     _owner("sensor"),
-    _needed("minutes", ARRAY(sa.Double)),
-    _needed("voltages", ARRAY(sa.Double)),
-    _needed("concentration", sa.Double),
-    _needed("digest", sa.LargeBinary),
-    _now(),
+    _required("minutes", ARRAY(sa.Double)),
+    _required("voltages", ARRAY(sa.Double)),
+    _required("concentration", sa.Double),
+    _required("digest", sa.LargeBinary),
+    _defaults_to_now(),
     sa.UniqueConstraint("sensor_id", "digest"),
 )
 
@@ -143,7 +152,7 @@ model_versions = sa.Table(
     _id(),
     _owner("tenant"),
     _owner("sensor", nullable=True),
-    *_artifact(),
+    *_artifact_columns(),
     sa.UniqueConstraint("tenant_id", "version"),
 )
 
@@ -152,7 +161,9 @@ active_models = sa.Table(
     "active_models",
     metadata,
     _owner("tenant"),
-    *map(_needed, ("kind", "method", "version")),
+    _required("kind"),
+    _required("method"),
+    _required("version"),
     sa.PrimaryKeyConstraint("tenant_id", "kind", "method"),
 )
 
@@ -161,9 +172,9 @@ calibrations = sa.Table(
     metadata,
     _id(),
     _owner("patient"),
-    _needed("base_version"),
-    _needed("data_until", Time),
-    *_artifact(),
+    _required("base_version"),
+    _required("data_until", Time),
+    *_artifact_columns(),
     sa.UniqueConstraint("patient_id", "kind", "base_version", "data_until"),
 )
 
@@ -174,18 +185,18 @@ jobs = sa.Table(
     _owner("tenant"),
     _owner("patient", nullable=True),
     _owner("sensor", nullable=True),
-    _needed("kind"),
-    sa.Column("model", sa.Text),
+    _required("kind"),
+    sa.Column("model", sa.Text),  # the kind of model that a `train` job trains
     sa.Column("method", sa.Text),
-    _needed("settings", JSON),
-    _needed("automatic", sa.Boolean),
+    _required("settings", JSON),
+    _required("automatic", sa.Boolean),
     sa.Column("status", sa.Text, nullable=False, server_default="queued"),
     sa.Column("progress", sa.Double, nullable=False, server_default="0"),
     sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
     sa.Column("result", JSON(none_as_null=True)),
     sa.Column("code", sa.Text),
     sa.Column("reason", sa.Text),
-    _now(),
+    _defaults_to_now(),
     sa.Column("started_at", Time),
     sa.Column("finished_at", Time),
     sa.CheckConstraint("status IN ('queued', 'running', 'succeeded', 'failed')", name="status"),
@@ -199,14 +210,14 @@ served_forecasts = sa.Table(
     "served_forecasts",
     metadata,
     _owner("patient"),
-    _needed("method"),
-    _needed("last_reading", Time),
-    _needed("level", sa.Double),
-    _needed("horizon_min", sa.SmallInteger),
-    _needed("at", Time),
-    _needed("version"),
-    _needed("last_mg_dl", REAL),
-    _needed("points", sa.LargeBinary),  # little-endian float32: glucose, lower and upper for each step
+    _required("method"),
+    _required("last_reading", Time),
+    _required("level", sa.Double),
+    _required("horizon_min", sa.SmallInteger),
+    _required("at", Time),
+    _required("version"),
+    _required("last_mg_dl", REAL),
+    _required("points", sa.LargeBinary),  # little-endian float32: glucose, lower and upper for each step
     sa.PrimaryKeyConstraint("patient_id", "method", "last_reading", "level", "horizon_min"),
     sa.Index(None, "at", postgresql_using="brin"),
 )
@@ -215,8 +226,8 @@ hypo_risks = sa.Table(
     "hypo_risks",
     metadata,
     _owner("patient"),
-    _needed("computed_at", Time),
+    _required("computed_at", Time),
     sa.Column("probability", sa.Double),
-    _needed("answer", JSON),
+    _required("answer", JSON),
     sa.PrimaryKeyConstraint("patient_id"),
 )

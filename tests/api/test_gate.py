@@ -5,7 +5,7 @@ import pytest
 from starlette.testclient import TestClient
 
 from app import logs
-from app.api.gate import RateLimit
+from app.api.gate.rate_limit import RateLimit
 from app.api.main import create_app
 from app.errors import TooMany
 from app.services.context import Context

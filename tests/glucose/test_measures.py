@@ -33,10 +33,10 @@ def test_a_gap_ends_a_run_and_a_brief_recovery_does_not_end_an_episode():
 def test_measures_are_weighted_by_time():
     time_s = np.r_[np.arange(0, 720), np.arange(720, 1440, 15)] * 60.0
     found = consensus.measures(History(time_s, np.r_[[100.0] * 720, [200.0] * 48]), "mg/dL")
-    assert (found["mean"], found["cv_percent"], found["gmi_percent"]) == (150, 33.3, 6.9)
-    assert found["time_in_ranges"] == {"very_low": 0, "low": 0, "in_range": 0.5, "high": 0.5, "very_high": 0}
-    assert (found["lbgi"], found["hbgi"]) == pytest.approx((0.24, 5.8), abs=0.02)
-    assert found["episodes"]["above_180"] == {"count": 1, "minutes": 720}
+    assert (found.mean, found.cv_percent, found.gmi_percent) == (150, 33.3, 6.9)
+    assert found.time_in_ranges == consensus.Ranges(very_low=0, low=0, in_range=0.5, high=0.5, very_high=0)
+    assert (found.lbgi, found.hbgi) == pytest.approx((0.24, 5.8), abs=0.02)
+    assert found.episodes["above_180"] == consensus.Episodes(count=1, minutes=720)
 
 
 def test_parkes_zones():

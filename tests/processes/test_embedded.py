@@ -95,7 +95,7 @@ def test_it_is_closed_to_other_users_and_opens_no_folder_up(tmp_path):
 
 
 def test_the_demo_patient_keeps_getting_readings(client, context):
-    key, _ = demo.start(context)
+    key = demo.start(context).tenant
     demo.top_up(context, later_s := time.time() + 600)
     newest = client.get(f"{DEMO}/summary", headers={"Authorization": f"Bearer {key}"}).json()["to"]
     assert newest > time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(later_s - 1))

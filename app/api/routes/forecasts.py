@@ -1,33 +1,49 @@
-"""The short-term forecast, for one patient or for many."""
+"""The short-term forecast, for one patient or for many.
 
-from datetime import datetime
-from typing import Annotated, Any, cast
+These are the busiest routes. They make their own `Call`, since a dependency has a cost at each request, and they
+write their answers with orjson, past FastAPI's validation.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, cast
 
 import anyio
 import orjson
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
-from app.api import problems
-from app.api.params import Body, Name, PatientId, Prediction, UnitName, example, moment_s, shared_moment_s, stamp_of
-from app.api.runtime import Call
-from app.errors import BadInput, GlycastError
-from app.glucose.units import Unit
+from app.api import problems, times
+from app.api.call import Call
+from app.api.params import (
+    DEFAULT_HORIZON_MIN,
+    DEFAULT_LEVEL,
+    MAX_LEVEL,
+    MAX_METHOD_LENGTH,
+    MIN_LEVEL,
+    Body,
+    Name,
+    PatientId,
+    UnitName,
+    example,
+)
+from app.errors import GlycastError
 from app.models import catalog
 from app.models.forecast.base import MAX_HORIZON_MIN, STEP_MIN, Forecaster
-from app.services.forecasts import Question
-from app.store import patients
+from app.services.forecasts import Forecast, Question
 
 router = APIRouter(prefix="/v1", tags=["predictions"])
 MAX_PATIENTS = 1000
-_MAX_SLOW_PATIENTS = 20
 
 
 class ForecastQuery(BaseModel):
     at: str | None = Field(None, description="Replay this moment (ISO 8601). The default is now.")
-    horizon: int = Field(15, ge=STEP_MIN, le=MAX_HORIZON_MIN, multiple_of=STEP_MIN, description="In minutes.")
-    level: float = Field(0.95, ge=0.5, le=0.99, description="The share of outcomes that the band holds.")
-    method: str | None = Field(None, max_length=40, description=", ".join(catalog.METHODS["forecast"]))
+    horizon: int = Field(
+        DEFAULT_HORIZON_MIN, ge=STEP_MIN, le=MAX_HORIZON_MIN, multiple_of=STEP_MIN, description="In minutes."
+    )
+    level: float = Field(
+        DEFAULT_LEVEL, ge=MIN_LEVEL, le=MAX_LEVEL, description="The share of outcomes that the band holds."
+    )
+    method: str | None = Field(None, max_length=MAX_METHOD_LENGTH, description=", ".join(catalog.METHODS["forecast"]))
     unit: UnitName = "mg/dL"
 
 
@@ -37,91 +53,59 @@ class BatchIn(ForecastQuery, Body):
     patient_ids: list[Name] = Field(min_length=1, max_length=MAX_PATIENTS)
 
 
-class Point(BaseModel):
-    minutes: int
-    time: datetime
-    glucose: float
-    lower: float
-    upper: float
-
-
-class LastReading(BaseModel):
-    time: datetime
-    glucose: float
-
-
-class Curve(Prediction):
-    at: datetime
-    unit: Unit
-    level: float
-    last_reading: LastReading
-    points: list[Point]
-
-
-class Forecast(Curve):
-    horizon: int
-    p_below_70: float = Field(description="Of a reading under 70 mg/dL within the horizon.")
-    p_below_54: float
-    parameters: dict[str, Any] | None = Field(description="What `physiological` fitted, with its spread.")
-
-
-class BatchItem(BaseModel):
+@dataclass
+class BatchItem:
     patient_id: str
     forecast: Forecast | None
     problem: problems.Problem | None
 
 
-class Batch(BaseModel):
+@dataclass
+class Batch:
     items: list[BatchItem]
-
-
-def _question(query: ForecastQuery, timezone: str) -> Question:
-    method = cast(type[Forecaster], catalog.method_class(Forecaster.kind, query.method))
-    at_s = None if query.at is None else moment_s("at", query.at, timezone)
-    return Question(method, at_s, query.horizon, query.level, query.unit)
-
-
-def _is_local(at: str | None) -> bool:
-    return at is not None and not stamp_of("at", at)[2]
-
-
-def _json(content: Any) -> Response:
-    return Response(orjson.dumps(content, option=orjson.OPT_UTC_Z), media_type="application/json")
 
 
 @router.get("/patients/{id}/forecast", response_model=Forecast)
 async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], request: Request) -> Response:
     """Where glucose will be every 5 minutes up to the horizon. 409 if the readings are stale or too few."""
     call = Call(request)
-    timezone = (await anyio.to_thread.run_sync(call.patient, id)).timezone if _is_local(query.at) else "UTC"
-    question, tenant_id, result = _question(query, timezone), call.caller.tenant_id, None
-    if call.caller.sees(id) and question.method.is_slow:
-        result = (await call.runtime.forecast(tenant_id, question, [id])).get(id)
-    elif call.caller.sees(id):
-        result = await call.runtime.forecasts.ask((tenant_id, question), id)
-    if result is None:
-        raise patients.missing(id)
-    if isinstance(result, GlycastError):
-        raise result
-    return _json(result)
+    timezone = "UTC"
+    if query.at is not None and times.is_local("at", query.at):  # only then is the patient worth a query
+        patient = await anyio.to_thread.run_sync(call.patient, id)
+        timezone = patient.timezone
+    method = _method(query)
+    at_s = None if query.at is None else times.moment_s("at", query.at, timezone)
+    outcome = await call.runtime.forecasts.one(call.access, _question(query, method, at_s), id)
+    if isinstance(outcome, GlycastError):
+        raise outcome
+    return _json_response(outcome)
 
 
 @router.post("/forecasts", response_model=Batch)
 async def batch_forecast(body: BatchIn, request: Request) -> Response:
     """Forecasts in the order asked. An unknown or unfit patient gets a `problem` in their place."""
-    call, question = Call(request), _question(body, "UTC")
-    if body.at is not None:
-        shared_moment_s(body.at)
-    if question.method.is_slow and len(body.patient_ids) > _MAX_SLOW_PATIENTS:
-        raise BadInput("invalid_request", f"`patient_ids`: this method takes at most {_MAX_SLOW_PATIENTS} at once.")
-    results = await call.runtime.forecast(
-        call.caller.tenant_id, question, list(filter(call.caller.sees, set(body.patient_ids)))
-    )
+    call = Call(request)
+    question = _question(body, _method(body), times.shared_moment_s(body.at))
+    outcomes = await call.runtime.forecasts.many(call.access, question, body.patient_ids)
+    items = []
+    for name, outcome in zip(body.patient_ids, outcomes, strict=True):
+        if isinstance(outcome, GlycastError):
+            call.runtime.metrics.count_refusal(outcome.code)
+            items.append(BatchItem(name, forecast=None, problem=problems.problem_of(outcome)))
+        else:
+            items.append(BatchItem(name, forecast=outcome, problem=None))
+    return _json_response(Batch(items))
 
-    def item(name: str, result: Any) -> dict[str, Any]:
-        if isinstance(result, GlycastError):
-            call.runtime.metrics.refused(result.code)
-            return {"patient_id": name, "forecast": None, "problem": problems.document(result)}
-        return {"patient_id": name, "forecast": result, "problem": None}
 
-    return _json({"items": [item(name, results.get(name) or patients.missing(name)) for name in body.patient_ids]})
+def _method(query: ForecastQuery) -> type[Forecaster]:
+    return cast(type[Forecaster], catalog.method_class(Forecaster.kind, query.method))
+
+
+def _question(query: ForecastQuery, method: type[Forecaster], at_s: float | None) -> Question:
+    return Question(method, at_s, query.horizon, query.level, query.unit)
+
+
+def _json_response(answer: Forecast | Batch) -> Response:
+    """orjson knows dataclasses, and asks `default` only for a batch's problems."""
+    content = orjson.dumps(answer, default=problems.Problem.model_dump, option=orjson.OPT_UTC_Z)
+    return Response(content, media_type="application/json")

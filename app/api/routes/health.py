@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
-from app.api.runtime import Called
+from app.api.call import CurrentCall
 
 router = APIRouter(tags=["operations"])
 
@@ -14,12 +14,12 @@ async def is_alive() -> dict[str, str]:
 
 
 @router.get("/readyz")
-async def is_ready(call: Called) -> dict[str, str]:
+async def is_ready(call: CurrentCall) -> dict[str, str]:
     """503 while the database is out of reach."""
-    await call.context.database.fetch("SELECT version_num FROM alembic_version", {})
+    await call.context.database.ping()
     return {"status": "ready"}
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
-def metrics(call: Called) -> Response:
+def metrics(call: CurrentCall) -> Response:
     return Response(call.runtime.metrics.render(call.context.database), media_type=CONTENT_TYPE_LATEST)

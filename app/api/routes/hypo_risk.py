@@ -1,84 +1,40 @@
 """The risk of a serious low in the next seven days."""
 
-from datetime import datetime
-from typing import Any, Literal
-
 from fastapi import APIRouter
-from pydantic import BaseModel, Field, FiniteFloat, TypeAdapter
 
-from app.api.params import (
-    At,
-    Caution,
-    Method,
-    ModelUsed,
-    Name,
-    Page,
-    Paged,
-    PatientId,
-    Prediction,
-    moment_s,
-    shared_moment_s,
-)
-from app.api.runtime import Called
+from app.api import times
+from app.api.call import CurrentCall
+from app.api.lanes import Lane
+from app.api.params import AtQuery, MethodQuery, PageQuery, PatientId
 from app.services import hypo_risk
-from app.store.database import to_time
+from app.services.hypo_risk import BY_RANK, Ranked, Risk
+from app.services.paging import Page
 
 router = APIRouter(prefix="/v1", tags=["predictions"])
-_BY_RISK_AND_NAME = TypeAdapter(tuple[FiniteFloat, Name])
 
 
-class Factor(BaseModel):
-    name: str
-    text: str
-    value: float
-    effect: float | None = Field(description="Above 0 raises the risk against a typical patient's; below 0 lowers it.")
-
-
-class Risk(Prediction):
-    at: datetime
-    probability: float
-    threshold: float = Field(description="Where sensitivity met specificity in training.")
-    at_risk: bool
-    wear: float = Field(description="The share of the last seven days that readings cover.")
-    unit: Literal["mg/dL"]
-    outcome: dict[str, float] = Field(description="What this version calls a serious low, and the wear that it needs.")
-    factors: list[Factor]
-
-
-class Ranked(BaseModel):
-    patient_id: str
-    status: str = Field(description="`ok`, `pending`, or the code of a refusal such as `insufficient_data`.")
-    detail: str | None = None
-    computed_at: datetime | None
-    probability: float | None = None
-    threshold: float | None = None
-    at_risk: bool | None = None
-    wear: float | None = None
-    factors: list[Factor] = []
-    model: ModelUsed | None = None
-    warnings: list[Caution] = []
-
-
-@router.get("/patients/{id}/hypo-risk", response_model=Risk)
-async def get_risk(id: PatientId, call: Called, at: At = None, method: Method = None) -> Any:
+@router.get("/patients/{id}/hypo-risk")
+async def get_risk(id: PatientId, call: CurrentCall, at: AtQuery = None, method: MethodQuery = None) -> Risk:
     """Of 15 minutes or more under 54 mg/dL. 409 under 70% wear in the last seven days."""
 
-    def answer() -> Any:
-        with call.reading(id) as (connection, patient):
-            at_s = moment_s("at", at, patient.timezone)
-            return hypo_risk.assess(call.context, connection, patient, at_s, method) | {"at": to_time(at_s)}
+    def answer() -> Risk:
+        with call.read_patient(id) as (connection, patient):
+            at_s = times.moment_s("at", at, patient.timezone)
+            return hypo_risk.assess(call.context, connection, patient, at_s, method)
 
-    return await call.runtime.slowly("risks", answer)
+    return await call.run_in(Lane.RISKS, answer)
 
 
-@router.get("/hypo-risk", response_model=Page[Ranked])
-async def rank_patients(call: Called, paging: Paged, at: At = None, method: Method = None) -> Any:
+@router.get("/hypo-risk")
+async def rank_patients(
+    call: CurrentCall, page: PageQuery, at: AtQuery = None, method: MethodQuery = None
+) -> Page[Ranked]:
     """Highest risk first. Patients without an answer come last, with a null `probability` and the reason."""
+    at_s = times.shared_moment_s(at)
+    paging = page.in_order(BY_RANK)
 
-    def answer() -> Any:
-        at_s, after = None if at is None else shared_moment_s(at), paging.after(_BY_RISK_AND_NAME)
+    def answer() -> Page[Ranked]:
         with call.context.database.snapshot() as connection:
-            items = hypo_risk.ranking(call.context, connection, call.caller, at_s, method, after, paging.limit + 1)
-        return paging.page(items, lambda item: item["key"], dict)
+            return hypo_risk.ranking(call.context, connection, call.access, at_s, method, paging)
 
-    return await call.runtime.slowly("reports", answer)
+    return await call.run_in(Lane.REPORTS, answer)

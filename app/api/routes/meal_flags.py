@@ -1,53 +1,39 @@
 """When the patient seems to have eaten."""
 
-from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated
 
 from fastapi import APIRouter, Query
-from pydantic import BaseModel, Field
 
-from app.api.params import BY_TIME, Method, Page, Paged, PatientId, Prediction, Spanned
-from app.api.runtime import Called
+from app.api.call import CurrentCall
+from app.api.lanes import Lane
+from app.api.params import MethodQuery, PageQuery, PatientId
+from app.api.times import PeriodQuery
 from app.models.meal_detection.base import Sensitivity
 from app.services import meal_flags
+from app.services.meal_flags import Flags, Question
+from app.services.paging import BY_TIME
 
 router = APIRouter(prefix="/v1/patients/{id}", tags=["predictions"])
 
 
-class Flag(BaseModel):
-    detected_at: datetime = Field(description="The reading that raised the flag. Later readings never move it.")
-    onset: datetime = Field(description="When the meal seems to have begun.")
-    probability: float
-    logged: bool = Field(description="Whether a logged meal lies from 120 minutes before the flag to 15 after.")
-    personal: bool = Field(description="Whether a calibration was in force at that reading.")
-
-
-class Flags(Prediction, Page[Flag]):
-    sensitivity: Sensitivity
-
-
-@router.get("/meal-flags", response_model=Flags)
+@router.get("/meal-flags")
 async def list_flags(
     id: PatientId,
-    call: Called,
-    span: Spanned,
-    paging: Paged,
-    method: Method = None,
+    call: CurrentCall,
+    period: PeriodQuery,
+    page: PageQuery,
+    method: MethodQuery = None,
     sensitivity: Annotated[
         Sensitivity, Query(description="Higher misses fewer meals and raises more false flags.")
     ] = "normal",
     unlogged: Annotated[bool, Query(description="Only the flags that no logged meal matches.")] = False,
-) -> Any:
+) -> Flags:
     """From glucose alone. The period is at most 400 days, which is also the default."""
+    paging = page.in_order(BY_TIME)
 
-    def answer() -> Any:
-        after = paging.after(BY_TIME)
-        with call.reading(id) as (connection, patient):
-            found = meal_flags.listing(
-                call.context, connection, patient, span.period(patient.timezone), method, sensitivity
-            )
-        later = (flag for flag in found["items"] if after is None or flag["detected_at"].timestamp() > after[0])
-        wanted = [flag for flag in later if not (unlogged and flag["logged"])]
-        return found | paging.page(wanted, lambda flag: (flag["detected_at"].timestamp(), 0), dict)
+    def answer() -> Flags:
+        with call.read_patient(id) as (connection, patient):
+            question = Question(period.in_zone(patient.timezone), method, sensitivity, unlogged_only=unlogged)
+            return meal_flags.listing(call.context, connection, patient, question, paging)
 
-    return await call.runtime.slowly("meals", answer)
+    return await call.run_in(Lane.MEALS, answer)

@@ -1,74 +1,44 @@
 """Model versions, and what was fitted to a patient."""
 
-from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated
 
 from fastapi import APIRouter, Path
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import Field
 
-from app.api.params import Body, Name, Page, Paged, PatientId, Spanned
-from app.api.runtime import Called
+from app.api.call import CurrentCall
+from app.api.params import Body, Name, PageQuery, PatientId
+from app.api.times import PeriodQuery
 from app.services import calibration, versions
+from app.services.calibration import Calibrations
+from app.services.paging import Page
+from app.services.versions import BY_KIND_AND_AGE, ModelKind, Version
 
 router = APIRouter(prefix="/v1", tags=["models"])
-Kind = Literal["forecast", "meal_response", "hypo_risk", "meal_detection", "sensor"]
-_BY_KIND_AND_AGE = TypeAdapter(tuple[str, str, str])
-
-
-class Version(BaseModel):
-    kind: Kind
-    method: str
-    version: str
-    created_at: datetime
-    active: bool
-    shipped: bool
-    manifest: dict[str, Any]
 
 
 class Activation(Body):
     version: Name = Field(description="One that GET /v1/models lists.")
 
 
-class Calibration(BaseModel):
-    kind: Kind
-    method: str
-    version: str = Field(description="The active version, which the calibration adjusts.")
-    personal: bool
-    personal_version: str | None
-    data_until: datetime | None = Field(description="It applies to moments from this one on.")
-    created_at: datetime | None
-    detail: str | None
-    parameters: dict[str, Any]
-
-
-class Calibrations(Page[Calibration]):
-    unit: Literal["mg/dL"] = "mg/dL"
-
-
-@router.get("/models", response_model=Page[Version])
-def list_versions(call: Called, paging: Paged, kind: Kind | None = None) -> Any:
+@router.get("/models")
+def list_versions(call: CurrentCall, page: PageQuery, kind: ModelKind | None = None) -> Page[Version]:
     """The shipped versions and the tenant's own, by kind and then oldest first."""
-
-    def key(item: dict[str, Any]) -> tuple[str, str, str]:
-        return item["kind"], item["created_at"], item["version"]
-
-    after = paging.after(_BY_KIND_AND_AGE) or ("", "", "")
-    with call.context.database.transaction() as connection:
-        items = versions.listing(call.context, connection, call.tenant_id)
-    wanted = [item for item in items if kind in (None, item["kind"]) and key(item) > after]
-    return paging.page(sorted(wanted, key=key), key, dict)
+    paging = page.in_order(BY_KIND_AND_AGE)
+    with call.transaction() as connection:
+        return versions.listing(call.context, connection, call.access.require_tenant(), kind, paging)
 
 
-@router.post("/models/{kind}/activate", response_model=Version)
-def activate_version(kind: Annotated[Kind, Path(examples=["forecast"])], body: Activation, call: Called) -> Any:
+@router.post("/models/{kind}/activate")
+def activate_version(
+    kind: Annotated[ModelKind, Path(examples=["forecast"])], body: Activation, call: CurrentCall
+) -> Version:
     """It answers for its method from the next request on, on every replica. An older one is the rollback."""
-    with call.context.database.transaction() as connection:
-        return versions.activate(call.context, connection, call.tenant_id, kind, body.version)
+    with call.transaction() as connection:
+        return versions.activate(call.context, connection, call.access.require_tenant(), kind, body.version)
 
 
-@router.get("/patients/{id}/calibration", response_model=Calibrations)
-def get_calibration(id: PatientId, call: Called, span: Spanned) -> Any:
+@router.get("/patients/{id}/calibration")
+def get_calibration(id: PatientId, call: CurrentCall, period: PeriodQuery) -> Calibrations:
     """For each method that adapts to a patient, the newest calibration in the period."""
-    with call.reading(id) as (connection, patient):
-        items = calibration.describe(call.context, connection, patient, span.period(patient.timezone))
-    return {"items": items, "next": None}
+    with call.read_patient(id) as (connection, patient):
+        return calibration.describe(call.context, connection, patient, period.in_zone(patient.timezone))

@@ -4,14 +4,15 @@ from pathlib import Path
 
 from fastapi import APIRouter, Response
 
-from app.api.runtime import Called
+from app.api.call import CurrentCall
 from app.errors import NotFound
 
 router = APIRouter(include_in_schema=False)
 
-_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_FILES = {path.name: path for path in (Path(__file__).parents[1] / "page").iterdir() if path.suffix in _TYPES}
-_POLICY = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+_MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_FOLDER = Path(__file__).parents[1] / "page"
+_FILES = {path.name: path for path in _FOLDER.iterdir() if path.suffix in _MEDIA_TYPES}
+_SECURITY_POLICY = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
 
 
 @router.get("/")
@@ -20,7 +21,7 @@ def index() -> Response:
 
 
 @router.get("/page/demo.json")
-async def demo_key(call: Called) -> dict[str, str | None]:
+async def demo_key(call: CurrentCall) -> dict[str, str | None]:
     """Under `--demo` only: a key that reaches the simulated patient and nothing else."""
     return {"key": call.runtime.demo_key}
 
@@ -30,4 +31,5 @@ def page_file(name: str) -> Response:
     if name not in _FILES:
         raise NotFound("not_found", "The page has no such file.")
     path = _FILES[name]
-    return Response(path.read_bytes(), media_type=_TYPES[path.suffix], headers={"Content-Security-Policy": _POLICY})
+    headers = {"Content-Security-Policy": _SECURITY_POLICY}
+    return Response(path.read_bytes(), media_type=_MEDIA_TYPES[path.suffix], headers=headers)

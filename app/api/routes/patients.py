@@ -2,21 +2,29 @@
 
 import tempfile
 from collections.abc import Iterator
-from datetime import datetime
-from typing import IO, Annotated, Any, Literal
+from typing import IO, Annotated, Literal
 
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import StreamingResponse
-from pydantic import BaseModel, Field
+from pydantic import Field
 
-from app.api.params import BY_NAME, Body, Page, Paged, PatientId, Spanned, Timezone, UnitQuery, example
-from app.api.runtime import Called
+from app.api.call import CurrentCall
+from app.api.lanes import Lane
+from app.api.params import Body, PageQuery, PatientId, Timezone, UnitQuery, example
+from app.api.times import PeriodQuery
 from app.glucose.history import Condition
-from app.services import export, jobs
+from app.services import patients
+from app.services.export import as_csv, as_json
+from app.services.paging import BY_NAME, Page
+from app.services.patients import PatientOut
 from app.settings import MB
-from app.store import patients
+from app.store.patients import Details
 
 router = APIRouter(prefix="/v1/patients", tags=["patients"])
+
+_EXPORT_WRITERS = {"json": as_json.write, "csv": as_csv.write}
+_EXPORT_MEDIA_TYPES = {"json": "application/json", "csv": "text/csv"}
+_MAX_EXPORT_IN_MEMORY = 4 * MB
 
 
 class PatientIn(Body):
@@ -27,41 +35,28 @@ class PatientIn(Body):
     weight_kg: float | None = Field(None, ge=2, le=500, strict=True)
 
 
-class PatientOut(BaseModel):
-    id: str
-    timezone: str
-    condition: Condition | None
-    weight_kg: float | None
-    simulated: bool
-    created_at: datetime
+@router.get("")
+def list_patients(call: CurrentCall, page: PageQuery) -> Page[PatientOut]:
+    with call.transaction() as connection:
+        return patients.listing(connection, call.access, page.in_order(BY_NAME))
 
 
-@router.get("", response_model=Page[PatientOut])
-def list_patients(call: Called, paging: Paged) -> Any:
-    with call.context.database.transaction() as connection:
-        found = patients.page(connection, call.caller, paging.after(BY_NAME), paging.limit + 1)
-    return paging.page(found, lambda patient: patient.name, export.patient_item)
-
-
-@router.put("/{id}", response_model=PatientOut)
-def put_patient(id: PatientId, body: PatientIn, call: Called) -> Any:
+@router.put("/{id}")
+def put_patient(id: PatientId, body: PatientIn, call: CurrentCall) -> PatientOut:
     """Make a patient, or replace their details. Their records stay."""
-    with call.context.database.transaction() as connection:
-        patient, changed = patients.put(connection, call.caller, id, **body.model_dump())
-        if changed:
-            jobs.calibrate_if_due(connection, patient, float("-inf"))
-    return export.patient_item(patient)
+    with call.transaction() as connection:
+        return patients.put(connection, call.access, id, Details(body.timezone, body.condition, body.weight_kg))
 
 
-@router.get("/{id}", response_model=PatientOut)
-def get_patient(id: PatientId, call: Called) -> Any:
-    return export.patient_item(call.patient(id))
+@router.get("/{id}")
+def get_patient(id: PatientId, call: CurrentCall) -> PatientOut:
+    return patients.shown(call.patient(id))
 
 
 @router.delete("/{id}", status_code=204)
-def delete_patient(id: PatientId, call: Called) -> None:
+def delete_patient(id: PatientId, call: CurrentCall) -> None:
     """Erase the patient with their records, calibrations, jobs and keys."""
-    with call.writing(id) as (connection, patient):
+    with call.write_patient(id) as (connection, patient):
         patients.delete(connection, patient)
 
 
@@ -69,25 +64,26 @@ def delete_patient(id: PatientId, call: Called) -> None:
 async def export_patient(
     id: PatientId,
     request: Request,
-    call: Called,
-    span: Spanned,
+    call: CurrentCall,
+    period: PeriodQuery,
     unit: UnitQuery = "mg/dL",
     format: Annotated[Literal["json", "csv"] | None, Query(description="Or send `Accept: text/csv`.")] = None,
 ) -> StreamingResponse:
     """All of the patient's data. `POST imports` reads either form back."""
-    format = format or ("csv" if request.headers.get("accept", "").startswith("text/csv") else "json")
+    if format is None:
+        format = "csv" if request.headers.get("accept", "").startswith("text/csv") else "json"
+    write = _EXPORT_WRITERS[format]
 
-    def write() -> IO[bytes]:
-        # Whole before the first byte is sent, so that a 200 is never a cut-off file.
-        file = tempfile.SpooledTemporaryFile(4 * MB)  # noqa: SIM115  closed by _chunks
-        with call.reading(id) as (connection, patient):
-            writer = export.write_csv if format == "csv" else export.write_json
-            writer(connection, patient, span.period(patient.timezone), unit, file)
+    def write_whole_file() -> IO[bytes]:
+        """No byte is sent before the last is written, so that a 200 is never a cut-off file."""
+        file = tempfile.SpooledTemporaryFile(_MAX_EXPORT_IN_MEMORY)  # noqa: SIM115  closed by _chunks
+        with call.read_patient(id) as (connection, patient):
+            write(connection, patient, period.in_zone(patient.timezone), unit, file)
         return file
 
-    file = await call.runtime.slowly("files", write)
+    file = await call.run_in(Lane.FILES, write_whole_file)
     headers = {"Content-Disposition": f'attachment; filename="glycast.{format}"', "Content-Length": str(file.tell())}
-    return StreamingResponse(_chunks(file), 200, headers, "text/csv" if format == "csv" else "application/json")
+    return StreamingResponse(_chunks(file), headers=headers, media_type=_EXPORT_MEDIA_TYPES[format])
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:

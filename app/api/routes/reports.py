@@ -1,136 +1,67 @@
 """Looking back over a period: the consensus measures, and how right the forecasts were."""
 
-from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated
 
 from fastapi import APIRouter, Query
-from pydantic import BaseModel, Field, TypeAdapter
 
-from app.api.params import Caution, Method, Page, Paged, PatientId, Spanned, UnitQuery
-from app.api.runtime import Called
-from app.glucose.units import Unit
+from app.api.call import CurrentCall
+from app.api.lanes import Lane
+from app.api.params import (
+    DEFAULT_HORIZON_MIN,
+    DEFAULT_LEVEL,
+    MAX_LEVEL,
+    MIN_LEVEL,
+    MethodQuery,
+    PageQuery,
+    PatientId,
+    UnitQuery,
+)
+from app.api.times import PeriodQuery
 from app.models.forecast.base import MAX_HORIZON_MIN, STEP_MIN
 from app.services import accuracy, summary
+from app.services.accuracy import BY_TIME_AND_SOURCE, Accuracy, Question
+from app.services.past_forecasts import Source
+from app.services.summary import Summary
 
 router = APIRouter(prefix="/v1/patients/{id}", tags=["reports"])
-Source = Literal["served", "replayed"]
-_BY_TIME_AND_SOURCE = TypeAdapter(tuple[float, str])
+
+Horizon = Annotated[int, Query(ge=STEP_MIN, le=MAX_HORIZON_MIN, multiple_of=STEP_MIN, description="Of `items`.")]
+Level = Annotated[float, Query(ge=MIN_LEVEL, le=MAX_LEVEL, description="Of the replay's band.")]
 
 
-class OverPeriod(BaseModel):
-    start: datetime = Field(alias="from")
-    to: datetime
-    unit: Unit
-    warnings: list[Caution]
-
-
-class Ranges(BaseModel):
-    """Shares of the time worn: under 54, 54 to 69, 70 to 180, 181 to 250 and over 250 mg/dL."""
-
-    very_low: float
-    low: float
-    in_range: float
-    high: float
-    very_high: float
-
-
-class Episodes(BaseModel):
-    count: int
-    minutes: int
-
-
-class Hour(BaseModel):
-    hour: int = Field(description="In the patient's time zone.")
-    p5: float
-    p25: float
-    p50: float
-    p75: float
-    p95: float
-
-
-class Summary(OverPeriod):
-    timezone: str
-    readings: int
-    wear: float = Field(description="The share of the period that readings cover.")
-    mean: float
-    sd: float
-    gmi_percent: float
-    cv_percent: float
-    time_in_ranges: Ranges
-    lbgi: float
-    hbgi: float
-    episodes: dict[Literal["below_54", "below_70", "above_180", "above_250"], Episodes]
-    time_of_day: list[Hour]
-
-
-class Origin(BaseModel):
-    source: Source = Field(description="Served live at the time, or replayed now from the readings up to then.")
-    version: str
-    level: float
-
-
-class Scores(Origin):
-    horizon: int
-    count: int
-    rmse: float
-    last_value_rmse: float
-    mae: float
-    coverage: float
-    parkes: dict[str, float] = Field(description="The share in each zone, A to E.")
-
-
-class Pair(Origin):
-    at: datetime
-    time: datetime
-    glucose: float
-    lower: float
-    upper: float
-    actual: float | None = Field(description="The reading within 2.5 minutes of `time`, if there is one.")
-
-
-class Accuracy(OverPeriod, Page[Pair]):
-    method: str
-    horizon: int
-    scores: list[Scores]
-
-
-@router.get("/summary", response_model=Summary)
-async def get_summary(id: PatientId, call: Called, span: Spanned, unit: UnitQuery = "mg/dL") -> Any:
+@router.get("/summary")
+async def get_summary(id: PatientId, call: CurrentCall, period: PeriodQuery, unit: UnitQuery = "mg/dL") -> Summary:
     """Weighted by time and not by rows. The default period is the whole record."""
 
-    def answer() -> Any:
-        with call.reading(id) as (connection, patient):
-            return summary.summarise(connection, patient, span.period(patient.timezone), unit)
+    def answer() -> Summary:
+        with call.read_patient(id) as (connection, patient):
+            return summary.summarise(connection, patient, period.in_zone(patient.timezone), unit)
 
-    return await call.runtime.slowly("reports", answer)
+    return await call.run_in(Lane.REPORTS, answer)
 
 
-@router.get("/accuracy", response_model=Accuracy)
+@router.get("/accuracy")
 async def get_accuracy(
     id: PatientId,
-    call: Called,
-    span: Spanned,
-    paging: Paged,
-    method: Method = None,
+    call: CurrentCall,
+    period: PeriodQuery,
+    page: PageQuery,
+    method: MethodQuery = None,
     source: Source | None = None,
-    horizon: Annotated[
-        int, Query(ge=STEP_MIN, le=MAX_HORIZON_MIN, multiple_of=STEP_MIN, description="Of `items`.")
-    ] = 15,
-    level: Annotated[float, Query(ge=0.5, le=0.99, description="Of the replay's band.")] = 0.95,
+    horizon: Horizon = DEFAULT_HORIZON_MIN,
+    level: Level = DEFAULT_LEVEL,
     unit: UnitQuery = "mg/dL",
-) -> Any:
+) -> Accuracy:
     """Scores by source, version and horizon, and each forecast beside what happened.
 
     The default period is the 14 days up to the newest reading; the longest is 92 days.
     """
+    paging = page.in_order(BY_TIME_AND_SOURCE)
 
-    def answer() -> Any:
-        after = paging.after(_BY_TIME_AND_SOURCE)
-        call.runtime.served.flush(call.context.database)
-        with call.reading(id) as (connection, patient):
-            request = accuracy.Request(span.period(patient.timezone), method, source, horizon, level, unit)
-            report = accuracy.report(call.context, connection, patient, request)
-        pairs = [pair for pair in report["items"] if after is None or pair["key"] > after]
-        return report | paging.page(pairs, lambda pair: pair["key"], dict)
+    def answer() -> Accuracy:
+        call.runtime.served.flush(call.context.database)  # so that a forecast served just now counts
+        with call.read_patient(id) as (connection, patient):
+            question = Question(period.in_zone(patient.timezone), method, source, horizon, level, unit)
+            return accuracy.report(call.context, connection, patient, question, paging)
 
-    return await call.runtime.slowly("reports", answer)
+    return await call.run_in(Lane.REPORTS, answer)

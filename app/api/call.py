@@ -1,0 +1,68 @@
+"""What a route has to work with: the process's state, and what the request's key may see."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Annotated, TypeVar
+
+from fastapi import Depends, Request
+
+from app.api.lanes import Lane
+from app.api.runtime import Runtime
+from app.services.context import Context
+from app.store import patients, sensors
+from app.store.access import Access
+from app.store.database import Connection
+from app.store.keys import Caller
+from app.store.patients import Patient
+from app.store.sensors import StoredSensor
+
+Result = TypeVar("Result")
+
+
+class Call:
+    def __init__(self, request: Request) -> None:
+        self.runtime: Runtime = request.app.state.runtime
+        self.context: Context = self.runtime.context
+        self.caller: Caller | None = request.scope["caller"]  # None only on a route that needs no key
+
+    @property
+    def access(self) -> Access:
+        assert self.caller is not None
+        return self.caller.access
+
+    def transaction(self) -> AbstractContextManager[Connection]:
+        return self.context.database.transaction()
+
+    @contextmanager
+    def read_patient(self, name: str) -> Iterator[tuple[Connection, Patient]]:
+        """A patient whom the key may see, in an unchanging snapshot of the database."""
+        with self.context.database.snapshot() as connection:
+            yield connection, patients.get(connection, self.access, name)
+
+    @contextmanager
+    def write_patient(self, name: str) -> Iterator[tuple[Connection, Patient]]:
+        """A patient whom the key may see, locked in a transaction that commits when the block ends."""
+        with self.transaction() as connection:
+            yield connection, patients.get(connection, self.access, name, lock=True)
+
+    def patient(self, name: str) -> Patient:
+        with self.read_patient(name) as (_, patient):
+            return patient
+
+    @contextmanager
+    def open_sensor(self, name: str) -> Iterator[tuple[Connection, StoredSensor]]:
+        """A sensor of the key's tenant, in a transaction."""
+        with self.transaction() as connection:
+            yield connection, sensors.get(connection, self.access.require_tenant(), name)
+
+    async def run_in(self, lane: Lane, work: Callable[[], Result]) -> Result:
+        """Run heavy work off the event loop."""
+        return await self.runtime.lanes.run(lane, work)
+
+
+async def _current_call(request: Request) -> Call:
+    """FastAPI would run a dependency that is not async in a thread."""
+    return Call(request)
+
+
+CurrentCall = Annotated[Call, Depends(_current_call)]

@@ -1,0 +1,1 @@
+"""What every request passes through before a route sees it. `middleware` runs the other modules in order."""

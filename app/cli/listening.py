@@ -1,0 +1,34 @@
+"""The socket that `glycast serve` listens on."""
+
+import socket
+
+from app.errors import Unavailable
+
+# "Every address" is none that a browser can open, so the loopback address is shown for it.
+_LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def bind(host: str, port: int) -> socket.socket:
+    """Bind the socket at once, so that a port in use is told before anything is started."""
+    family = socket.AF_INET6 if _is_ipv6(host) else socket.AF_INET
+    listener = socket.socket(family, proto=socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise Unavailable("cannot_listen", f"Cannot listen on {host}:{port}: {error.strerror}. Try --port.") from error
+    return listener
+
+
+def url_of(host: str, listener: socket.socket) -> str:
+    """The URL to show. The port is read from the socket, since the system chooses one for `--port 0`."""
+    host = _LOOPBACK_FOR.get(host, host)
+    if _is_ipv6(host):
+        host = f"[{host}]"
+    _, port, *_ = listener.getsockname()
+    return f"http://{host}:{port}"
+
+
+def _is_ipv6(host: str) -> bool:
+    return ":" in host

@@ -1,0 +1,90 @@
+"""Tell the new meals or doses of an upload from copies of known ones. `app.glucose.merging` does so for readings.
+
+Each entry is compared with those at the very same time, in this order:
+
+1. It is a duplicate of one that agrees with it in label and amounts, whether stored or earlier in the upload.
+2. It is in conflict with a stored one that has its label, unless both have an uploader's id, which tells them apart.
+3. It is in conflict with a stored one that has its uploader's id, at whatever time.
+4. Otherwise it is new. So two different entries at one time in one upload are both real.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Generic
+
+from app.store.entries import Entry, Stored
+
+_MAX_COMPARED = 200  # more than a meal has items, and few enough that a file with one time throughout stays cheap
+_AMOUNT_TOLERANCE = 0.005  # half of the second decimal
+
+
+@dataclass(slots=True)
+class Known(Generic[Entry]):
+    """A stored entry, or a new one, which has no id until it is stored."""
+
+    entry: Entry
+    id: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Matching(Generic[Entry]):
+    new: list[Known[Entry]] = field(default_factory=list)
+    accepted: list[tuple[int, Known[Entry]]] = field(default_factory=list)  # each new or duplicate row, and its entry
+    conflicts: list[tuple[int, Known[Entry]]] = field(default_factory=list)  # each other row, and what it met
+
+
+def match(
+    rows: Iterable[tuple[int, Entry]], in_period: Iterable[Stored[Entry]], with_source_id: Iterable[Stored[Entry]]
+) -> Matching[Entry]:
+    """Match an upload's numbered rows with the stored entries in its period, and with those that share its ids."""
+    by_time: dict[datetime, list[Known[Entry]]] = defaultdict(list)
+    for stored in in_period:
+        by_time[stored.entry.time].append(Known(stored.entry, stored.id))
+    by_source_id = {stored.entry.source_id: Known(stored.entry, stored.id) for stored in with_source_id}
+
+    matching: Matching[Entry] = Matching()
+    for row, entry in rows:
+        at_same_time = by_time[entry.time][-_MAX_COMPARED:]
+        original = _find_original(entry, at_same_time)
+        if original is not None:
+            matching.accepted.append((row, original))
+            continue
+        rival = _find_rival(entry, at_same_time) or by_source_id.get(entry.source_id)
+        if rival is not None:
+            matching.conflicts.append((row, rival))
+            continue
+        new = Known(entry, id=None)
+        matching.new.append(new)
+        matching.accepted.append((row, new))
+        by_time[entry.time].append(new)
+    return matching
+
+
+def _find_original(entry: Entry, at_same_time: list[Known[Entry]]) -> Known[Entry] | None:
+    for known in at_same_time:
+        if _labels_agree(known.entry.label, entry.label) and all(
+            map(_amounts_agree, known.entry.amounts, entry.amounts)
+        ):
+            return known
+    return None
+
+
+def _find_rival(entry: Entry, at_same_time: list[Known[Entry]]) -> Known[Entry] | None:
+    for known in at_same_time:
+        is_stored = known.id is not None
+        both_have_ids = bool(known.entry.source_id and entry.source_id)
+        if is_stored and known.entry.label == entry.label and not both_have_ids:
+            return known
+    return None
+
+
+def _labels_agree(one: str | None, other: str | None) -> bool:
+    """A label that was not given agrees with any."""
+    return one is None or other is None or one == other
+
+
+def _amounts_agree(one: float | None, other: float | None) -> bool:
+    """An amount that was not given agrees with any."""
+    return one is None or other is None or abs(one - other) < _AMOUNT_TOLERANCE

@@ -1,0 +1,60 @@
+"""A patient's records, and all that was derived from them, as one JSON object."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import IO
+
+import orjson
+
+from app.glucose.units import Unit, in_unit
+from app.services import patients
+from app.services.records import shown_dose, shown_meal, shown_reading
+from app.store import calibrations, readings, risks, served
+from app.store.database import Connection
+from app.store.entries import DOSES, MEALS
+from app.store.patients import Patient
+from app.store.periods import Period
+from app.store.served import ServedForecast
+
+
+@dataclass
+class ExportedForecast:
+    at: datetime
+    method: str
+    version: str
+    level: float
+    points: list[list[float]]  # glucose, lower and upper for each step
+
+
+def write(connection: Connection, patient: Patient, period: Period, unit: Unit, file: IO[bytes]) -> None:
+    """Written item by item, so that no list is ever in memory as a whole."""
+    head = {"format": "glycast", "patient": patients.shown(patient), "unit": unit}
+    file.write(_json(head).removesuffix(b"}"))
+    stored_readings = readings.stream(connection, patient.id, period)
+    _write_list(file, "readings", (shown_reading(reading, unit) for reading in stored_readings))
+    _write_list(file, "meals", map(shown_meal, MEALS.stream(connection, patient.id, period)))
+    _write_list(file, "insulin", map(shown_dose, DOSES.stream(connection, patient.id, period)))
+    _write_list(file, "calibrations", calibrations.stream_manifests(connection, patient.id, period))
+    forecasts = served.stream(connection, patient.id, period)
+    _write_list(file, "served_forecasts", (_exported(forecast, unit) for forecast in forecasts))
+    _write_list(file, "hypo_risk", risks.stream(connection, patient.id, period))
+    file.write(b"}")
+
+
+def _write_list(file: IO[bytes], name: str, items: Iterable[object]) -> None:
+    file.write(f',"{name}":['.encode())
+    separator = b""
+    for item in items:
+        file.write(separator + _json(item))
+        separator = b","
+    file.write(b"]")
+
+
+def _json(content: object) -> bytes:
+    return orjson.dumps(content, option=orjson.OPT_UTC_Z)
+
+
+def _exported(forecast: ServedForecast, unit: Unit) -> ExportedForecast:
+    points = [[in_unit(value, unit) for value in point] for point in forecast.points]
+    return ExportedForecast(forecast.at, forecast.method, forecast.version, forecast.level, points)

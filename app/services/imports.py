@@ -1,0 +1,106 @@
+"""Import a file from a sensor's app or a food log."""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import IO
+
+from pydantic import Field
+
+from app.errors import BadInput, Notice
+from app.glucose.units import Unit
+from app.ingest import files
+from app.ingest.opening import text
+from app.ingest.settling.settle import DateOrder, Options, settle
+from app.services import storing
+from app.services.answers import Answer
+from app.services.batches import Counts, RowNote
+from app.services.context import Context
+from app.services.storing import RowReason, Tallies, Tally
+from app.store import histories, patients
+from app.store.access import Access
+
+_NO_RECORDS = Notice("no_records", "The format is known, but the file holds no readings, meals or insulin.")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Hints:
+    """What the client tells of a file, for where the file itself does not."""
+
+    timezone: str | None
+    unit: Unit | None
+    date_order: DateOrder | None
+    encoding: str | None
+
+
+class FileRowNote(RowNote):
+    row: int = Field(description="The line of a table, or the number of a JSON or XML record, from 1.")
+
+
+class FileCounts(Counts):
+    conflicting: list[FileRowNote]
+    rejected: list[FileRowNote]
+
+
+class ImportReport(Answer):
+    format: str
+    dry_run: bool
+    readings: FileCounts
+    meals: FileCounts
+    insulin: FileCounts
+    warnings: list[Notice]
+
+
+def import_file(
+    context: Context, access: Access, patient_name: str, file: IO[bytes], hints: Hints, *, dry_run: bool
+) -> ImportReport:
+    """The file is read before the patient is locked, so that their other uploads need not wait for that."""
+    encoding = text.checked_encoding(hints.encoding) if hints.encoding else None
+    format_name, draft = files.read(file, encoding)
+    with context.database.transaction() as connection:
+        patient = patients.get(connection, access, patient_name, lock=True)
+        options = Options(
+            hints.timezone or patient.timezone,
+            time.time(),
+            hints.unit,
+            hints.date_order,
+            stored=partial(histories.load_readings, connection, patient.id),
+        )
+        upload = settle(draft, options)
+        tallies = storing.store(connection, patient, upload, dry_run=dry_run)
+
+    notices = list(upload.notices)
+    if not any(tally.has_readable_rows for tally in tallies):
+        _refuse_unreadable_rows(format_name, tallies)
+        notices.append(_NO_RECORDS)
+    return ImportReport(
+        format=format_name,
+        dry_run=dry_run,
+        readings=_counts(tallies.readings),
+        meals=_counts(tallies.meals),
+        insulin=_counts(tallies.doses),
+        warnings=notices,
+    )
+
+
+def _refuse_unreadable_rows(format_name: str, tallies: Tallies) -> None:
+    """A file with no readable row is an error if it has any rows at all."""
+    for tally in tallies:
+        if tally.rejected:
+            row, reason = tally.rejected[0]
+            detail = f"The file is {format_name}, but no row can be stored. Row {row}: {reason}."
+            raise BadInput("unreadable_rows", detail)
+
+
+def _counts(tally: Tally) -> FileCounts:
+    return FileCounts(
+        stored=tally.stored,
+        duplicates=tally.duplicates,
+        conflicts=tally.conflicts,
+        conflicting=_notes(tally.conflicting),
+        rejected=_notes(tally.rejected),
+    )
+
+
+def _notes(rows: list[RowReason]) -> list[FileRowNote]:
+    return [FileRowNote(index=row, reason=reason, row=row) for row, reason in rows]

@@ -1,0 +1,187 @@
+"""A patient's meals and doses. Both are entries, and `MEALS` and `DOSES` offer the same queries on them.
+
+An uploader has its own names for an entry, `source_id` and `source_key`, by which it edits or deletes it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime
+from typing import Generic, Literal, NamedTuple, TypeVar
+
+import sqlalchemy as sa
+
+from app.errors import NotFound
+from app.store import records, tables
+from app.store.database import Connection, to_time
+from app.store.periods import Period
+from app.store.records import Deletion
+from app.store.rows import Row, Select, streamed
+
+DoseKind = Literal["bolus", "basal"]
+
+
+class MealEntry(NamedTuple):
+    time: datetime
+    carbs_g: float
+    protein_g: float | None
+    fat_g: float | None
+    fiber_g: float | None
+    calories: float | None
+    name: str | None
+    source_id: str | None
+    source_key: str | None
+
+    @property
+    def label(self) -> str | None:
+        """What tells it from another entry at the same time."""
+        return self.name
+
+    @property
+    def amounts(self) -> tuple[float | None, ...]:
+        return self.carbs_g, self.protein_g, self.fat_g, self.fiber_g, self.calories
+
+
+class DoseEntry(NamedTuple):
+    time: datetime
+    units: float
+    kind: DoseKind
+    source_id: str | None
+    source_key: str | None
+
+    @property
+    def label(self) -> str | None:
+        """What tells it from another entry at the same time."""
+        return self.kind
+
+    @property
+    def amounts(self) -> tuple[float | None, ...]:
+        return (self.units,)
+
+
+Entry = TypeVar("Entry", bound=MealEntry | DoseEntry)
+
+
+class Stored(NamedTuple, Generic[Entry]):
+    id: int
+    entry: Entry
+
+
+class Position(NamedTuple):
+    """A place in a list of records, which is ordered by time and then by id."""
+
+    time_s: float
+    id: int
+
+
+class EntryTable(Generic[Entry]):
+    def __init__(self, table: sa.Table, entry_type: Callable[..., Entry], fields: Sequence[str]) -> None:
+        self.name = table.name
+        self.entry_type = entry_type
+        self._table = table
+        self._columns = [table.c.id, *(table.c[field] for field in fields)]
+
+    def not_found(self, entry_id: int) -> NotFound:
+        noun = self.name.removesuffix("s")
+        return NotFound(f"{noun}_not_found", f"This patient has no {noun} with the id {entry_id}.")
+
+    def get(self, connection: Connection, patient_id: int, entry_id: int) -> Stored[Entry]:
+        row = connection.execute(self._select(patient_id).where(self._table.c.id == entry_id)).first()
+        if row is None:
+            raise self.not_found(entry_id)
+        return self._stored(row)
+
+    def listing(
+        self,
+        connection: Connection,
+        patient_id: int,
+        period: Period,
+        *,
+        after: Position | None = None,
+        limit: int | None = None,
+    ) -> list[Stored[Entry]]:
+        """Oldest first."""
+        columns = self._table.c
+        query = self._oldest_first(patient_id, period).limit(limit)
+        if after is not None:
+            time = to_time(after.time_s)
+            query = query.where(columns.time >= time, (columns.time > time) | (columns.id > after.id))
+        return self._fetch(connection, query)
+
+    def stream(self, connection: Connection, patient_id: int, period: Period) -> Iterator[Stored[Entry]]:
+        """All of a period's, oldest first."""
+        return map(self._stored, streamed(connection, self._oldest_first(patient_id, period)))
+
+    def newest(
+        self, connection: Connection, patient_id: int, period: Period, source_name: str | None, limit: int
+    ) -> list[Stored[Entry]]:
+        """Newest first. With a `source_name`, only those that an uploader calls so."""
+        query = self._select(patient_id, period).order_by(self._table.c.time.desc()).limit(limit)
+        if source_name is not None:
+            query = query.where(self._is_named(source_name))
+        return self._fetch(connection, query)
+
+    def any_during(self, connection: Connection, patient_id: int, period: Period) -> bool:
+        return bool(self.listing(connection, patient_id, period, limit=1))
+
+    def with_source_ids(self, connection: Connection, patient_id: int, source_ids: list[str]) -> list[Stored[Entry]]:
+        if not source_ids:
+            return []
+        query = self._select(patient_id).where(self._table.c.source_id == _any_of(source_ids))
+        return self._fetch(connection, query)
+
+    def with_source_names(self, connection: Connection, patient_id: int, names: list[str]) -> list[Stored[Entry]]:
+        """Those whose `source_id` or `source_key` is one of the names."""
+        columns = self._table.c
+        any_name = _any_of(names)
+        is_named = (columns.source_id == any_name) | (columns.source_key == any_name)
+        return self._fetch(connection, self._select(patient_id).where(columns.source_id.is_not(None), is_named))
+
+    def add(self, connection: Connection, patient_id: int, entries: Sequence[Entry]) -> list[int]:
+        """Store entries, and return their ids in the same order."""
+        if not entries:
+            return []
+        rows = [entry._asdict() | {"patient_id": patient_id} for entry in entries]
+        statement = sa.insert(self._table).returning(self._table.c.id, sort_by_parameter_order=True)
+        return list(connection.scalars(statement, rows))
+
+    def find_copy(self, connection: Connection, patient_id: int, stored: Stored[Entry]) -> int | None:
+        """The id of another entry that is the same in all but an uploader's names for it."""
+        content = stored.entry._asdict()
+        del content["source_id"], content["source_key"]
+        same = sa.select(self._table.c.id).filter_by(patient_id=patient_id, **content)
+        copy_id: int | None = connection.scalar(same.where(self._table.c.id != stored.id))
+        return copy_id
+
+    def update(self, connection: Connection, stored: Stored[Entry]) -> Stored[Entry]:
+        statement = sa.update(self._table).filter_by(id=stored.id).values(stored.entry._asdict())
+        return self._stored(connection.execute(statement.returning(*self._columns)).one())
+
+    def delete(self, connection: Connection, patient_id: int, entry_ids: Sequence[int]) -> Deletion:
+        return records.delete(connection, self._table, patient_id, self._table.c.id.in_(entry_ids))
+
+    def delete_named(self, connection: Connection, patient_id: int, source_name: str) -> Deletion:
+        return records.delete(connection, self._table, patient_id, self._is_named(source_name))
+
+    def _select(self, patient_id: int, period: Period | None = None) -> Select:
+        return sa.select(*self._columns).where(records.of_patient(self._table, patient_id, period or Period()))
+
+    def _oldest_first(self, patient_id: int, period: Period) -> Select:
+        return self._select(patient_id, period).order_by(self._table.c.time, self._table.c.id)
+
+    def _is_named(self, source_name: str) -> sa.ColumnElement[bool]:
+        return (self._table.c.source_id == source_name) | (self._table.c.source_key == source_name)
+
+    def _fetch(self, connection: Connection, query: Select) -> list[Stored[Entry]]:
+        return [self._stored(row) for row in connection.execute(query).all()]
+
+    def _stored(self, row: Row) -> Stored[Entry]:
+        entry_id, *values = row
+        return Stored(entry_id, self.entry_type(*values))
+
+
+def _any_of(names: list[str]) -> sa.ColumnElement[bool]:
+    """One array parameter, since an upload can hold more names than a statement can have parameters."""
+    return sa.any_(sa.bindparam("names", names, sa.ARRAY(sa.Text)))
+
+
+MEALS = EntryTable(tables.meals, MealEntry, MealEntry._fields)
+DOSES = EntryTable(tables.doses, DoseEntry, DoseEntry._fields)

@@ -1,0 +1,108 @@
+"""A patient's readings as rows. `histories` reads them as arrays."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from app.glucose.history import Array
+from app.store import records
+from app.store.database import Connection, driver, to_time
+from app.store.periods import Period, within
+from app.store.records import Deletion
+from app.store.rows import Select, streamed
+from app.store.tables import readings
+
+POSTGRES_EPOCH_S = 946_684_800  # its binary times count microseconds from the year 2000
+
+_COPY = "COPY readings (patient_id, time, glucose_mg_dl, at_limit) FROM STDIN (FORMAT binary)"
+_COPY_FIELDS = ("patient", "time", "glucose", "limit")
+# A row of COPY's binary format holds the number of fields, and then each field after its length.
+_COPY_ROW = np.dtype(
+    [
+        ("field_count", ">i2"),
+        ("patient_bytes", ">i4"),
+        ("patient", ">i8"),
+        ("time_bytes", ">i4"),
+        ("time", ">i8"),
+        ("glucose_bytes", ">i4"),
+        ("glucose", ">f4"),
+        ("limit_bytes", ">i4"),
+        ("limit", ">i2"),
+    ]
+)
+_COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)  # the signature, no flags and no extension
+_COPY_TRAILER = b"\xff\xff"
+
+
+class StoredReading(NamedTuple):
+    time: datetime
+    glucose_mg_dl: float
+    at_limit: int  # -1 at the sensor's low limit, 1 at its high one, and else 0
+
+
+class ReadingSpan(NamedTuple):
+    """The times of a patient's first and newest reading."""
+
+    first_s: float
+    newest_s: float
+
+    @property
+    def length_s(self) -> float:
+        return self.newest_s - self.first_s
+
+
+def add(connection: Connection, patient_id: int, time_s: Array, glucose_mg_dl: Array, at_limit: Array) -> None:
+    """Store readings that are known to be new, with their times to the millisecond."""
+    time_ms = np.rint((time_s - POSTGRES_EPOCH_S) * 1000).astype(np.int64)
+    rows = np.empty(len(time_s), _COPY_ROW)
+    rows["field_count"] = len(_COPY_FIELDS)
+    rows["patient"] = patient_id
+    rows["time"] = time_ms * 1000
+    rows["glucose"] = glucose_mg_dl
+    rows["limit"] = at_limit
+    for name in _COPY_FIELDS:
+        rows[f"{name}_bytes"] = _COPY_ROW[name].itemsize
+    with driver(connection).cursor() as cursor, cursor.copy(_COPY) as copy:
+        copy.write(_COPY_HEADER + rows.tobytes() + _COPY_TRAILER)
+
+
+def span(connection: Connection, patient_id: int) -> ReadingSpan | None:
+    ends = sa.select(sa.func.min(readings.c.time), sa.func.max(readings.c.time))
+    first, newest = connection.execute(ends.where(readings.c.patient_id == patient_id)).one()
+    if first is None:
+        return None
+    return ReadingSpan(first.timestamp(), newest.timestamp())
+
+
+def listing(
+    connection: Connection, patient_id: int, period: Period, *, after_s: float | None, limit: int
+) -> list[StoredReading]:
+    """Oldest first."""
+    query = _select(patient_id, period).order_by(readings.c.time).limit(limit)
+    if after_s is not None:
+        query = query.where(readings.c.time > to_time(after_s))
+    return [StoredReading._make(row) for row in connection.execute(query).all()]
+
+
+def newest(connection: Connection, patient_id: int, period: Period, limit: int) -> list[StoredReading]:
+    """Newest first."""
+    query = _select(patient_id, period).order_by(readings.c.time.desc()).limit(limit)
+    return [StoredReading._make(row) for row in connection.execute(query).all()]
+
+
+def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[StoredReading]:
+    """All of a period's, oldest first."""
+    query = _select(patient_id, period).order_by(readings.c.time)
+    return map(StoredReading._make, streamed(connection, query))
+
+
+def delete(connection: Connection, patient_id: int, period: Period) -> Deletion:
+    return records.delete(connection, readings, patient_id, within(readings.c.time, period))
+
+
+def _select(patient_id: int, period: Period) -> Select:
+    columns = [readings.c[name] for name in StoredReading._fields]
+    return sa.select(*columns).where(records.of_patient(readings, patient_id, period))

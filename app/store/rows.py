@@ -1,0 +1,37 @@
+"""Turn the rows of a query into typed records."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import sqlalchemy as sa
+
+from app.store.database import Connection
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Record = TypeVar("Record", bound="DataclassInstance")
+Row = sa.Row[*tuple[Any, ...]]
+Select = sa.Select[*tuple[Any, ...]]
+
+_STREAMED_ROWS = 10_000  # in one round trip
+
+
+def as_record(record_type: type[Record], row: Row) -> Record:
+    """Fill each field of a dataclass from the column of the same name."""
+    return record_type(**{field.name: getattr(row, field.name) for field in fields(record_type)})
+
+
+def first_record(record_type: type[Record], result: sa.Result[*tuple[Any, ...]]) -> Record | None:
+    row = result.first()
+    return None if row is None else as_record(record_type, row)
+
+
+def all_records(record_type: type[Record], rows: Iterable[Row]) -> list[Record]:
+    return [as_record(record_type, row) for row in rows]
+
+
+def streamed(connection: Connection, query: Select) -> Iterable[Row]:
+    """Fetch the rows in parts, so that a record of any length fits in memory."""
+    return connection.execute(query.execution_options(yield_per=_STREAMED_ROWS))
