@@ -3,6 +3,7 @@
 import tempfile
 import time
 from datetime import UTC, datetime
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -16,10 +17,27 @@ from benchmarks.timing import seconds
 from tests.ingest.samples import CLARITY_HEADER
 from tests.processes.harness import Deployment, connect
 
-_COPIES = {
+# For each table that is copied into, the statement that gives the rows a patient's id.
+_NEW_PATIENT = {
     "readings": "INSERT INTO patients (tenant_id, name, timezone) VALUES (1, gen_random_uuid(), 'UTC') RETURNING id",
     "heap": "SELECT 1",
 }
+
+
+def _simulated_rows(years: int) -> list[tuple[datetime, float]]:
+    """The time and the glucose of each reading, up to the start of yesterday."""
+    start_s = (time.time() // DAY_S - 365 * years - 1) * DAY_S
+    history = simulate(start_s + 1, start_s + 365 * years * DAY_S)
+    times = [datetime.fromtimestamp(time_s, UTC) for time_s in history.time_s]
+    return list(zip(times, history.glucose_mg_dl.tolist(), strict=True))
+
+
+def _clarity_file(rows: list[tuple[datetime, float]]) -> bytes:
+    lines = [
+        f"{number},{at:%Y-%m-%dT%H:%M:%S},EGV,,,,phone,{glucose:.0f},,,,,{300 * number},A\n"
+        for number, (at, glucose) in enumerate(rows, start=1)
+    ]
+    return (CLARITY_HEADER + "".join(lines)).encode()
 
 
 def main(folder: Path) -> Table:
@@ -40,41 +58,32 @@ def main(folder: Path) -> Table:
         Deployment(folder, log_level="warning") as deployment,
         psycopg.connect(url) as database,
     ):
-        client, names = connect(deployment.serve("--no-worker"), deployment.key()), count()
+        client = connect(deployment.serve("--no-worker"), deployment.key())
+        patient_numbers = count()
         database.execute("CREATE TABLE heap (LIKE readings)")
 
         def measure(years: int) -> None:
-            start_s = (time.time() // DAY_S - 365 * years - 1) * DAY_S
-            history = simulate(start_s + 1, start_s + 365 * years * DAY_S)
-            rows = [
-                (datetime.fromtimestamp(t, UTC), g)
-                for t, g in zip(history.time_s, history.glucose_mg_dl.tolist(), strict=True)
-            ]
-            lines = (
-                f"{i},{at:%Y-%m-%dT%H:%M:%S},EGV,,,,phone,{g:.0f},,,,,{300 * i},A\n"
-                for i, (at, g) in enumerate(rows, 1)
-            )
-            content = (CLARITY_HEADER + "".join(lines)).encode()
+            rows = _simulated_rows(years)
+            content = _clarity_file(rows)
 
             def upload() -> None:
-                client.put(path := f"/v1/patients/p{next(names)}", json={"timezone": "UTC"})
+                path = f"/v1/patients/p{next(patient_numbers)}"
+                client.put(path, json={"timezone": "UTC"})
                 assert client.post(f"{path}/imports", content=content).json()["readings"]["stored"] == len(rows)
 
             def copy(target: str) -> None:
-                ((patient_id,),) = database.execute(_COPIES[target])
+                ((patient_id,),) = database.execute(_NEW_PATIENT[target])
                 with database.cursor().copy(f"COPY {target} FROM STDIN") as stream:
                     for at, glucose in rows:
                         stream.write_row((patient_id, at, glucose, 0))
                 database.commit()
 
             import_s = seconds(upload, 3, warm=years == 1)
-            copies_s = [seconds(lambda target=target: copy(target), 3, warm=False) for target in _COPIES]
-            table.add(
-                years,
-                f"{len(rows):,}",
-                f"{import_s:.2f}",
-                *(text for s in copies_s for text in (f"{s:.2f}", f"{import_s / s:.1f}")),
-            )
+            cells = [f"{len(rows):,}", f"{import_s:.2f}"]
+            for target in _NEW_PATIENT:
+                copy_s = seconds(partial(copy, target), 3, warm=False)
+                cells += [f"{copy_s:.2f}", f"{import_s / copy_s:.1f}"]
+            table.add(years, *cells)
 
         measure(1)
         measure(10)

@@ -42,6 +42,27 @@ _CALIBRATIONS = """INSERT INTO calibrations
     FROM patients p, calibrations WHERE p.id <= 1000 AND method = 'quantile_net'"""
 
 
+def _serve_bare_route(database_url: str, stack: ExitStack) -> str:
+    """Start the baseline's server, and return its URL."""
+    port = free_port()
+    command = [sys.executable, "-m", "uvicorn", "benchmarks.bare_route:app", "--log-level", "warning"]
+    server = subprocess.Popen([*command, "--port", str(port)], env=os.environ | {"BARE_URL": database_url})
+    stack.callback(server.terminate)
+    url = f"http://127.0.0.1:{port}"
+    wait_for(lambda: httpx2.get(f"{url}/readyz", trust_env=False))
+    return url
+
+
+def _median_of(runs: list[Result]) -> Result:
+    """The median of each figure on its own."""
+    return Result(*map(median, zip(*runs, strict=True)))
+
+
+def _cpu_s(processes: list[psutil.Process]) -> float:
+    times = [process.cpu_times() for process in processes if process.is_running()]
+    return sum(each.user + each.system for each in times)
+
+
 class Bench:
     """1,000 patients with two days of readings and a calibration each, copied from one with 120 days."""
 
@@ -60,11 +81,7 @@ class Bench:
         self.calibrate(routine=False)
         self.sql(_READINGS, source=PATIENTS + 1, older=2, newer=0)
         self.sql(_CALIBRATIONS)
-        command = [sys.executable, "-m", "uvicorn", "benchmarks.bare_route:app", "--log-level", "warning"]
-        self.bare = subprocess.Popen([*command, "--port", str(port := free_port())], env=os.environ | {"BARE_URL": url})
-        stack.callback(self.bare.terminate)
-        self.bare_url = f"http://127.0.0.1:{port}"
-        wait_for(lambda: httpx2.get(f"{self.bare_url}/readyz", trust_env=False))
+        self.bare_url = _serve_bare_route(url, stack)
 
     def sql(self, statement: str, **parameters: object) -> float:
         with self.context.database.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
@@ -88,8 +105,14 @@ class Bench:
         """Turn about, so that a slow spell of the machine falls on both."""
         rows = [f"/rows/{index}" for index in range(1, PATIENTS + 1)]
         run = partial(load, connections=connections, duration_s=3)
-        runs = [(run(self.bare_url, rows), run(self.server.url, FORECASTS, self.key)) for _ in range(4)][1:]
-        bare, ours = (Result(*map(median, zip(*each, strict=True))) for each in zip(*runs, strict=True))
+        bare_runs = []
+        our_runs = []
+        for _ in range(4):
+            bare_runs.append(run(self.bare_url, rows))
+            our_runs.append(run(self.server.url, FORECASTS, self.key))
+        # The first run of each only warms it up.
+        bare = _median_of(bare_runs[1:])
+        ours = _median_of(our_runs[1:])
         figures = (f"{ours.per_second:.0f}", f"{ours.p50_ms:.1f}", f"{ours.p99_ms:.1f}", f"{bare.per_second:.0f}")
         table.add(state, connections, *figures, f"{ours.per_second / bare.per_second:.2f}")
         return ours
@@ -98,10 +121,34 @@ class Bench:
         """Of the API and Postgres together."""
         postmaster = int((self.deployment.folder / "data/postgres/postmaster.pid").read_text().split()[0])
         processes = [psutil.Process(self.server.pid), *family(postmaster)]
-        before = sum(sum(each.cpu_times()[:2]) for each in processes)
+        before_s = _cpu_s(processes)
         for name in NAMES:
             ok(send(name))
-        return 1000 * (sum(sum(each.cpu_times()[:2]) for each in processes if each.is_running()) - before) / PATIENTS
+        return 1000 * (_cpu_s(processes) - before_s) / PATIENTS
+
+
+def cost_of_one_forecast(bench: Bench, concurrent: Result) -> Table:
+    """`concurrent` is the result of 32 calls at a time."""
+
+    def ask_batch() -> httpx2.Response:
+        return bench.client.post("/v1/forecasts", json={"patient_ids": NAMES}).raise_for_status()
+
+    def one_after_another_ms(paths: list[str]) -> float:
+        return 1000 / load(bench.server.url, paths, bench.key, connections=1).per_second
+
+    in_batch_ms = 1000 * seconds(ask_batch, 9) / PATIENTS
+    costs_ms = {
+        "In a batch of 1,000": in_batch_ms,
+        "One call after another": one_after_another_ms(FORECASTS),
+        "32 calls at a time": 1000 / concurrent.per_second,
+        "One patient with 2 days, one call after another": one_after_another_ms(FORECASTS[:1]),
+        "One patient with 120 days, one call after another": one_after_another_ms(["/v1/patients/long/forecast"]),
+    }
+    assert all(item["forecast"]["model"]["personal"] for item in ask_batch().json()["items"])
+    table = Table("The cost of one patient's forecast", ("Asked", "ms a patient", "Times the batch"))
+    for asked, cost_ms in costs_ms.items():
+        table.add(asked, f"{cost_ms:.3f}", f"{cost_ms / in_batch_ms:.1f}")
+    return table
 
 
 def throughput(bench: Bench) -> list[Table]:
@@ -111,26 +158,8 @@ def throughput(bench: Bench) -> list[Table]:
     bench.freshen()
     bench.compare(table, "Idle", 1)
     bench.compare(table, "Idle", 8)
-    single = bench.compare(table, "Idle")
-    batch_s = seconds(lambda: bench.client.post("/v1/forecasts", json={"patient_ids": NAMES}).raise_for_status(), 9)
-    alone = load(bench.server.url, FORECASTS, bench.key, connections=1)
-    assert all(
-        item["forecast"]["model"]["personal"]
-        for item in ok(bench.client.post("/v1/forecasts", json={"patient_ids": NAMES}))["items"]
-    )
-    each = Table("The cost of one patient's forecast", ("Asked", "ms a patient", "Times the batch"))
-    costs = {
-        "In a batch of 1,000": 1000 * batch_s / PATIENTS,
-        "One call after another": 1000 / alone.per_second,
-        "32 calls at a time": 1000 / single.per_second,
-        **{
-            f"One patient with {days} days, one call after another": 1000
-            / load(bench.server.url, [path], bench.key, connections=1).per_second
-            for days, path in ((2, FORECASTS[0]), (120, "/v1/patients/long/forecast"))
-        },
-    }
-    for asked, cost_ms in costs.items():
-        each.add(asked, f"{cost_ms:.3f}", f"{cost_ms / (1000 * batch_s / PATIENTS):.1f}")
+    concurrent = bench.compare(table, "Idle")
+    cost_table = cost_of_one_forecast(bench, concurrent)
 
     bench.sql(_READINGS, source=PATIENTS + 1, older=21, newer=2)
     bench.freshen()
@@ -143,20 +172,18 @@ def throughput(bench: Bench) -> list[Table]:
     assert ok(bench.client.get(f"/v1/jobs/{job_id}"))["status"] == "running"
     worker.terminate()
     worker.wait()
-    return [table, each]
+    return [table, cost_table]
 
 
 def costs(bench: Bench) -> Table:
-    table, client = Table("What one patient costs", ("Part", "Measured")), bench.client
+    table = Table("What one patient costs", ("Part", "Measured"))
+    client = bench.client
     bench.sql("UPDATE patients SET calibrated_until = now()")
     reading = {"readings": [{"time": iso(time.time() + 60), "glucose": 121}]}
-    table.add(
-        "Storing a reading, CPU ms",
-        f"{bench.cpu_ms_each(lambda name: client.post(f'/v1/patients/{name}/readings', json=reading)):.2f}",
-    )
-    table.add(
-        "A forecast, CPU ms", f"{bench.cpu_ms_each(lambda name: client.get(f'/v1/patients/{name}/forecast')):.2f}"
-    )
+    storing_ms = bench.cpu_ms_each(lambda name: client.post(f"/v1/patients/{name}/readings", json=reading))
+    table.add("Storing a reading, CPU ms", f"{storing_ms:.2f}")
+    forecast_ms = bench.cpu_ms_each(lambda name: client.get(f"/v1/patients/{name}/forecast"))
+    table.add("A forecast, CPU ms", f"{forecast_ms:.2f}")
     table.add("A daily calibration, s", f"{seconds(lambda: bench.calibrate(routine=True), 3):.2f}")
     table.add("A weekly calibration, s", f"{seconds(lambda: bench.calibrate(routine=False), 3):.2f}")
 
