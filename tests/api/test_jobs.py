@@ -10,6 +10,7 @@ from app.models.base import Weights
 from app.services import calibration, jobs, upkeep
 from app.store import registry
 from app.store.artifacts import Artifact
+from tests.api.backstage import activate_arrays, own_arrays, shipped_arrays
 from tests.support import NOON_S, PATIENT, days, iso, ok, problem
 
 
@@ -136,14 +137,39 @@ def test_training_that_is_no_better_changes_nothing(tenant):
     assert ok(forecast(tenant, "t0", method="ar2"))["model"]["version"] == results[1]["compared_with"]["version"]
 
 
-@pytest.mark.parametrize("kind", ["meal_response", "meal_detection"])
-def test_the_meal_models_train_on_a_tenants_patients(tenant, kind):
+@pytest.mark.parametrize(("times_as_wide", "activated"), [(1.003, False), (1.5, True)])
+def test_training_activates_only_for_a_gain_beyond_noise(tenant, times_as_wide, activated):
+    """`ar2` trains to the same arrays each time, so a copy with a wider band is a rival that is known to be worse."""
+    for seed in range(3):
+        tenant.add_patient(f"t{seed}", days(2, seed=seed))
+    first = tenant.run_job(kind="train", model="forecast", method="ar2")["result"]["version"]
+    log_errors = own_arrays(tenant, first)["log_errors"]
+    rival = activate_arrays(tenant, "forecast", "ar2", {"log_errors": times_as_wide * log_errors})
+    result = tenant.run_job(kind="train", model="forecast", method="ar2")["result"]
+    assert result["scores"]["loss_15"] < result["compared_with"]["scores"]["loss_15"]
+    assert result["activated"] == activated
+    assert ok(forecast(tenant, "t0", method="ar2"))["model"]["version"] == (result["version"] if activated else rival)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "spoiled", "measure"),
+    [
+        ("meal_response", "hierarchical", ["coefficients"], "rmse"),  # curves far beyond any meal's
+        ("meal_detection", "rise_net", ["thresholds", "ladder"], "loss"),  # no flag, with or without a calibration
+    ],
+)
+def test_a_meal_model_trained_on_a_tenants_patients_replaces_a_useless_one(tenant, kind, method, spoiled, measure):
     for seed in range(4):
         tenant.add_patient(f"t{seed}", days(10, seed=seed))
+    arrays = shipped_arrays(kind, method)
+    for name in spoiled:
+        arrays[name] += 100
+    useless = activate_arrays(tenant, kind, method, arrays)
     result = tenant.run_job(kind="train", model=kind)["result"]
-    better = result["scores"][result["decided_by"]] < 0.998 * result["compared_with"]["scores"][result["decided_by"]]
-    active = [item["version"] for item in tenant.items("models", "/v1", kind=kind) if item["active"]]
-    assert result["activated"] == better == (result["version"] in active)
+    assert (result["decided_by"], result["compared_with"]["version"], result["activated"]) == (measure, useless, True)
+    assert result["scores"][measure] < result["compared_with"]["scores"][measure]
+    active = {item["method"]: item["version"] for item in tenant.items("models", "/v1", kind=kind) if item["active"]}
+    assert active[method] == result["version"]
 
 
 def test_training_says_what_it_lacks(tenant, monkeypatch):
