@@ -4,6 +4,7 @@ import secrets
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from types import SimpleNamespace
 
 import httpx2
@@ -71,14 +72,20 @@ def upload_until_cut_off(client, cut):
     def upload(part):
         with suppress(httpx2.TransportError):
             for start in range(100 * part, len(readings) - 100, 300):
-                if not client.post(f"{PATIENT}/readings", json={"readings": readings[start : start + 100]}).is_success:
+                response = client.post(f"{PATIENT}/readings", json={"readings": readings[start : start + 100]})
+                if not response.is_success:
+                    problem(response, 503, "database_unavailable")
                     return
                 acknowledged.extend(readings[start : start + 100])
 
     with ThreadPoolExecutor(3) as pool:
-        pool.map(upload, range(3))
-        wait_for(lambda: len(acknowledged) >= 500)
+        uploads = [pool.submit(upload, part) for part in range(3)]
+        wait_for(lambda: len(acknowledged) >= 500 or any(each.done() for each in uploads))
+        ended_before_the_cut = any(each.done() for each in uploads)
         cut()
+    for each in uploads:
+        each.result()  # raises what the thread raised
+    assert not ended_before_the_cut
     assert len(acknowledged) < len(readings) - 300
     return acknowledged
 
@@ -90,12 +97,19 @@ def assert_kept(client, acknowledged):
 
 
 def test_concurrent_uploads_of_the_same_data_store_it_once(clients):
+    """Each uploader stamps the readings a few seconds apart, so no unique index can tell that they are the same."""
     history = days(2)
-    with ThreadPoolExecutor(6) as pool:
-        reports = list(pool.map(lambda client: send(client, history), clients * 3))
-    assert sum(report["stored"] for report in reports) == len(history)
+    copies = [replace(history, time_s=history.time_s + late_s) for late_s in range(0, 30, 5)]
+
+    def stored_by_six_at_once():
+        with ThreadPoolExecutor(6) as pool:
+            return sum(report["stored"] for report in pool.map(send, clients * 3, copies))
+
+    assert stored_by_six_at_once() == len(history)
     assert len(ok(clients[1].get(f"{PATIENT}/meals"))["items"]) == len(history.meals)
-    assert len(ok(clients[1].get("/v1/jobs", params={"status": "queued"}))["items"]) <= 1
+    settled(clients[0])  # an index forbids a second job only while the first is queued
+    assert stored_by_six_at_once() == 0
+    assert [job["status"] for job in ok(clients[1].get("/v1/jobs"))["items"]] == ["succeeded"]
 
 
 def test_a_revoked_key_stops_working_on_both(site, clients):
