@@ -4,13 +4,13 @@ import numpy as np
 
 from app.glucose.history import Array
 from app.models.forecast import swarms
-from app.models.forecast.equations import A_G, A_X, LOWER, SENSOR_LOWER, SENSOR_UPPER, UPPER, C, Inputs, grid
+from app.models.forecast.equations import A_G, A_X, LOWER, SENSOR_LOWER, SENSOR_UPPER, UPPER, C, Drivers, grid
 
 _A_G_GRID = grid(A_G)
 _A_X_GRID = grid(A_X)
 
 
-def run(parameters: Array, inputs: Inputs, minutes: int) -> Array:
+def run(parameters: Array, inputs: Drivers, minutes: int) -> Array:
     """Glucose (minutes + 1, particles) for parameters (PARAMETERS, particles)."""
     a_g, k_g, s_g0, u_endo, a_x, k_x, g_start, u_unlogged, v_unlogged, x_unlogged = parameters
     u = k_g * np.interp(a_g, _A_G_GRID, inputs.carried.u) + u_unlogged
@@ -28,7 +28,7 @@ def run(parameters: Array, inputs: Inputs, minutes: int) -> Array:
     return np.array(glucose)
 
 
-def fit(inputs: Inputs, minutes: Array, readings: Array, prior: Array) -> Array:
+def fit(inputs: Drivers, minutes: Array, readings: Array, prior: Array) -> Array:
     """The (PARAMETERS, ENSEMBLE_SIZE) parameters that the two swarms choose."""
     rng = np.random.default_rng(0)
     parameters, curves, losses = _search(inputs, minutes, readings, prior, rng)
@@ -38,7 +38,7 @@ def fit(inputs: Inputs, minutes: Array, readings: Array, prior: Array) -> Array:
 
 
 def _search(
-    inputs: Inputs, minutes: Array, readings: Array, prior: Array, rng: np.random.Generator
+    inputs: Drivers, minutes: Array, readings: Array, prior: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """The first swarm: the parameters, the curve and the loss of every evaluation."""
     prior_mean, prior_sd = prior

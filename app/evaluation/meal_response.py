@@ -14,8 +14,8 @@ from app.glucose.units import DAY_S, HIGH_MG_DL
 from app.models.meal_response.base import (
     GLUCOSE,
     LOWER,
+    MIN_MEAL_G,
     SCORED,
-    SMALLEST_MEAL_G,
     UPPER,
     MealResponder,
     Prediction,
@@ -143,7 +143,7 @@ def _count_refused(history: History, observed: ObservedMeals) -> int:
     meal_times_s = meals[:, TIME]
     seen_points = np.isfinite(history.nearest(scored_times_s(meal_times_s), TOLERANCE_S)).sum(axis=1)
     is_clear = np.diff(meal_times_s, append=np.inf) >= MIN_CLEAR_S
-    is_scorable = is_clear & (seen_points >= MIN_SEEN_POINTS) & (meals[:, AMOUNT] >= SMALLEST_MEAL_G)
+    is_scorable = is_clear & (seen_points >= MIN_SEEN_POINTS) & (meals[:, AMOUNT] >= MIN_MEAL_G)
     is_answered = np.isin(np.arange(len(meals)), observed.meals_before)
     return int((is_scorable & ~is_answered)[_MIN_MEALS_BEFORE:].sum())
 

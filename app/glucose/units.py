@@ -5,6 +5,7 @@ from typing import Literal
 Unit = Literal["mg/dL", "mmol/L"]
 
 MG_DL_PER_MMOL_L = 18.01559  # the factor of Nightscout, Tidepool and xDrip+
+DECIMALS: dict[Unit, int] = {"mg/dL": 1, "mmol/L": 2}  # in answers: a digit finer than a sensor shows
 
 MINUTE_S = 60.0
 HOUR_S = 3600.0
@@ -28,7 +29,5 @@ def mg_dl_per(unit: Unit) -> float:
 
 
 def in_unit(glucose_mg_dl: float, unit: Unit) -> float:
-    """The value as an answer shows it: a digit finer than a sensor does."""
-    if unit == "mmol/L":
-        return round(float(glucose_mg_dl) / MG_DL_PER_MMOL_L, 2)
-    return round(float(glucose_mg_dl), 1)
+    """The value as an answer shows it."""
+    return round(float(glucose_mg_dl) / mg_dl_per(unit), DECIMALS[unit])

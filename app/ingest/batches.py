@@ -20,7 +20,7 @@ def add_readings(draft: Draft, items: Iterable[Any], unit: Unit | None) -> None:
             if item_unit is None:
                 draft.readings.rejected.add(index, "unit: neither mg/dL nor mmol/L")
                 continue
-        draft.reading(index, item.get("time"), item.get("glucose"), item_unit, limit=limit_named(item.get("limit")))
+        draft.add_reading(index, item.get("time"), item.get("glucose"), item_unit, limit=limit_named(item.get("limit")))
 
 
 def add_meals(draft: Draft, items: Iterable[Any]) -> None:
@@ -28,12 +28,12 @@ def add_meals(draft: Draft, items: Iterable[Any]) -> None:
         if unknown_fields := item.keys() - _MEAL_FIELDS:
             detail = f"A meal has the field {shown(min(unknown_fields))}, which is not stored. See /docs."
             draft.notice("unknown_field", detail)
-        draft.meal(index, item.get("time"), item, item.get("name"))
+        draft.add_meal(index, item.get("time"), item, item.get("name"))
 
 
 def add_doses(draft: Draft, items: Iterable[Any]) -> None:
     for index, item in _objects(items, draft.doses.rejected):
-        draft.dose(index, item.get("time"), item.get("units"), item.get("kind"))
+        draft.add_dose(index, item.get("time"), item.get("units"), item.get("kind"))
 
 
 def _objects(items: Iterable[Any], rejected: Rejections) -> Iterator[tuple[int, JsonObject]]:

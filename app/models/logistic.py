@@ -8,7 +8,7 @@ _NEWTON_STEPS = 25
 _ADDED_CURVATURE = 1e-6  # keeps a step solvable where a coefficient has no penalty and the rows say nothing of it
 
 
-def logistic(x: Array, y: Array, penalty: Array, offset: Array | float = 0.0) -> Array:
+def fit_logistic(x: Array, y: Array, penalty: Array, offset: Array | float = 0.0) -> Array:
     """The coefficients (inputs,) of a ridge logistic regression, by Newton's method.
 
     `x` is (rows, inputs), with a column of ones if an intercept is wanted. `y` (rows,) says whether each happened.

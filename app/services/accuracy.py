@@ -13,7 +13,9 @@ from app.errors import Notice
 from app.glucose import error_grid
 from app.glucose.history import Array, History
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S, Unit, in_unit
-from app.models.forecast.base import CONTEXT_S, STEP_MIN, TRUTH_WITHIN_S, Forecaster
+from app.models.forecast.base import CONTEXT_S, Forecaster
+from app.models.forecast.curves import STEP_MIN
+from app.models.forecast.outcomes import TRUTH_WITHIN_S
 from app.services import past_forecasts, periods
 from app.services.answers import SHARE_DECIMALS, Answer, OverPeriod, warnings_of
 from app.services.context import Context

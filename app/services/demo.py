@@ -55,8 +55,8 @@ def _as_draft(history: History) -> Draft:
     """The simulated records go the way of any upload. No one reads their report, so every row has the number 0."""
     draft = Draft()
     for time_s, glucose_mg_dl in zip(history.time_s, history.glucose_mg_dl, strict=True):
-        draft.reading(0, to_time(time_s), glucose_mg_dl, "mg/dL")
+        draft.add_reading(0, to_time(time_s), glucose_mg_dl, "mg/dL")
     for time_s, carbs_g, protein_g, fat_g, fiber_g, _calories in history.meals:
         nutrients = {"carbs_g": carbs_g, "protein_g": protein_g, "fat_g": fat_g, "fiber_g": fiber_g}
-        draft.meal(0, to_time(time_s), nutrients, "Simulated meal")
+        draft.add_meal(0, to_time(time_s), nutrients, "Simulated meal")
     return draft

@@ -13,10 +13,11 @@ from typing import Annotated, Any, cast
 from pydantic import Field
 
 from app.errors import GlycastError, Notice
-from app.glucose.units import MINUTE_S, Unit, mg_dl_per
+from app.glucose.units import DECIMALS, MINUTE_S, Unit, mg_dl_per
 from app.models.base import Weights
-from app.models.forecast.base import CONTEXT_S, STEP_MIN, Case, Forecaster, Forecasts
-from app.models.readiness import fit_moment
+from app.models.forecast.base import CONTEXT_S, Case, Forecaster
+from app.models.forecast.curves import STEP_MIN, Forecasts
+from app.models.readiness import ready_moment
 from app.services.answers import SHARE_DECIMALS, LastReading, ModelUsed, Point, warnings_of
 from app.services.context import Context
 from app.services.served_log import ServedLog
@@ -26,7 +27,6 @@ from app.store.database import to_time
 from app.store.histories import ForecastInput
 from app.store.served import NewForecast
 
-_GLUCOSE_DECIMALS = {"mg/dL": 1, "mmol/L": 2}  # as `in_unit` rounds a single value
 _MAX_CACHED_CALIBRATIONS = 4096
 
 
@@ -102,7 +102,7 @@ def answer(context: Context, log: ServedLog, gathered: Gathered) -> dict[str, Ou
     for patient in gathered.patients:
         try:
             calibration = _calibration_of(patient)
-            cases.append(Case(fit_moment(patient.history, gathered.at_s), calibration))
+            cases.append(Case(ready_moment(patient.history, gathered.at_s), calibration))
             fit_patients.append(patient)
         except GlycastError as refusal:
             outcomes[patient.name] = refusal
@@ -126,7 +126,7 @@ def _answers(
     at = to_time(gathered.at_s)
     steps_min = range(STEP_MIN, question.horizon_min + 1, STEP_MIN)
     step_times = [to_time(gathered.at_s + minutes * MINUTE_S) for minutes in steps_min]
-    points = (forecasts.points / mg_dl_per(unit)).round(_GLUCOSE_DECIMALS[unit])
+    points = (forecasts.points / mg_dl_per(unit)).round(DECIMALS[unit])
     # Each of the three has a row of steps for each patient. Three long lists cost less than a short one for each step.
     glucose, lower, upper = points.transpose(2, 0, 1).tolist()
     p_low_at_horizon = forecasts.p_low[:, -1].round(SHARE_DECIMALS).tolist()

@@ -10,7 +10,7 @@ from app.glucose.history import Array
 from app.glucose.units import MINUTE_S, Unit, in_unit
 from app.models.meal_response.base import MINUTES, MealResponder
 from app.models.meal_response.hierarchical import CONTEXT_S
-from app.models.readiness import fit_moment
+from app.models.readiness import ready_moment
 from app.services.answers import LastReading, ModelUsed, Point, Prediction, warnings_of
 from app.services.context import Context
 from app.services.nutrients import Nutrients
@@ -53,7 +53,7 @@ def forecast(context: Context, connection: Connection, patient: Patient, questio
     unit = question.unit
     version, model = context.active(connection, patient.tenant_id, MealResponder, question.method)
     history = histories.load(connection, patient, at_s - CONTEXT_S, at_s)
-    moment = fit_moment(history, at_s, needs_trend=False)
+    moment = ready_moment(history, at_s, needs_trend=False)
     calibration = calibrations.in_force(connection, patient.id, model.kind, version, at_s)
     weights = calibration.weights() if calibration else None
     response = model.respond(moment, question.nutrients.as_array(), question.level, weights)

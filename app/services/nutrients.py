@@ -6,7 +6,7 @@ import numpy as np
 
 from app.errors import Notice
 from app.glucose.history import NUTRIENTS, Array
-from app.models.meal_response.base import SMALLEST_MEAL_G
+from app.models.meal_response.base import MIN_MEAL_G
 
 _MAX_USUAL_CARBS_G = 250
 # Atwater's general factors.
@@ -41,7 +41,7 @@ class Nutrients:
         notices = []
         if self.fiber_g is not None and self.fiber_g > self.carbs_g:
             notices.append(_FIBER_EXCEEDS_CARBS)
-        if not SMALLEST_MEAL_G <= self.carbs_g <= _MAX_USUAL_CARBS_G:
+        if not MIN_MEAL_G <= self.carbs_g <= _MAX_USUAL_CARBS_G:
             notices.append(_UNUSUAL_PORTION)
         if self._calories_mismatch():
             detail = f"`calories` is far from the {self._macros_kcal():.0f} kcal that the macros give."

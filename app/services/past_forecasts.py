@@ -7,7 +7,9 @@ from typing import Literal
 import numpy as np
 
 from app.glucose.history import Array, History
-from app.models.forecast.base import MAX_HORIZON_MIN, STEP_MIN, Case, Forecaster, spaced_moments
+from app.models.forecast.base import Case, Forecaster
+from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
+from app.models.readiness import spaced_moments
 from app.services.context import Active
 from app.services.periods import ClosedPeriod
 from app.store import calibrations, served

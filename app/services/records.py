@@ -154,7 +154,7 @@ def _changed_meal(old: MealEntry, changes: Mapping[str, object], timezone: str, 
     """The changed meal passes the same checks as a new one."""
     fields = {**old._asdict(), "time": old.time.isoformat(), **changes}
     draft = Draft(iso_only=True)
-    draft.meal(0, fields["time"], fields, fields["name"])
+    draft.add_meal(0, fields["time"], fields, fields["name"])
     planned_s = 0 if "time" in changes else MAX_PLANNED_S  # a meal that an uploader entered ahead may keep its time
     settled = settle(draft, Options(timezone, now_s, planned_s=planned_s)).meals
     if not settled.rows:

@@ -8,7 +8,7 @@ import numpy as np
 
 from app.glucose import merging
 from app.glucose.units import HOUR_S, MINUTE_S, VERY_LOW_MG_DL
-from app.ingest.settling.draft import MAX_LISTED
+from app.ingest.settling.draft import MAX_LISTED_ROWS
 from app.ingest.settling.settle import Entries, Readings, Records
 from app.services import entry_matching, queueing
 from app.store import histories, patients, readings
@@ -35,7 +35,7 @@ class Tally:
     stored: int = 0
     duplicates: int = 0
     conflicts: int = 0
-    conflicting: list[RowReason] = field(default_factory=list)  # the first MAX_LISTED of them
+    conflicting: list[RowReason] = field(default_factory=list)  # the first MAX_LISTED_ROWS of them
     rejected: list[RowReason]  # the rows that could not be read
     earliest_stored_s: float | None = None
     entry_ids: dict[int, int | None] = field(default_factory=dict)  # by row; a new entry has none in a dry run
@@ -107,7 +107,7 @@ def _store_readings(connection: Connection, patient: Patient, upload: Readings, 
         conflicts=len(conflicts),
         conflicting=[
             RowReason(int(upload.row[index]), f"this instant already has {met_mg_dl[index]:.0f} mg/dL")
-            for index in conflicts[:MAX_LISTED]
+            for index in conflicts[:MAX_LISTED_ROWS]
         ],
         rejected=_rejected(upload),
         earliest_stored_s=float(time_s[new].min()) if len(new) else None,
@@ -137,7 +137,7 @@ def _store_entries(
         conflicts=len(matching.conflicts),
         conflicting=[
             RowReason(row, f"entry {rival.id} has this time or id, and differs")
-            for row, rival in matching.conflicts[:MAX_LISTED]
+            for row, rival in matching.conflicts[:MAX_LISTED_ROWS]
         ],
         rejected=_rejected(upload),
         earliest_stored_s=min((new.entry.time.timestamp() for new in matching.new), default=None),

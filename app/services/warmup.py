@@ -17,7 +17,7 @@ from app.models.forecast.base import Case, Forecaster
 from app.models.hypo_risk.base import RiskModel
 from app.models.meal_detection.base import Detector
 from app.models.meal_response.base import MealResponder
-from app.models.readiness import fit_moment
+from app.models.readiness import ready_moment
 from app.services.nutrients import Nutrients
 from app.settings import Settings
 from app.store.registry import Registry
@@ -64,9 +64,9 @@ def _ask(model: Model, history: History) -> None:
     match model:
         case Forecaster():
             calibration = None if model.is_slow else model.calibrate(history)
-            model.forecast([Case(fit_moment(history, _AT_S), calibration)])
+            model.forecast([Case(ready_moment(history, _AT_S), calibration)])
         case MealResponder():
-            model.respond(fit_moment(history, _AT_S), _MEAL.as_array())
+            model.respond(ready_moment(history, _AT_S), _MEAL.as_array())
         case RiskModel():
             model.assess(history, _AT_S)
         case Detector():

@@ -11,7 +11,7 @@ from app.glucose.units import DAY_S
 from app.models import catalog
 from app.models.base import Training
 from app.models.forecast.base import Case
-from app.models.readiness import fit_moment
+from app.models.readiness import ready_moment
 from app.store.artifacts import Artifact
 from tests.support import NOON_S, days
 
@@ -23,10 +23,10 @@ every_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: f"{
 def answer(model, history, personal=None):
     """Any kind's answer at noon, as numbers."""
     if model.kind == "forecast":
-        found = model.forecast([Case(fit_moment(history, NOON_S), personal)], 60)
+        found = model.forecast([Case(ready_moment(history, NOON_S), personal)], 60)
         return np.append(found.points, found.p_low)
     if model.kind == "meal_response":
-        return model.respond(fit_moment(history, NOON_S), np.array([50, 20, np.nan, 4, np.nan]), 0.9, personal).points
+        return model.respond(ready_moment(history, NOON_S), np.array([50, 20, np.nan, 4, np.nan]), 0.9, personal).points
     if model.kind == "hypo_risk":
         return np.array([model.assess(history, NOON_S).probability])
     flags = np.array(model.flags(history, "high", [(NOON_S - 3 * DAY_S, personal)] if personal else ()))
@@ -58,7 +58,7 @@ def test_saving_and_loading_changes_nothing(context, method, tmp_path):
 
 @every_method
 def test_the_same_seed_gives_the_same_model(method, monkeypatch):
-    monkeypatch.setattr("app.models.forecast.empirical._FEWEST_ERRORS", 4)
+    monkeypatch.setattr("app.models.forecast.empirical._MIN_ERRORS", 4)
     people = (
         [days(22, seed=seed) for seed in range(6)]
         if method.kind == "hypo_risk"

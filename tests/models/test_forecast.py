@@ -69,7 +69,7 @@ def five_equations(parameters, g0, weight, carbs, insulin, start):
 def test_the_kernel_agrees_with_the_five_equations():
     carbs, insulin = np.zeros(200), np.zeros(200)
     carbs[[20, 110]], insulin[[15, 70, 120]] = (60, 20), (4000, 500, 1500)
-    inputs = equations.Inputs(
+    inputs = equations.Drivers(
         120.0, 80.0, carbs[100:], insulin[100:], equations.carried_states(carbs[:100], insulin[:100], 80)
     )
     parameters = np.random.default_rng(0).uniform(equations.LOWER, equations.UPPER, (20, 10))

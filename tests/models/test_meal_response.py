@@ -12,7 +12,7 @@ from app.models.meal_response import base, equations, windows
 from app.models.meal_response.equations import COMMON, METABOLIC, NO_MEAL
 from app.models.meal_response.history_fit import Metabolism, corrected_carbs
 from app.models.meal_response.meals import CARBS, observed_meals
-from app.models.readiness import fit_moment
+from app.models.readiness import ready_moment
 from tests.models.meal_reference import absorption, solved
 from tests.support import NOON_S, PATIENT, calm, codes, days, iso, ok, problem, trace
 
@@ -64,7 +64,7 @@ def test_stored_forests_predict_as_scikit_learn_does():
 @settings(max_examples=15)
 @given(st.floats(0, 250), st.floats(0.1, 250), st.none() | st.floats(0, 80), st.integers(0, 200))
 def test_more_carbs_never_lower_a_smooth_curve(context, method, carbs_g, more_g, fat_g, step):
-    model, moment = context.registry.shipped("meal_response", method).model, fit_moment(days(6), NOON_S - 600 * step)
+    model, moment = context.registry.shipped("meal_response", method).model, ready_moment(days(6), NOON_S - 600 * step)
     less, more = (
         model.respond(moment, np.array([each, 20, fat_g, None, None], float)) for each in (carbs_g, carbs_g + more_g)
     )
@@ -84,7 +84,7 @@ def test_the_default_learns_from_the_patients_meals(context):
             at_s = meals.moments.at_s[row]
             known = replace(history, meals=history.meals[history.meal_times_s > at_s - 86_400]) if forget else history
             misses.append(
-                model.predict(fit_moment(known, at_s), meals.nutrients[row]).change[base.SCORED] - meals.change[row]
+                model.predict(ready_moment(known, at_s), meals.nutrients[row]).change[base.SCORED] - meals.change[row]
             )
         return np.sqrt(np.mean(np.square(misses)))
 

@@ -28,7 +28,8 @@ from app.api.params import (
 )
 from app.errors import GlycastError
 from app.models import catalog
-from app.models.forecast.base import MAX_HORIZON_MIN, STEP_MIN, Forecaster
+from app.models.forecast.base import Forecaster
+from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
 from app.services.forecasts import Forecast, Question
 
 router = APIRouter(prefix="/v1", tags=["predictions"])

@@ -17,7 +17,7 @@ from app.api.params import (
     UnitQuery,
 )
 from app.api.times import PeriodQuery
-from app.models.forecast.base import MAX_HORIZON_MIN, STEP_MIN
+from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
 from app.services import accuracy, summary
 from app.services.accuracy import BY_TIME_AND_SOURCE, Accuracy, Question
 from app.services.past_forecasts import Source

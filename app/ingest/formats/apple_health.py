@@ -157,20 +157,20 @@ class _Collector:
         for key, food in self._foods.items():
             amounts = food.amounts()
             if "carbs_g" in amounts:
-                self._draft.meal(food.row_number, key.time, amounts, key.name)
+                self._draft.add_meal(food.row_number, key.time, amounts, key.name)
 
     def _add_reading(self, record: Attributes, time: str) -> None:
         # A finger stick is typed in, or tied to a meal as a meter's values are.
         is_finger_stick = self._metadata.get("HKWasUserEntered") == "1" or "HKBloodGlucoseMealTime" in self._metadata
         if not is_finger_stick:
-            self._draft.reading(self._row_number, time, record.get("value"), unit_in(record.get("unit")))
+            self._draft.add_reading(self._row_number, time, record.get("value"), unit_in(record.get("unit")))
 
     def _add_dose(self, record: Attributes, time: str) -> None:
         units = record.get("value")
         is_basal = self._metadata.get("HKInsulinDeliveryReason") == _BASAL_REASON
         is_pump_rate = is_basal and record.get("endDate", time) != time
         if has_amount(units) and not is_pump_rate:
-            self._draft.dose(self._row_number, time, units, "basal" if is_basal else "bolus")
+            self._draft.add_dose(self._row_number, time, units, "basal" if is_basal else "bolus")
 
     def _add_nutrient(self, record: Attributes, time: str) -> None:
         if len(self._foods) >= MAX_ENTRIES:

@@ -89,11 +89,11 @@ def _read_row(draft: Draft, row_number: int, row: Row, columns: _Columns) -> Non
 
     carbs = cell(row, columns.carbs)
     if has_amount(carbs):
-        draft.meal(row_number, time, {"carbs_g": carbs})
+        draft.add_meal(row_number, time, {"carbs_g": carbs})
     units = cell(row, columns.bolus)
     if has_amount(units):
         is_basal = _BASAL_SOURCE.search(fold(cell(row, columns.bolus_source)))
-        draft.dose(row_number, time, units, "basal" if is_basal else "bolus")
+        draft.add_dose(row_number, time, units, "basal" if is_basal else "bolus")
 
     if has_amount(cell(row, columns.exchanges)):
         draft.meals.rejected.add(row_number, nutrients.IN_EXCHANGES)
@@ -106,9 +106,9 @@ def _add_reading(draft: Draft, row_number: int, row: Row, time: Any, columns: _C
     glucose = cell(row, columns.glucose)
     if glucose.strip():
         if fold(cell(row, columns.excluded)) != "true":
-            draft.reading(row_number, time, glucose, columns.header_unit)
+            draft.add_reading(row_number, time, glucose, columns.header_unit)
     elif beyond := _BEYOND_RANGE.search(fold(cell(row, columns.exception))):
-        draft.reading(row_number, time, "Low" if beyond["low"] else "High", None)
+        draft.add_reading(row_number, time, "Low" if beyond["low"] else "High", None)
 
 
 def _add_marker(draft: Draft, row_number: int, time: Any, marker: re.Match[str]) -> None:
@@ -118,8 +118,8 @@ def _add_marker(draft: Draft, row_number: int, time: Any, marker: re.Match[str])
     if not has_amount(marker["amount"]):
         return
     if marker["event"] == "meal":
-        draft.meal(row_number, time, {"carbs_g": marker["amount"]})
+        draft.add_meal(row_number, time, {"carbs_g": marker["amount"]})
     else:
-        draft.dose(row_number, time, marker["amount"])
+        draft.add_dose(row_number, time, marker["amount"])
         detail = "Insulin markers do not say which kind they are, and are stored as boluses."
         draft.notice("insulin_kind_assumed", detail)

@@ -55,11 +55,11 @@ def read_table(table: Table, draft: Draft) -> str | None:
                 streams[transmitter] = min(len(streams), _MAX_STREAM)
             glucose = cell(row, columns.glucose) or cell(row, columns.subtype)  # Low and High are in the subtype too
             counter = cell(row, columns.counter)
-            draft.reading(row_number, time, glucose, unit, stream=streams[transmitter], counter=counter)
+            draft.add_reading(row_number, time, glucose, unit, stream=streams[transmitter], counter=counter)
         elif has_amount(cell(row, columns.insulin)):
-            draft.dose(row_number, time, cell(row, columns.insulin), insulin_kind(cell(row, columns.subtype)))
+            draft.add_dose(row_number, time, cell(row, columns.insulin), insulin_kind(cell(row, columns.subtype)))
         elif has_amount(cell(row, columns.carbs)):
-            draft.meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
+            draft.add_meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
     return "dexcom_clarity"
 
 

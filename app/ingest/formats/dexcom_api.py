@@ -35,7 +35,7 @@ def _add_reading(draft: Draft, row_number: int, record: JsonObject, envelope: Js
     glucose = status if status in ("low", "high") else record.get("value")
     if glucose is not None:
         unit = unit_in(record.get("unit") or envelope.get("unit")) or "mg/dL"
-        draft.reading(row_number, InUtc(record.get("systemTime")), glucose, unit)
+        draft.add_reading(row_number, InUtc(record.get("systemTime")), glucose, unit)
 
 
 def _add_event(draft: Draft, row_number: int, record: JsonObject, event_type: str) -> None:
@@ -44,7 +44,7 @@ def _add_event(draft: Draft, row_number: int, record: JsonObject, event_type: st
         return
     time = InUtc(record.get("systemTime"))
     if event_type == "carbs":
-        draft.meal(row_number, time, {"carbs_g": amount})
+        draft.add_meal(row_number, time, {"carbs_g": amount})
     elif event_type == "insulin":
         kind = "basal" if fold(record.get("eventSubType")) == "longacting" else "bolus"
-        draft.dose(row_number, time, amount, kind)
+        draft.add_dose(row_number, time, amount, kind)

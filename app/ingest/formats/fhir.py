@@ -50,4 +50,4 @@ def _add_reading(draft: Draft, row_number: int, observation: JsonObject) -> None
     if quantity.get("comparator"):
         glucose = f"{quantity['comparator']}{glucose}"  # such as <40
     unit = unit_in(quantity.get("code")) or unit_in(quantity.get("unit"))
-    draft.reading(row_number, time, glucose, unit)
+    draft.add_reading(row_number, time, glucose, unit)

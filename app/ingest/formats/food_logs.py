@@ -35,4 +35,4 @@ def _read_rows(draft: Draft, table: Table, header: Header, name_column: Column) 
         helpings[serving] += 1
         if helpings[serving] > 1:  # the same name would make a second helping a duplicate
             name = f"{name} ({helpings[serving]})"
-        draft.meal(row_number, time, nutrients.cells(row, nutrient_columns), name)
+        draft.add_meal(row_number, time, nutrients.cells(row, nutrient_columns), name)

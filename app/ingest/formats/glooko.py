@@ -48,12 +48,12 @@ def read_table(table: Table, draft: Draft) -> str | None:
         time = cell(row, columns.time)
         draft.note_date(time)
         if columns.glucose is not None:
-            draft.reading(row_number, time, cell(row, columns.glucose), unit)
+            draft.add_reading(row_number, time, cell(row, columns.glucose), unit)
         if has_amount(cell(row, columns.nutrients["carbs_g"])):
-            draft.meal(row_number, time, nutrients.cells(row, columns.nutrients), cell(row, columns.name))
+            draft.add_meal(row_number, time, nutrients.cells(row, columns.nutrients), cell(row, columns.name))
         if columns.insulin_type is not None and has_amount(cell(row, columns.insulin)):
             kind = insulin_kind(cell(row, columns.insulin_type), cell(row, columns.name))
-            draft.dose(row_number, time, cell(row, columns.insulin), kind)
+            draft.add_dose(row_number, time, cell(row, columns.insulin), kind)
     return "glooko"
 
 

@@ -115,13 +115,13 @@ def _read_rows(draft: Draft, table: Table, header: Header, columns: _Columns) ->
         time = cell(row, columns.time)
         record_type, _, _ = fold(cell(row, columns.type)).partition(".")  # it may have been saved again as 0.0
         if record_type == _HISTORY:
-            draft.reading(row_number, time, cell(row, columns.history), unit)
+            draft.add_reading(row_number, time, cell(row, columns.history), unit)
         elif record_type == _SCAN:
-            draft.reading(row_number, time, cell(row, columns.scan), unit, stream=_SCAN_STREAM)
+            draft.add_reading(row_number, time, cell(row, columns.scan), unit, stream=_SCAN_STREAM)
         elif record_type == _INSULIN:
             _add_doses(draft, row_number, row, time, columns)
         elif record_type == _FOOD and has_amount(cell(row, columns.carbs)):
-            draft.meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
+            draft.add_meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
         else:
             draft.note_date(time)
             if record_type == _FOOD:
@@ -134,10 +134,10 @@ def _read_rows(draft: Draft, table: Table, header: Header, columns: _Columns) ->
 def _add_doses(draft: Draft, row_number: int, row: Row, time: Any, columns: _Columns) -> None:
     bolus_units = cell(row, columns.rapid_insulin) or _calculated_units(row, columns)
     if has_amount(bolus_units):
-        draft.dose(row_number, time, bolus_units, "bolus")
+        draft.add_dose(row_number, time, bolus_units, "bolus")
     basal_units = cell(row, columns.long_insulin)
     if has_amount(basal_units):
-        draft.dose(row_number, time, basal_units, "basal")
+        draft.add_dose(row_number, time, basal_units, "basal")
 
 
 def _calculated_units(row: Row, columns: _Columns) -> float | str:

@@ -116,7 +116,7 @@ def add_entry(draft: Draft, row: int, entry: JsonObject) -> None:
         draft.notice("status_codes", "Some entries hold a sensor status code and not glucose. They are not stored.")
         return
     time = entry.get("date") or entry.get("dateString") or entry.get("sysTime")
-    draft.reading(row, time, entry.get("sgv"), "mg/dL")
+    draft.add_reading(row, time, entry.get("sgv"), "mg/dL")
 
 
 def _is_status_code(entry: JsonObject, previous_mg_dl: float) -> bool:
@@ -138,12 +138,12 @@ def add_treatment(draft: Draft, row: int, treatment: JsonObject) -> None:
     if has_amount(treatment.get("carbs")):
         amounts = {"carbs_g": treatment["carbs"], "protein_g": treatment.get("protein"), "fat_g": treatment.get("fat")}
         name = treatment.get("foodType")
-        draft.meal(row, time, amounts, name if isinstance(name, str) else None, **source)
+        draft.add_meal(row, time, amounts, name if isinstance(name, str) else None, **source)
     if has_amount(treatment.get("insulin")):
         event_type = fold(treatment.get("eventType"))
         if event_type != "temp basal":  # a pump's rate
             kind = "basal" if "basal" in event_type else "bolus"
-            draft.dose(row, time, treatment["insulin"], kind, **source)
+            draft.add_dose(row, time, treatment["insulin"], kind, **source)
 
 
 def identity(treatment: JsonObject) -> dict[str, str | None]:

@@ -77,7 +77,7 @@ def _add_reading(draft: Draft, row_number: int, row: Row, time: Any, types: list
     if unit is None and (columns.needs_row_unit or not is_blank(unit_cell)):
         draft.readings.rejected.add(row_number, f"unit: {shown(unit_cell)} is not one of glucose")
         return
-    draft.reading(row_number, time, glucose, unit, limit=limit_named(cell(row, columns.limit)))
+    draft.add_reading(row_number, time, glucose, unit, limit=limit_named(cell(row, columns.limit)))
 
 
 def _add_meal(draft: Draft, row_number: int, row: Row, time: Any, columns: Columns) -> None:
@@ -93,13 +93,13 @@ def _add_meal(draft: Draft, row_number: int, row: Row, time: Any, columns: Colum
         name = name.removeprefix("'")  # the export puts one before a name that a spreadsheet would run as a formula
     elif not isinstance(name, str):
         name = None
-    draft.meal(row_number, time, nutrients.cells(row, columns.nutrients), name)
+    draft.add_meal(row_number, time, nutrients.cells(row, columns.nutrients), name)
 
 
 def _add_doses(draft: Draft, row_number: int, row: Row, time: Any, types: list[str], columns: Columns) -> None:
     units = cell(row, columns.bolus)
     if has_amount(units):
-        draft.dose(row_number, time, units, insulin_kind(*types))
+        draft.add_dose(row_number, time, units, insulin_kind(*types))
     basal_units = cell(row, columns.basal)
     if has_amount(basal_units):
-        draft.dose(row_number, time, basal_units, "basal")
+        draft.add_dose(row_number, time, basal_units, "basal")

@@ -61,8 +61,8 @@ def _read_row(draft: Draft, row_number: int, row: Row, columns: _Columns) -> Non
     time = cell(row, columns.time)
     is_sensors = columns.description is None or fold(cell(row, columns.description)) == "egv"
     if columns.glucose is not None and is_sensors:
-        draft.reading(row_number, time, cell(row, columns.glucose), columns.header_unit)
+        draft.add_reading(row_number, time, cell(row, columns.glucose), columns.header_unit)
     if columns.insulin is not None and has_amount(cell(row, columns.insulin)):
-        draft.dose(row_number, time, cell(row, columns.insulin))
+        draft.add_dose(row_number, time, cell(row, columns.insulin))
     if columns.carbs is not None and has_amount(cell(row, columns.carbs)):
-        draft.meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
+        draft.add_meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})

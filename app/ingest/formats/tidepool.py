@@ -54,7 +54,7 @@ def _add_record(draft: Draft, row_number: int, record: JsonObject) -> None:
     time = InUtc(record.get("time"))
     match fold(record.get("type")):
         case "cbg":
-            draft.reading(row_number, time, record.get("value"), unit_in(record.get("units")), limit=_limit(record))
+            draft.add_reading(row_number, time, record.get("value"), unit_in(record.get("units")), limit=_limit(record))
         case "food":
             _add_food(draft, row_number, time, record)
         case "wizard":
@@ -81,7 +81,7 @@ def _add_food(draft: Draft, row_number: int, time: InUtc, record: JsonObject) ->
         "fat_g": nested(record, "nutrition", "fat", "total"),
     }
     if has_amount(amounts["carbs_g"]):
-        draft.meal(row_number, time, amounts, record.get("name"))
+        draft.add_meal(row_number, time, amounts, record.get("name"))
 
 
 def _add_calculator_carbs(draft: Draft, row_number: int, time: InUtc, record: JsonObject) -> None:
@@ -91,7 +91,7 @@ def _add_calculator_carbs(draft: Draft, row_number: int, time: InUtc, record: Js
     if fold(record.get("carbUnits")) == "exchanges":
         draft.meals.rejected.add(row_number, nutrients.IN_EXCHANGES)
     else:
-        draft.meal(row_number, time, {"carbs_g": carbs})
+        draft.add_meal(row_number, time, {"carbs_g": carbs})
 
 
 def _add_pump_bolus(draft: Draft, row_number: int, time: InUtc, record: JsonObject) -> None:
@@ -104,11 +104,11 @@ def _add_pump_bolus(draft: Draft, row_number: int, time: InUtc, record: JsonObje
     except ValueError as error:
         draft.doses.rejected.add(row_number, f"units: {error}")
         return
-    draft.dose(row_number, time, units)
+    draft.add_dose(row_number, time, units)
 
 
 def _add_injection(draft: Draft, row_number: int, time: InUtc, record: JsonObject) -> None:
     units = nested(record, "dose", "total")
     if has_amount(units):
         acting_type = fold(nested(record, "formulation", "simple", "actingType"))
-        draft.dose(row_number, time, units, "basal" if acting_type in ("long", "intermediate") else "bolus")
+        draft.add_dose(row_number, time, units, "basal" if acting_type in ("long", "intermediate") else "bolus")

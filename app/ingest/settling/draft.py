@@ -19,7 +19,7 @@ from app.ingest.settling.date_order import DateEvidence
 
 MAX_READINGS = 2_000_000  # 19 years at five minutes
 MAX_ENTRIES = 200_000  # of meals, and of doses
-MAX_LISTED = 50_000  # every row that is left out is named, up to this many
+MAX_LISTED_ROWS = 50_000  # every row that is left out is named, up to this many
 
 MAX_NUTRIENTS = {"carbs_g": 1000.0, "protein_g": 1000.0, "fat_g": 1000.0, "fiber_g": 500.0, "calories": 20_000.0}
 MAX_DOSE_UNITS = 300.0
@@ -64,9 +64,11 @@ class Rejections(list[tuple[int, str]]):
     """The number of each row that is left out, with the reason."""
 
     def add(self, row: int, reason: str) -> None:
-        if len(self) == MAX_LISTED:
+        if len(self) == MAX_LISTED_ROWS:
             first_row, first_reason = self[0]
-            detail = f"Over {MAX_LISTED:,} rows cannot be read, so nothing was stored. Row {first_row}: {first_reason}."
+            detail = (
+                f"Over {MAX_LISTED_ROWS:,} rows cannot be read, so nothing was stored. Row {first_row}: {first_reason}."
+            )
             raise BadInput("unreadable_rows", detail)
         self.append((row, reason))
 
@@ -135,7 +137,7 @@ class Draft:
         self._year_first_only = year_first_only
         self._person: Any = None
 
-    def reading(
+    def add_reading(
         self,
         row: int,
         time: Any,
@@ -166,7 +168,7 @@ class Draft:
         self.last_glucose = value
         self.readings.add(row, *stamp, value, limit, UNIT_CODES[unit], stream, _counter_s(counter))
 
-    def meal(
+    def add_meal(
         self,
         row: int,
         time: Any,
@@ -187,7 +189,7 @@ class Draft:
         self.meals.add(row, *stamp)
         self.meals.entries.append({**amounts, "name": label, "source_id": source_id, "source_key": source_key})
 
-    def dose(
+    def add_dose(
         self,
         row: int,
         time: Any,

@@ -78,7 +78,7 @@ class CarriedStates(NamedTuple):
     x1: Array  # by a_x
 
 
-class Inputs(NamedTuple):
+class Drivers(NamedTuple):
     """What drives the equations from the start of a window on."""
 
     first_mg_dl: float
@@ -123,7 +123,7 @@ def _look_up(table: Array, parameter: int, value: float) -> float:
 
 
 @vector_kernel
-def run(parameters: Array, inputs: Inputs, minutes: int) -> Array:
+def run(parameters: Array, inputs: Drivers, minutes: int) -> Array:
     """Glucose (minutes + 1, particles) in mg/dL, for parameters (PARAMETERS, particles).
 
     The inner loops are over the particles, `p`, which lets them use vector instructions.

@@ -115,7 +115,8 @@ def _examples(histories: Sequence[History], per_person: int, rng: np.random.Gene
 
 def _partly_hidden_inputs(moments: Moments, rng: np.random.Generator) -> Array:
     count = len(moments)
-    short_past_s = np.exp(rng.uniform(*np.log(_SHORT_PAST_RANGE_S), count))
+    shortest, longest = np.log(_SHORT_PAST_RANGE_S)
+    short_past_s = np.exp(rng.uniform(shortest, longest, count))
     inputs = inputs_at(moments, np.where(rng.random(count) < _SHORT_PAST_SHARE, short_past_s, CONTEXT_S))
     for group, share in ((Group.LOGS, _NO_LOG_SHARE), (Group.CONDITION, _NO_CONDITION_SHARE)):
         inputs[np.ix_(rng.random(count) < share, INPUTS.group_columns(group))] = 0

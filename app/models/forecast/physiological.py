@@ -16,9 +16,12 @@ from app.glucose.history import Array, History
 from app.glucose.units import DAY_S, MINUTE_S, POSSIBLE_MG_DL
 from app.models.base import Training, Weights, require
 from app.models.forecast import equations, swarms
-from app.models.forecast.base import LEADS_MIN, Case, Curves, Forecaster, fit_moments, outcomes
+from app.models.forecast.base import Case, Forecaster
+from app.models.forecast.curves import LEADS_MIN, Curves
 from app.models.forecast.empirical import chance_of_low, error_quantiles
-from app.models.forecast.equations import LOWER, PATIENT_PARAMETERS, UPPER, Inputs
+from app.models.forecast.equations import LOWER, PATIENT_PARAMETERS, UPPER, Drivers
+from app.models.forecast.outcomes import outcomes
+from app.models.readiness import ready_moments
 
 WINDOW_MIN = 30
 _WINDOW_SLACK_MIN = 2.5  # half a five-minute step, so that jitter does not cost a window its first reading
@@ -38,7 +41,7 @@ _POOLED_LEADS = 3  # a 15-minute sensor has an outcome at only one lead in three
 class Window(NamedTuple):
     """The half hour to which the equations are fitted."""
 
-    inputs: Inputs
+    inputs: Drivers
     minutes: Array  # of each reading, counted from the first
     readings: Array  # in mg/dL
 
@@ -72,7 +75,7 @@ class PhysiologicalForecaster(Forecaster):
         summaries = []
         for case in cases:
             moments = case.moments
-            prior = (case.personal or self.weights).arrays["prior"]
+            prior = (case.calibration or self.weights).arrays["prior"]
             for last, at_s, now_mg_dl in zip(moments.last, moments.at_s, moments.glucose_mg_dl, strict=True):
                 ensemble = _fit_ensemble(moments.history, last, at_s, prior)
                 means.append(now_mg_dl + arrays["trust"] * ensemble.change_mg_dl)
@@ -84,7 +87,7 @@ class PhysiologicalForecaster(Forecaster):
 
     def calibrate(self, history: History) -> Weights:
         """The patient's prior, from the ensembles of a few evenly spaced windows that end with the newest."""
-        moments = fit_moments(history)
+        moments = ready_moments(history)
         require(len(moments), _MIN_CALIBRATION_MOMENTS, "moments with a forecast")
         spaced = np.linspace(0, len(moments) - 1, _CALIBRATION_WINDOWS + 1).astype(int)[1:].tolist()
         prior = self.weights.arrays["prior"]
@@ -97,7 +100,7 @@ class PhysiologicalForecaster(Forecaster):
         """Forecast from random windows, shared evenly among the histories, and compare with what happened."""
         rng = training.rng()
         window_count = training.settings["windows"]
-        usable = [moments for moments in map(fit_moments, histories) if len(moments)]
+        usable = [moments for moments in map(ready_moments, histories) if len(moments)]
         require(len(usable), 1, "records with a forecast")
         ensembles = []
         actual_changes = []
@@ -135,7 +138,7 @@ def window(history: History, last: int, at_s: float) -> Window:
     carbs_g = by_minute(history.meal_times_s, history.carbs_g)
     insulin_mu = by_minute(history.bolus_times_s, history.bolus_units * _MILLIUNITS_PER_UNIT)
     weight_kg = float(history.weight_kg or _USUAL_WEIGHT_KG)
-    inputs = Inputs(
+    inputs = Drivers(
         first_mg_dl=float(readings[0]),
         weight_kg=weight_kg,
         carbs_g=carbs_g[_CARRIED_MIN:],

@@ -10,7 +10,7 @@ import numpy as np
 
 from app.compiled import kernel, vector_kernel
 from app.glucose.history import Array
-from app.models.forecast.equations import LOWER, SENSOR_LOWER, SENSOR_UPPER, UPPER, Inputs, run
+from app.models.forecast.equations import LOWER, SENSOR_LOWER, SENSOR_UPPER, UPPER, Drivers, run
 
 RESTART_CHANCE = 0.1  # that a particle of either swarm is drawn afresh in place of a move
 
@@ -56,7 +56,7 @@ class _Swarm(NamedTuple):
     own_loss: Array  # (SEARCH_PARTICLES,): the loss there
 
 
-def fit(inputs: Inputs, minutes: Array, readings: Array, prior: Array, seed: int = 0) -> Array:
+def fit(inputs: Drivers, minutes: Array, readings: Array, prior: Array, seed: int = 0) -> Array:
     """The (PARAMETERS, ENSEMBLE_SIZE) parameters whose curves together match the readings and their uncertainty.
 
     `minutes` gives each reading's time from the start of the window. `prior` is (2, PARAMETERS): the means and the
@@ -75,7 +75,7 @@ def fit(inputs: Inputs, minutes: Array, readings: Array, prior: Array, seed: int
 
 @vector_kernel
 def _search(
-    inputs: Inputs, minutes: Array, readings: Array, prior_mean: Array, prior_sd: Array, rng: np.random.Generator
+    inputs: Drivers, minutes: Array, readings: Array, prior_mean: Array, prior_sd: Array, rng: np.random.Generator
 ) -> _Evaluations:
     """The first swarm: random particle swarm optimisation, of which every evaluation is kept."""
     total = SEARCH_RUNS * SEARCH_ITERATIONS * SEARCH_PARTICLES

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.glucose.history import Array
-from app.models.logistic import logistic, sigmoid
+from app.models.logistic import fit_logistic, sigmoid
 
 
 class Link(NamedTuple):
@@ -24,7 +24,7 @@ _PENALTY = Link(intercept=0.0, slope=1.0)  # the intercept is left free to match
 def fit_link(scores: Array, happened: Array) -> Link:
     """By logistic regression, from each week's score and whether a serious low followed it."""
     with_intercept = np.column_stack([np.ones(len(scores)), scores])
-    return Link(*logistic(with_intercept, happened, np.array(_PENALTY)))
+    return Link(*fit_logistic(with_intercept, happened, np.array(_PENALTY)))
 
 
 def balanced_threshold(probability: Array, happened: Array) -> float:

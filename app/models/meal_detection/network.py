@@ -11,7 +11,7 @@ from app.glucose.units import MINUTE_S
 from app.models import neural
 from app.models.base import Training, Weights
 from app.models.inputs import Input, Layout
-from app.models.logistic import logistic
+from app.models.logistic import fit_logistic
 from app.models.meal_detection.base import Detector
 from app.models.meal_detection.examples import IS_MEAL, PersonRises, cross_entropy, examples_of
 from app.models.meal_detection.rises import LAG_MIN, Rises
@@ -114,7 +114,7 @@ class RiseNetwork(Detector):
         x = neural.standardise(self.weights.arrays, _inputs(past.rises))
         penalties = [np.full(each.width, _CORRECTION_PENALTIES[each.name]) for each in CORRECTION_INPUTS.inputs]
         # The intercept is fitted and then dropped, since the threshold takes its place.
-        with_intercept = logistic(
+        with_intercept = fit_logistic(
             np.column_stack([_correction_inputs(past.rises, x), np.ones(len(x))]),
             past.targets[:, IS_MEAL],
             np.concatenate([*penalties, [_INTERCEPT_PENALTY]]),

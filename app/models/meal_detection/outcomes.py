@@ -8,7 +8,7 @@ import numpy as np
 from app.glucose.history import Array
 from app.glucose.units import MINUTE_S
 from app.models.inputs import Input, Layout
-from app.models.logistic import logistic, sigmoid
+from app.models.logistic import fit_logistic, sigmoid
 from app.models.meal_detection import labels
 from app.models.meal_detection.flagging import flagged_rows
 from app.models.meal_detection.thresholds import NORMAL, Group, ScoredRises, groups_of
@@ -58,7 +58,7 @@ def fit(people: Sequence[ScoredRises], group_thresholds: Array) -> dict[str, Arr
     penalty = np.concatenate([np.full(each.width, _PENALTIES[each.name]) for each in _EVIDENCE.inputs])
     usual_lead_s = float(np.median(np.concatenate(leads_s)))
     return {
-        "link": logistic(np.concatenate(evidence), np.concatenate(is_matched), penalty),
+        "link": fit_logistic(np.concatenate(evidence), np.concatenate(is_matched), penalty),
         "onset_lead_s": np.array([max(usual_lead_s, 0)]),
     }
 

@@ -19,7 +19,7 @@ MINUTES = np.arange(0.0, 181, _STEP_MIN)
 SCORED = slice(SCORED_STEP_MIN // _STEP_MIN, None, SCORED_STEP_MIN // _STEP_MIN)
 SCORED_MINUTES = MINUTES[SCORED]
 
-SMALLEST_MEAL_G = 10.0  # of carbs; a smaller meal is neither learned from nor scored
+MIN_MEAL_G = 10.0  # of carbs; a smaller meal is neither learned from nor scored
 GLUCOSE, LOWER, UPPER = range(3)  # the columns of Response.points
 
 _AREA_SPAN_MIN = 120

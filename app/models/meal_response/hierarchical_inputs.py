@@ -11,7 +11,7 @@ import numpy as np
 
 from app.glucose.history import Array
 from app.models.inputs import Input, Layout
-from app.models.meal_response.base import SMALLEST_MEAL_G
+from app.models.meal_response.base import MIN_MEAL_G
 from app.models.meal_response.meals import CARBS, FAT, FIBER, PROTEIN
 from app.models.meal_response.state import (
     CARB_DECAYS_H,
@@ -129,7 +129,7 @@ def inputs_of(moments: Moments, nutrients: Array) -> MealInputs:
 
 
 def _meal_values(nutrients: Array) -> dict[str, Array]:
-    carbs_g = np.clip(nutrients[:, CARBS], SMALLEST_MEAL_G, MAX_CARBS_G)
+    carbs_g = np.clip(nutrients[:, CARBS], MIN_MEAL_G, MAX_CARBS_G)
     return {
         "constant": np.ones(len(nutrients)),
         "carbs": np.log(carbs_g / TYPICAL_CARBS_G),

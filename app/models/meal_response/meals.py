@@ -6,7 +6,7 @@ import numpy as np
 
 from app.glucose.history import AMOUNT, NUTRIENTS, TIME, Array, History
 from app.glucose.units import HOUR_S, MINUTE_S
-from app.models.meal_response.base import SCORED_MINUTES, SMALLEST_MEAL_G
+from app.models.meal_response.base import MIN_MEAL_G, SCORED_MINUTES
 from app.models.readiness import STALE, Moments, moments_of
 
 # Positions in a meal's nutrients.
@@ -86,7 +86,7 @@ def observed_meals(history: History) -> ObservedMeals:
     meals = merge_entries(history.meals)
     meal_times_s = meals[:, TIME].copy()  # contiguous, as the kernels are compiled for
     every_moment = moments_of(history, meal_times_s)
-    usable = (meals[:, AMOUNT] >= SMALLEST_MEAL_G) & (every_moment.verdict != STALE)
+    usable = (meals[:, AMOUNT] >= MIN_MEAL_G) & (every_moment.verdict != STALE)
     moments = every_moment.take(usable)
 
     target_s = scored_times_s(moments.at_s)
