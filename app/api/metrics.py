@@ -27,9 +27,9 @@ class Metrics:
     def observe(self, method: str, route: str, status: int, code: str | None, elapsed_s: float) -> None:
         self._latency_of(method, route, status).observe(elapsed_s)
         if code:
-            self.count_refusal(code)
+            self.count_problem(code)
 
-    def count_refusal(self, code: str) -> None:
+    def count_problem(self, code: str) -> None:
         self._refusals.labels(code).inc()
 
     def render(self, database: Database) -> bytes:

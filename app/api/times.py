@@ -34,7 +34,7 @@ def moment_s(field: str, text: str | None, timezone: str) -> float:
     if written.has_offset:
         return written.seconds
     # In an hour that a clock change repeats, a time has two instants, of which the first is taken.
-    first_instants_s = clock.instants(np.array([written.seconds]), ZoneInfo(timezone))[0]
+    first_instants_s = clock.instants(np.array([written.seconds]), ZoneInfo(timezone)).before_s
     return float(first_instants_s.item())
 
 

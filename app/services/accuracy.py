@@ -14,7 +14,7 @@ from app.glucose import error_grid
 from app.glucose.history import Array, History
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S, Unit, in_unit
 from app.models.forecast.base import CONTEXT_S, Forecaster
-from app.models.forecast.curves import STEP_MIN
+from app.models.forecast.curves import GLUCOSE, LOWER, STEP_MIN, UPPER
 from app.models.forecast.outcomes import TRUTH_WITHIN_S
 from app.services import past_forecasts, periods
 from app.services.answers import SHARE_DECIMALS, Answer, OverPeriod, warnings_of
@@ -142,9 +142,9 @@ def report(
 
 def _at_horizon(series: Series, history: History, horizon_min: int) -> _AtHorizon:
     step = horizon_min // STEP_MIN - 1
-    glucose, lower, upper = series.points[:, step].T
+    points = series.points[:, step]
     actual = history.nearest(series.at_s + horizon_min * MINUTE_S, TRUTH_WITHIN_S)
-    return _AtHorizon(series, horizon_min, glucose, lower, upper, actual)
+    return _AtHorizon(series, horizon_min, points[:, GLUCOSE], points[:, LOWER], points[:, UPPER], actual)
 
 
 def _all_scores(all_series: list[Series], history: History, question: Question) -> Iterator[Scores]:

@@ -24,7 +24,7 @@ from app.store.patients import Patient
 from app.store.periods import Period
 from app.store.registry import Loaded, MethodName
 
-_YOUNG_RECORD_S = 2 * WEEK_S  # up to this length, a routine job does the weekly fits too
+_WEEKLY_FITS_FROM_S = 2 * WEEK_S  # up to this length, a routine job does the weekly fits too
 _POPULATION_IN_USE = "Too little data has been calibrated on, so population values are in use."
 
 
@@ -152,7 +152,7 @@ def _start(context: Context, connection: Connection, job: Job) -> _Plan:
     # Marked now, so that whatever changes these records while the job runs queues another.
     patients.mark_calibrated(connection, patient.id, span.newest_s)
     versions = _versions_to_calibrate(context, connection, patient.tenant_id)
-    if job.settings.get("routine") and span.length_s > _YOUNG_RECORD_S:
+    if job.settings.get("routine") and span.length_s > _WEEKLY_FITS_FROM_S:
         this_week = calibrations.newest_by_base_version(connection, patient.id, Period(span.newest_s - WEEK_S))
         versions = [each for each in versions if not (each.model.calibrates_weekly and each.version in this_week)]
     return _Plan(patient, versions, span.newest_s)

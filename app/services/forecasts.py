@@ -74,13 +74,14 @@ class Gathered:
         return self.patients[0].version
 
 
-async def gather(context: Context, tenant_id: int, question: Question, names: list[str]) -> Gathered:
+async def gather(context: Context, tenant_id: int, question: Question, visible_names: list[str]) -> Gathered:
+    """Each name must have passed `Access.sees`. Routes come here through `ForecastRunner`, which sees to that."""
     at_s = time.time() if question.at_s is None else question.at_s
     method = question.method.method
     patients = await histories.forecast_inputs(
         context.database,
         tenant_id,
-        names,
+        visible_names,
         method=method,
         shipped_version=context.registry.shipped_version(Forecaster.kind, method),
         start_s=at_s - CONTEXT_S,

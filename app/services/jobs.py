@@ -61,9 +61,7 @@ def report_progress(context: Context, job: Job, share: float) -> None:
 def _succeed(context: Context, job: Job, finish: Finish) -> None:
     with context.database.transaction() as connection:
         result = finish(connection)
-        is_current_attempt = jobs.mark_succeeded(connection, job, result.model_dump())
-        if not is_current_attempt:
-            connection.rollback()
+        jobs.mark_succeeded(connection, job, result.model_dump())
 
 
 def _fail(context: Context, job: Job, code: str, reason: str) -> None:

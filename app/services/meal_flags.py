@@ -77,7 +77,7 @@ def _flags(
 ) -> list[Flag]:
     timed_weights = [(calibration.data_until_s, calibration.weights()) for calibration in fitted]
     raised = model.flags(history.until(period.end_s), sensitivity, timed_weights)
-    meal_times_s = history.meals[:, 0]
+    meal_times_s = history.meal_times_s
     logged = labels.is_logged(meal_times_s, raised.detected_s)
     return [
         Flag(

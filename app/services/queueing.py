@@ -97,11 +97,12 @@ def calibrate_if_due(connection: Connection, patient: Patient, changed_s: float)
     if span is None:
         return
     calibrated_s = patient.calibrated_until.timestamp() if patient.calibrated_until else None
-    is_backfill = calibrated_s is not None and changed_s <= calibrated_s
-    is_due = is_backfill or _is_routine_calibration_due(span, calibrated_s)
+    changes_calibrated_past = calibrated_s is not None and changed_s <= calibrated_s
+    is_due = changes_calibrated_past or _is_routine_calibration_due(span, calibrated_s)
     if is_due and not jobs.is_queued_for_patient(connection, patient.id):
         subject = Subject(tenant_id=patient.tenant_id, patient_id=patient.id)
-        settings = {"routine": not is_backfill}  # a routine job leaves the weekly fits alone until they are due
+        # A routine job leaves the weekly fits alone until they are due.
+        settings = {"routine": not changes_calibrated_past}
         jobs.add(connection, "calibrate", subject, settings, automatic=True)
 
 

@@ -1,4 +1,8 @@
-"""Who may see what. Every path from a request to a patient goes through `Access`, and no other module decides."""
+"""Who may see what. Every path from a request to a patient goes through `Access`, and no other module decides.
+
+Queries take an `Access`, but for the forecast's. Requests with different keys share that one, so `ForecastRunner`
+asks `sees` of each name first.
+"""
 
 from typing import NamedTuple, Self
 

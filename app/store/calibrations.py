@@ -1,4 +1,4 @@
-"""Patients' calibrations. Each adjusts one base version, and applies from its `data_until` on."""
+"""Calibrations of patients. Each adjusts one base version from its `data_until` on; for meal flags, after it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -166,10 +166,11 @@ def set_progress(connection: Connection, job: Job, share: float) -> None:
     _update_attempt(connection, job, progress=share)
 
 
-def mark_succeeded(connection: Connection, job: Job, result: dict[str, Any]) -> bool:
-    """False if the job is gone or a later attempt has taken it over."""
+def mark_succeeded(connection: Connection, job: Job, result: dict[str, Any]) -> None:
+    """If the job is gone or a later attempt has taken it over, the whole transaction is undone instead."""
     now = sa.func.clock_timestamp()
-    return _update_attempt(connection, job, status="succeeded", progress=1, result=result, finished_at=now)
+    if not _update_attempt(connection, job, status="succeeded", progress=1, result=result, finished_at=now):
+        connection.rollback()
 
 
 def mark_failed(connection: Connection, job: Job, code: str, reason: str) -> None:

@@ -1,4 +1,4 @@
-"""The tables. Whatever belongs to a patient is removed with them by a cascading foreign key."""
+"""The tables. Whatever belongs to a patient is removed with them by a cascading foreign key, but for keys."""
 
 from typing import Any
 

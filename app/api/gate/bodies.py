@@ -27,7 +27,7 @@ def limited(scope: Scope, headers: Headers, receive: Receive, settings: Settings
 
 
 def default_to_json(scope: Scope, headers: Headers) -> None:
-    """`curl -d` calls its JSON a form. No route takes a form, and no cookie is honoured, so this is safe."""
+    """`curl -d` calls its JSON a form. No route takes a URL-encoded form or honours a cookie, so this is safe."""
     content_type = headers.get("content-type")
     if content_type is None or content_type.startswith(_TAKEN_AS_JSON):
         other_headers = [(name, value) for name, value in scope["headers"] if name != b"content-type"]

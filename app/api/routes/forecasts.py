@@ -91,7 +91,7 @@ async def batch_forecast(body: BatchIn, request: Request) -> Response:
     items = []
     for name, outcome in zip(body.patient_ids, outcomes, strict=True):
         if isinstance(outcome, GlycastError):
-            call.runtime.metrics.count_refusal(outcome.code)
+            call.runtime.metrics.count_problem(outcome.code)
             items.append(BatchItem(name, forecast=None, problem=problems.problem_of(outcome)))
         else:
             items.append(BatchItem(name, forecast=outcome, problem=None))

@@ -2,34 +2,28 @@
 
 import math
 from functools import partial
-from typing import IO, Annotated, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Path, Query, Request
-from pydantic import BaseModel, Field, JsonValue, StrictFloat, ValidationError
+from pydantic import BaseModel, Field, JsonValue
 
-from app.api import problems, uploads
+from app.api import uploads
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
-from app.api.params import DEFAULT_LEVEL, MAX_LEVEL, MIN_LEVEL, Body, PageQuery, RowId, example
-from app.ingest import experiments
-from app.ingest.experiments import Sheet, TimeUnit
-from app.ingest.opening import text
-from app.models.sensor.traces import MAX_POINTS, Trace
+from app.api.params import DEFAULT_LEVEL, MAX_LEVEL, MIN_LEVEL, PageQuery, RowId, example
+from app.api.sensor_requests import Concentration, ExperimentIn, TraceIn, read_sheet
+from app.ingest.experiments import TimeUnit
+from app.models.sensor.traces import Trace
 from app.services import queueing, sensor_estimates, sensors
 from app.services.paging import BY_ID, BY_NAME, Page
 from app.services.queueing import JobOut
 from app.services.sensor_estimates import Estimate
-from app.services.sensors import MAX_CONCENTRATION, AddedExperiment, Experiment, Sensor
+from app.services.sensors import AddedExperiment, Experiment, Sensor
 from app.store.patients import NAME_PATTERN
 
 router = APIRouter(prefix="/v1/sensors", tags=["sensors"])
 
 SensorId = Annotated[str, Path(pattern=NAME_PATTERN, description="Chosen by the client.", examples=["bench-1"])]
-Concentration = Annotated[
-    float, Field(ge=0, le=MAX_CONCENTRATION, description="In any unit, the same for all of a sensor's.")
-]
-
-_PREVIEW_BYTES = 200  # enough to tell JSON from a table
 
 
 def _example_trace(points: int) -> dict[str, JsonValue]:
@@ -38,15 +32,6 @@ def _example_trace(points: int) -> dict[str, JsonValue]:
         "minutes": [index / 2 for index in range(points)],
         "voltages": [round(2 + math.exp(-0.4 * index), 3) for index in range(points)],
     }
-
-
-class TraceIn(Body):
-    minutes: list[StrictFloat] = Field(max_length=MAX_POINTS, description="Since the sample went in.")
-    voltages: list[StrictFloat] = Field(max_length=MAX_POINTS)
-
-
-class ExperimentIn(TraceIn):
-    concentration: Concentration | None = None
 
 
 class EstimateIn(TraceIn):
@@ -96,7 +81,7 @@ async def add_experiment(
     async with uploads.upload(request, query) as (file, options):
 
         def add() -> AddedExperiment:
-            sheet = _read_sheet(file, options.time_unit)
+            sheet = read_sheet(file, options.time_unit)
             with call.transaction() as connection:
                 return sensors.add_experiment(connection, tenant_id, id, sheet, options.concentration)
 
@@ -136,20 +121,3 @@ async def estimate(id: SensorId, body: EstimateIn, call: CurrentCall) -> Estimat
     trace = Trace.checked(body.minutes, body.voltages)
     work = partial(sensor_estimates.estimate, call.context, tenant_id, id, trace, body.method, body.level)
     return await call.run_in(Lane.FITS, work)
-
-
-def _read_sheet(file: IO[bytes], time_unit: TimeUnit | None) -> Sheet:
-    is_json_object = text.preview(file.read(_PREVIEW_BYTES)).lstrip().startswith("{")
-    return _read_json_sheet(file) if is_json_object else experiments.read(file, time_unit)
-
-
-def _read_json_sheet(file: IO[bytes]) -> Sheet:
-    """The route takes files too, so FastAPI does not read its JSON. The errors here are those that it would give."""
-    encoding = text.encoding_of(file, None, lambda _code, _detail: None)
-    source = text.decoded(file, encoding)
-    try:
-        sent = ExperimentIn.model_validate_json(text.without_marks(source.read()))
-    except ValidationError as error:
-        errors = error.errors()[: problems.MAX_FIELD_ERRORS]
-        raise problems.invalid([each | {"loc": ("body", *each["loc"])} for each in errors]) from None
-    return Sheet(Trace.checked(sent.minutes, sent.voltages), sent.concentration, [])

@@ -26,7 +26,7 @@ MAX_DOSE_UNITS = 300.0
 UNIT_CODES: dict[Unit | None, int] = {None: 0, "mg/dL": 1, "mmol/L": 2}
 MAIN_STREAM = 0
 
-Entry = dict[str, Any]  # a meal or a dose, by the names of its columns in the database
+EntryFields = dict[str, Any]  # a meal or a dose, by the field names of the store's MealEntry or DoseEntry
 Parsed = TypeVar("Parsed")
 
 
@@ -109,7 +109,7 @@ class ReadingRows(Rows):
 class EntryRows(Rows):
     def __init__(self, name: str) -> None:
         super().__init__(name, MAX_ENTRIES)
-        self.entries: list[Entry] = []  # one for each row, without its time
+        self.entries: list[EntryFields] = []  # one for each row, without its time
 
 
 class Draft:

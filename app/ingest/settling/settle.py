@@ -11,7 +11,7 @@ from app.errors import Notice
 from app.glucose.history import Array
 from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL, Unit
 from app.ingest.settling import clock, date_order, glucose_values, setbacks, transmitter
-from app.ingest.settling.draft import MAIN_STREAM, Draft, Entry, EntryRows, Rejections, WrittenTimes
+from app.ingest.settling.draft import MAIN_STREAM, Draft, EntryFields, EntryRows, Rejections, WrittenTimes
 
 DateOrder = Literal["dmy", "mdy"]
 
@@ -46,7 +46,7 @@ class Readings:
 class Entries:
     """Meals or doses, each after the number of its row in the upload."""
 
-    rows: list[tuple[int, Entry]]
+    rows: list[tuple[int, EntryFields]]
     rejected: Rejections
 
 

@@ -98,7 +98,7 @@ def _change_v(trace: Trace) -> float:
 
 
 def _has_settled(trace: Trace, swing_v: float) -> bool:
-    late_change_v = abs(trace.level(0.9, 1) - trace.level(0.8, 0.9))
+    late_change_v = abs(trace.mean_v(0.9, 1) - trace.mean_v(0.8, 0.9))
     return late_change_v <= _MAX_LATE_CHANGE * max(_change_v(trace), _MIN_CHANGE_SHARE * swing_v)
 
 

@@ -20,7 +20,8 @@ from app.models.sensor.stored import Calibration
 from app.models.sensor.traces import SAME_TIME_MIN, Trace, point_noise_v
 
 _RESOLUTION = 0.002  # of the swing: no interval claims more than this, and a result this near the range is inside it
-_BIAS_LINE_COEFFICIENTS = 2  # each costs the interval a degree of freedom
+_BIAS_LINE_COEFFICIENTS = 2  # each costs the interval a degree of freedom; a parabola's third is not counted
+_DURATIONS_AT_PRESENT_RATE = 2  # tuned
 
 # A trace is unlike the calibration past these tuned limits, which only a gross change should pass.
 _MAX_SDS_FROM_PRIOR = 6
@@ -150,7 +151,7 @@ def _uncalibrated(trace: Trace, method: str | None, level: float) -> Estimate:
 
     to_go_v = max(_to_go_v(each, trace) for each in curves.values())
     # On the steep part no curve can see the end, so allow for the present rate going on.
-    to_go_v += 2 * _change_at_present_rate_v(trace)
+    to_go_v += _DURATIONS_AT_PRESENT_RATE * _change_at_present_rate_v(trace)
     sd = curve.final_voltage_sd_ + _TO_GO_SHARE * to_go_v + _RANGE_SHARE * trace.range_v
     reach_v = _t_quantile(level, point_count - len(curve.names)) * sd
     return Estimate(best_method, curve, _around(curve.final_voltage_, reach_v), None, [_UNCALIBRATED])
@@ -171,13 +172,13 @@ def _settling_curves(trace: Trace, methods: Iterable[str]) -> dict[str, Settling
 
 def _to_go_v(curve: SettlingCurve, trace: Trace) -> float:
     """From the present voltage, which is the mean of the trace's last 3%, to where the curve settles."""
-    return float(abs(curve.final_voltage_ - trace.level(0.97, 1)))
+    return float(abs(curve.final_voltage_ - trace.mean_v(0.97, 1)))
 
 
 def _change_at_present_rate_v(trace: Trace) -> float:
     """How far the voltage would go in the trace's duration, at the rate between its eighth and its last tenth."""
     share_between = 0.2
-    return abs(trace.level(0.9, 1) - trace.level(0.7, 0.8)) / share_between
+    return abs(trace.mean_v(0.9, 1) - trace.mean_v(0.7, 0.8)) / share_between
 
 
 def _bic(curve: SettlingCurve, point_count: int) -> float:

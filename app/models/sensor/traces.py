@@ -54,7 +54,7 @@ class Trace(NamedTuple):
         sizes = np.diff(starts, append=count)
         return Trace(np.add.reduceat(self.minutes, starts) / sizes, np.add.reduceat(self.voltages, starts) / sizes)
 
-    def level(self, start: float, end: float) -> float:
+    def mean_v(self, start: float, end: float) -> float:
         """The mean voltage between two shares of the trace's duration."""
         sampled_min = self.minutes[0] + self.duration_min * np.linspace(start, end, _LEVEL_SAMPLES)
         return float(np.interp(sampled_min, self.minutes, self.voltages).mean())
@@ -71,12 +71,12 @@ class Trace(NamedTuple):
     @property
     def start_v(self) -> float:
         """The mean of the first 1% of the trace."""
-        return self.level(0, 0.01)
+        return self.mean_v(0, 0.01)
 
     @property
     def settled_v(self) -> float:
         """The mean of the last 8% of the trace, which is the settled voltage if the run is complete."""
-        return self.level(0.92, 1)
+        return self.mean_v(0.92, 1)
 
 
 def point_noise_v(voltages: Array) -> float:
