@@ -51,6 +51,8 @@ _MAX_DROP_MIN = 21.0
 _MIN_DROP_MG_DL_A_MIN = 1.9  # 2, less the jitter of a sensor's clock
 _STEADY_MG_DL = 18.0
 _COMPRESSION_LASTS_S = 45 * MINUTE_S
+_REBOUND_WITHIN_S = 90 * MINUTE_S  # of the drop
+_MAX_REBOUND_PAST_LEVEL_MG_DL = 15.0  # a rise beyond this is a real one
 
 
 @kernel
@@ -122,6 +124,15 @@ def level_before_drop(time_s: Array, glucose: Array, last: int, day_fraction: fl
             if dropped and _range_before(time_s, glucose, start) <= _STEADY_MG_DL:
                 return float(glucose[start])
     return np.nan
+
+
+@kernel
+def rebound_ceiling(time_s: Array, glucose: Array, last: int, day_fraction: float) -> float:
+    """Where the rebound after a likely compression ends: at the level before the drop. Infinite without one."""
+    steady_mg_dl = level_before_drop(time_s, glucose, last, day_fraction, _REBOUND_WITHIN_S)
+    if glucose[last] <= steady_mg_dl + _MAX_REBOUND_PAST_LEVEL_MG_DL:
+        return float(max(steady_mg_dl, glucose[last]))
+    return np.inf
 
 
 @kernel

@@ -21,6 +21,15 @@ _OFFSET_STEP_S = 900  # zones change their offset on a quarter hour
 
 
 @dataclass(frozen=True, slots=True)
+class Therapy:
+    """The settings that a patient doses by."""
+
+    insulin_sensitivity_mg_dl: float  # the fall for one unit
+    carb_ratio_g: float  # the carbs that one unit covers
+    basal_units_a_day: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class History:
     """All that a model may know of a patient."""
 
@@ -33,6 +42,9 @@ class History:
     timezone: str = "UTC"
     condition: Condition | None = None
     weight_kg: float | None = None
+    therapy: Therapy | None = None
+    # Long-acting insulin, in the form of `boluses`. It tells the daily dose, and is never taken for a bolus.
+    basal_doses: Array = field(default_factory=lambda: np.empty((0, 2)))
 
     def __len__(self) -> int:
         """The number of readings."""
@@ -72,10 +84,23 @@ class History:
             glucose_mg_dl=self.glucose_mg_dl[readings],
             meals=self.meals[span(self.meal_times_s)],
             boluses=self.boluses[span(self.bolus_times_s)],
+            basal_doses=self.basal_doses[span(self.basal_doses[:, TIME])],
         )
 
     def until(self, at_s: float) -> Self:
         return self.between(-np.inf, at_s)
+
+    def with_meal(self, time_s: float, carbs_g: float) -> Self:
+        unknown = [np.nan] * (len(NUTRIENTS) - 1)
+        row = self.meal_times_s.searchsorted(time_s, "right")
+        return replace(self, meals=np.insert(self.meals, row, [time_s, carbs_g, *unknown], axis=0))
+
+    def with_bolus(self, time_s: float, units: float) -> Self:
+        row = self.bolus_times_s.searchsorted(time_s, "right")
+        return replace(self, boluses=np.insert(self.boluses, row, [time_s, units], axis=0))
+
+    def without_logs(self) -> Self:
+        return replace(self, meals=self.meals[:0], boluses=self.boluses[:0], basal_doses=self.basal_doses[:0])
 
     def thinned(self, every: int) -> Self:
         """The history as a slower sensor would have made it."""

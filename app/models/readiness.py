@@ -16,6 +16,7 @@ READY, STALE, TOO_FEW = 0, 1, 2  # the verdicts
 
 _MAX_AGE_MIN = 15  # of the newest reading
 _MAX_SLOW_SENSOR_AGE_MIN = 20
+_OLD_READING_S = 9.75 * MINUTE_S  # two readings of a 5-minute sensor are due, less the jitter of its clock
 # A trend needs half an hour. On a 5-minute sensor that is six readings, which span 25 minutes less jitter.
 _MIN_TREND_SPAN_S = 24 * MINUTE_S
 _MIN_TREND_READINGS = 3
@@ -25,11 +26,14 @@ _MIN_GAP_S = 17 * MINUTE_S
 _MIN_SLOW_SENSOR_GAP_S = 25 * MINUTE_S
 _WIDE_RANGE_TOP_MG_DL = 500.0  # some sensors go on to here
 
-_RECENT_GAP, _AT_LIMIT = 8, 16  # bits, after those of the sensor's faults
+_RECENT_GAP, _AT_LIMIT, _OLD_READING = 8, 16, 32  # bits, after those of the sensor's faults
 _NOTICES = faults.NOTICES | {
     _RECENT_GAP: Notice("recent_gap", "Readings are missing from the last half hour, so the trend is less sure."),
     _AT_LIMIT: Notice(
         "at_sensor_limit", "The newest reading is at the limit of what sensors report; glucose may lie beyond it."
+    ),
+    _OLD_READING: Notice(
+        "old_reading", "The newest reading is about ten minutes old or more, so glucose may have changed since."
     ),
 }
 
@@ -47,6 +51,7 @@ class Moments:
     slow: Array  # whether the sensor is a 15-minute one
     warnings: Array  # bits
     step: Array  # the reading that ends a step in the sensor's values; -1 without one
+    ceiling_mg_dl: Array  # where the rebound after a likely compression ends; infinite without one
     any_step: bool  # false spares a live forecast the search for one
 
     def __len__(self) -> int:
@@ -69,6 +74,7 @@ class Moments:
             slow=self.slow[which],
             warnings=self.warnings[which],
             step=self.step[which],
+            ceiling_mg_dl=self.ceiling_mg_dl[which],
             any_step=self.any_step,
         )
 
@@ -123,7 +129,7 @@ def _stale(moment: Moments) -> Refusal:
 @kernel
 def _inspect(
     time_s: Array, glucose: Array, at_s: Array, day_fraction: Array
-) -> tuple[Array, Array, Array, Array, Array, Array, bool]:
+) -> tuple[Array, Array, Array, Array, Array, Array, Array, bool]:
     """The fields of Moments from `last` on."""
     lasts = np.searchsorted(time_s, at_s, "right") - 1
     age_s = np.zeros(len(at_s))
@@ -131,6 +137,7 @@ def _inspect(
     slow = np.zeros(len(at_s), np.bool_)
     warnings = np.zeros(len(at_s), np.int64)
     step = np.full(len(at_s), -1)
+    ceiling_mg_dl = np.full(len(at_s), np.inf)
     for m, last in enumerate(lasts):
         if last < 0:
             continue
@@ -142,11 +149,14 @@ def _inspect(
             continue
         verdict[m] = READY if _has_trend(time_s, last) else TOO_FEW
         warnings[m], step[m] = faults.recent_faults(time_s, glucose, last, day_fraction[m])
+        ceiling_mg_dl[m] = faults.rebound_ceiling(time_s, glucose, last, day_fraction[m])
+        if not slow[m] and age_s[m] >= _OLD_READING_S:
+            warnings[m] |= _OLD_READING
         if _is_at_limit(glucose[last]):
             warnings[m] |= _AT_LIMIT
         if _has_recent_gap(time_s, first, last, slow[m]):
             warnings[m] |= _RECENT_GAP
-    return lasts, age_s, verdict, slow, warnings, step, bool((step >= 0).any())
+    return lasts, age_s, verdict, slow, warnings, step, ceiling_mg_dl, bool((step >= 0).any())
 
 
 @kernel

@@ -1,0 +1,72 @@
+"""Glucose if nobody eats or doses: the newest reading, a trend that fades, and what the logged entries have to do.
+
+Nothing here is learned from what happened next, since that includes what people did about it. In particular
+nothing pulls glucose up out of a low.
+"""
+
+import numpy as np
+
+from app.compiled import kernel
+from app.glucose.history import Array
+from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL
+from app.models.physiology.effects import Effects
+from app.models.readiness import Moments
+
+# The trend is the slope over this long. A part of it is the sensor's noise, and the rest fades. A rise counts
+# for less than a fall, since too low a curve is the safer mistake. All four were tuned on real nights.
+_TREND_MIN = 20.0
+_TREND_FADES_MIN = 25.0
+_FALL_KEPT, _RISE_KEPT = 0.5, 0.35
+# High glucose also falls by itself, as the tissues and the kidneys take up more. The pace is far slower than a
+# healthy body's.
+_SELF_CLEARING_ABOVE_MG_DL = 140.0
+_SELF_CLEARING_MIN = 400.0
+
+
+def no_action(drift_mg_dl: Array, effects: Effects) -> Array:
+    """(n, steps), from the drift and the effects at the same minutes after each moment."""
+    curves: Array = (drift_mg_dl + effects.net).clip(*POSSIBLE_MG_DL)
+    return curves
+
+
+def drift(moments: Moments, steps_min: Array) -> Array:
+    """(n, steps): glucose at some minutes after each moment, with no entry at work."""
+    history = moments.history
+    return _drift(
+        history.time_s,
+        history.glucose_mg_dl,
+        moments.last,
+        moments.age_s,
+        moments.step,
+        moments.ceiling_mg_dl,
+        steps_min,
+    )
+
+
+@kernel
+def _drift(
+    time_s: Array, glucose: Array, lasts: Array, age_s: Array, step: Array, ceiling_mg_dl: Array, steps_min: Array
+) -> Array:
+    curves = np.empty((len(lasts), len(steps_min)))
+    for m, last in enumerate(lasts):
+        slope = 0.0 if step[m] >= 0 else _slope(time_s, glucose, last)  # a step in the sensor's values is no trend
+        slope *= _RISE_KEPT if slope > 0 else _FALL_KEPT
+        excess_mg_dl = max(glucose[last] - _SELF_CLEARING_ABOVE_MG_DL, 0.0)
+        for index, step_min in enumerate(steps_min):
+            lead_min = step_min + age_s[m] / MINUTE_S
+            trend_mg_dl = slope * _TREND_FADES_MIN * (1 - np.exp(-lead_min / _TREND_FADES_MIN))
+            cleared_mg_dl = excess_mg_dl * (1 - np.exp(-lead_min / _SELF_CLEARING_MIN))
+            curves[m, index] = min(glucose[last] + trend_mg_dl - cleared_mg_dl, ceiling_mg_dl[m])
+    return curves
+
+
+@kernel
+def _slope(time_s: Array, glucose: Array, last: int) -> float:
+    """In mg/dL a minute."""
+    start_s = time_s[last] - _TREND_MIN * MINUTE_S
+    before = int(np.searchsorted(time_s, start_s, "right")) - 1
+    if before < 0:
+        return float((glucose[last] - glucose[0]) / _TREND_MIN)
+    share = (start_s - time_s[before]) / (time_s[before + 1] - time_s[before])
+    start_mg_dl = glucose[before] + share * (glucose[before + 1] - glucose[before])
+    return float((glucose[last] - start_mg_dl) / _TREND_MIN)
