@@ -25,6 +25,7 @@ from app.api.routes import (
     records,
     reports,
     sensors,
+    therapy,
 )
 from app.api.runtime import Runtime
 from app.services.context import Context
@@ -40,6 +41,7 @@ ROUTES = (
     records,
     nightscout,
     patients,
+    therapy,
     meal_forecasts,
     meal_flags,
     hypo_risk,

@@ -5,18 +5,21 @@ from typing import LiteralString, NamedTuple
 
 import numpy as np
 
-from app.glucose.history import NUTRIENTS, Array, Condition, History
+from app.glucose.history import NUTRIENTS, Array, Condition, History, Therapy
 from app.store.database import Connection, Database, driver, to_time
-from app.store.patients import Patient
+from app.store.patients import Patient, therapy_of
 from app.store.readings import POSTGRES_EPOCH_S
 
 _MICROSECONDS_A_SECOND = 1e6
 _POSTGRES_EPOCH_US = POSTGRES_EPOCH_S * _MICROSECONDS_A_SECOND
 _PACKED_READING = np.dtype([("time", ">i8"), ("glucose", ">f4")])
+_PACKED_DOSE = np.dtype([("time", ">f8"), ("units", ">f8"), ("is_bolus", "?")])
 _NO_MEALS = np.empty((0, 1 + len(NUTRIENTS)))  # the time, and then the nutrients
-_NO_BOLUSES = np.empty((0, 2))  # the time, and the units
+_NO_DOSES = np.empty((0, 2))  # the time, and the units
 
-# Each of the three subqueries packs the records of the patient `p` from `start` to `end`, and is NULL without any.
+# Each subquery packs records of the patient `p` up to `end`, and is NULL without any. Readings begin at `start`,
+# and entries at `log_start`.
+_IN_LOG_PERIOD: LiteralString = "patient_id = p.id AND time BETWEEN %(log_start)s AND %(end)s"
 _IN_PERIOD: LiteralString = "patient_id = p.id AND time BETWEEN %(start)s AND %(end)s"
 _READINGS: LiteralString = f"""
     (SELECT string_agg(timestamptz_send(time) || float4send(glucose_mg_dl), '')
@@ -29,18 +32,19 @@ _MEALS: LiteralString = f"""
         || float8send(coalesce(fat_g, 'NaN'))
         || float8send(coalesce(fiber_g, 'NaN'))
         || float8send(coalesce(calories, 'NaN')), '')
-     FROM (SELECT * FROM meals WHERE {_IN_PERIOD} ORDER BY time) m)"""
-_BOLUSES: LiteralString = f"""
-    (SELECT string_agg(float8send(date_part('epoch', time)) || float8send(units), '')
-     FROM (SELECT time, units FROM doses WHERE {_IN_PERIOD} AND kind = 'bolus' ORDER BY time) d)"""
+     FROM (SELECT * FROM meals WHERE {_IN_LOG_PERIOD} ORDER BY time) m)"""
+_DOSES: LiteralString = f"""
+    (SELECT string_agg(float8send(date_part('epoch', time)) || float8send(units) || boolsend(kind = 'bolus'), '')
+     FROM (SELECT time, units, kind FROM doses WHERE {_IN_LOG_PERIOD} ORDER BY time) d)"""
 
 _ONE_PATIENT: LiteralString = "FROM (SELECT %(patient)s::bigint AS id) p"
 
 # The columns are the parameters of `_forecast_input`, in order.
 _FORECAST_INPUTS: LiteralString = f"""
     SELECT p.id, p.name, p.simulated, p.timezone, p.condition, p.weight_kg,
+        p.insulin_sensitivity_mg_dl, p.carb_ratio_g, p.basal_units_a_day,
         active.version, calibration.version, calibration.manifest, calibration.arrays,
-        {_READINGS}, {_MEALS}, {_BOLUSES}
+        {_READINGS}, {_MEALS}, {_DOSES}
     FROM (
         SELECT coalesce(
             (SELECT version FROM active_models
@@ -70,9 +74,9 @@ class ForecastInput(NamedTuple):
 
 
 def load(connection: Connection, patient: Patient, start_s: float, end_s: float) -> History:
-    query = f"SELECT {_READINGS}, {_MEALS}, {_BOLUSES} {_ONE_PATIENT}"
-    readings, meals, boluses = _fetch_one(connection, query, patient.id, start_s, end_s)
-    return _history(readings, meals, boluses, patient.timezone, patient.condition, patient.weight_kg)
+    query = f"SELECT {_READINGS}, {_MEALS}, {_DOSES} {_ONE_PATIENT}"
+    readings, meals, doses = _fetch_one(connection, query, patient.id, start_s, end_s)
+    return _history(readings, meals, doses, patient.timezone, patient.condition, patient.weight_kg, patient.therapy)
 
 
 def load_readings(connection: Connection, patient_id: int, start_s: float, end_s: float) -> tuple[Array, Array]:
@@ -89,6 +93,7 @@ async def forecast_inputs(
     method: str,
     shipped_version: str,
     start_s: float,
+    log_start_s: float,
     end_s: float,
 ) -> list[ForecastInput]:
     """In one round trip: the patients' records, the active version, and each one's calibration for it.
@@ -101,6 +106,7 @@ async def forecast_inputs(
         "method": method,
         "shipped": shipped_version,
         "start": to_time(start_s),
+        "log_start": to_time(log_start_s),
         "end": to_time(end_s),
     }
     return [_forecast_input(*row) for row in await database.fetch(_FORECAST_INPUTS, parameters)]
@@ -113,22 +119,31 @@ def _forecast_input(
     timezone: str,
     condition: Condition | None,
     weight_kg: float | None,
+    insulin_sensitivity_mg_dl: float | None,
+    carb_ratio_g: float | None,
+    basal_units_a_day: float | None,
     version: str,
     calibration_version: str | None,
     manifest: str | None,
     arrays: bytes | None,
     readings: bytes | None,
     meals: bytes | None,
-    boluses: bytes | None,
+    doses: bytes | None,
 ) -> ForecastInput:
-    history = _history(readings, meals, boluses, timezone, condition, weight_kg)
+    therapy = therapy_of(insulin_sensitivity_mg_dl, carb_ratio_g, basal_units_a_day)
+    history = _history(readings, meals, doses, timezone, condition, weight_kg, therapy)
     return ForecastInput(patient_id, name, simulated, history, version, calibration_version, manifest, arrays)
 
 
 def _fetch_one(
     connection: Connection, query: LiteralString, patient_id: int, start_s: float, end_s: float
 ) -> tuple[bytes | None, ...]:
-    parameters = {"patient": patient_id, "start": to_time(start_s), "end": to_time(end_s)}
+    parameters = {
+        "patient": patient_id,
+        "start": to_time(start_s),
+        "log_start": to_time(start_s),
+        "end": to_time(end_s),
+    }
     (row,) = driver(connection).execute(query, parameters, binary=True).fetchall()
     return tuple(row)
 
@@ -136,15 +151,25 @@ def _fetch_one(
 def _history(
     readings: bytes | None,
     meals: bytes | None,
-    boluses: bytes | None,
+    doses: bytes | None,
     timezone: str,
     condition: Condition | None,
     weight_kg: float | None,
+    therapy: Therapy | None,
 ) -> History:
     time_s, glucose_mg_dl = _unpack_readings(readings)
-    meal_rows = _unpack_entries(meals, _NO_MEALS)
-    bolus_rows = _unpack_entries(boluses, _NO_BOLUSES)
-    return History(time_s, glucose_mg_dl, meal_rows, bolus_rows, timezone, condition, weight_kg)
+    meal_rows = _unpack_meals(meals)
+    boluses, basal_doses = _unpack_doses(doses)
+    return History(time_s, glucose_mg_dl, meal_rows, boluses, timezone, condition, weight_kg, therapy, basal_doses)
+
+
+def _unpack_doses(packed: bytes | None) -> tuple[Array, Array]:
+    """The boluses, and the basal doses."""
+    if not packed:
+        return _NO_DOSES, _NO_DOSES
+    rows = np.frombuffer(packed, _PACKED_DOSE)
+    doses = np.column_stack([rows["time"], rows["units"]]).astype(np.float64)
+    return doses[rows["is_bolus"]], doses[~rows["is_bolus"]]
 
 
 def _unpack_readings(packed: bytes | None) -> tuple[Array, Array]:
@@ -156,8 +181,7 @@ def _unpack_readings(packed: bytes | None) -> tuple[Array, Array]:
     return time_s, rows["glucose"].astype(np.float64)
 
 
-def _unpack_entries(packed: bytes | None, empty: Array) -> Array:
-    """Rows with as many columns as `empty` has."""
+def _unpack_meals(packed: bytes | None) -> Array:
     if not packed:
-        return empty
-    return np.frombuffer(packed, ">f8").astype(np.float64).reshape(-1, empty.shape[1])
+        return _NO_MEALS
+    return np.frombuffer(packed, ">f8").astype(np.float64).reshape(-1, _NO_MEALS.shape[1])

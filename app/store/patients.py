@@ -1,6 +1,6 @@
 """Patients. Every read for a request starts from those that its `Access` sees."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
 from app.errors import NotFound
-from app.glucose.history import Condition
+from app.glucose.history import Condition, Therapy
 from app.store.access import Access
 from app.store.database import Connection, to_time
 from app.store.rows import Select, all_records, first_record
@@ -37,11 +37,25 @@ class Patient:
     simulated: bool
     created_at: datetime
     calibrated_until: datetime | None  # the newest reading that a calibration job has taken up
+    insulin_sensitivity_mg_dl: float | None
+    carb_ratio_g: float | None
+    basal_units_a_day: float | None
+
+    @property
+    def therapy(self) -> Therapy | None:
+        return therapy_of(self.insulin_sensitivity_mg_dl, self.carb_ratio_g, self.basal_units_a_day)
 
 
 class Saved(NamedTuple):
     patient: Patient
     is_new_or_changed: bool
+
+
+def therapy_of(sensitivity_mg_dl: float | None, carb_ratio_g: float | None, basal: float | None) -> Therapy | None:
+    """From the three columns."""
+    if sensitivity_mg_dl is None or carb_ratio_g is None:
+        return None
+    return Therapy(sensitivity_mg_dl, carb_ratio_g, basal)
 
 
 def not_found(name: str) -> NotFound:
@@ -102,6 +116,11 @@ def delete(connection: Connection, patient: Patient) -> None:
     """Keys hold a patient's name and no foreign key, so they do not cascade like the rest."""
     connection.execute(sa.delete(patients).where(patients.c.id == patient.id))
     connection.execute(sa.delete(keys).filter_by(tenant_id=patient.tenant_id, patient_name=patient.name))
+
+
+def set_therapy(connection: Connection, patient_id: int, therapy: Therapy | None) -> None:
+    values = dict.fromkeys(field.name for field in fields(Therapy)) if therapy is None else asdict(therapy)
+    _update(connection, patient_id, **values)
 
 
 def mark_risk_due(connection: Connection, patient_id: int, wait: timedelta = timedelta(0)) -> None:

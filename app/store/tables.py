@@ -91,6 +91,10 @@ patients = sa.Table(
     _defaults_to_now(),
     sa.Column("calibrated_until", Time),  # the newest reading that a calibration job has taken up
     _defaults_to_now("risk_due_at"),
+    sa.Column("insulin_sensitivity_mg_dl", sa.Double),
+    sa.Column("carb_ratio_g", sa.Double),
+    sa.Column("basal_units_a_day", sa.Double),
+    sa.CheckConstraint("(insulin_sensitivity_mg_dl IS NULL) = (carb_ratio_g IS NULL)", name="therapy"),
     sa.UniqueConstraint("tenant_id", "name"),
     sa.CheckConstraint("condition IN ('none', 'prediabetes', 'type2', 'type1')", name="condition"),
     sa.Index(None, "risk_due_at"),

@@ -85,6 +85,9 @@ OF_A_PATIENT = [
     Call("POST", f"{PATIENT}/insulin", body={"doses": [{"time": AT, "units": 2, "kind": "bolus"}]}, writes=True),
     Call("GET", f"{PATIENT}/insulin/{{dose_id}}"),
     Call("DELETE", f"{PATIENT}/insulin/{{dose_id}}", writes=True),
+    Call("GET", f"{PATIENT}/therapy"),
+    Call("PUT", f"{PATIENT}/therapy", body={"insulin_sensitivity_mg_dl": 60, "carb_ratio_g": 15}, writes=True),
+    Call("DELETE", f"{PATIENT}/therapy", writes=True),
     Call("GET", f"{PATIENT}/summary"),
     Call("GET", f"{PATIENT}/calibration"),
     Call("GET", f"{PATIENT}/forecast", {"at": "2025-06-18T12:00"}),  # a local time needs the patient's zone first
@@ -164,6 +167,7 @@ _CLINICS_ROWS = {
 def clinic(tenant):
     """Zoe has worn a sensor for long enough that every model answers."""
     tenant.add_patient("zoe", trace([*calm(520, 180), 187], step_min=15))
+    ok(tenant.request("PUT", f"{ZOE}/therapy", json={"insulin_sensitivity_mg_dl": 45, "carb_ratio_g": 12}))
     tenant.add_patient("max")
     zoe = tenant.for_patient("zoe")
     ok(zoe.request("POST", "/api/v1/treatments", json=[TREATMENT | {"insulin": 3}]))

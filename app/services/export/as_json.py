@@ -29,7 +29,7 @@ class ExportedForecast:
 
 def write(connection: Connection, patient: Patient, period: Period, unit: Unit, file: IO[bytes]) -> None:
     """Written item by item, so that no list is ever in memory as a whole."""
-    head = {"format": "glycast", "patient": patients.shown(patient), "unit": unit}
+    head = {"format": "glycast", "patient": patients.shown(patient), "therapy": patient.therapy, "unit": unit}
     file.write(_json(head).removesuffix(b"}"))
     stored_readings = readings.stream(connection, patient.id, period)
     _write_list(file, "readings", (shown_reading(reading, unit) for reading in stored_readings))

@@ -1,0 +1,42 @@
+"""The settings that a patient doses by. Glycast reads them to forecast, and never suggests a dose or a setting."""
+
+from fastapi import APIRouter
+from pydantic import Field
+
+from app.api.call import CurrentCall
+from app.api.params import Body, PatientId, example
+from app.glucose.history import Therapy
+from app.services import therapy
+
+router = APIRouter(prefix="/v1/patients/{id}/therapy", tags=["patients"])
+
+
+class TherapyIn(Body):
+    model_config = example({"insulin_sensitivity_mg_dl": 45, "carb_ratio_g": 12, "basal_units_a_day": 20})
+
+    # Under 5, it is more likely a figure in mmol/L, which would make insulin look harmless.
+    insulin_sensitivity_mg_dl: float = Field(
+        ge=5, le=1000, strict=True, description="The fall for one unit. Multiply a figure in mmol/L by 18."
+    )
+    carb_ratio_g: float = Field(ge=1, le=200, strict=True, description="The carbs that one unit covers.")
+    basal_units_a_day: float | None = Field(None, ge=0, le=500, strict=True)
+
+
+@router.put("")
+def put_therapy(id: PatientId, body: TherapyIn, call: CurrentCall) -> Therapy:
+    """They hold from the next request on, also for a replay of an earlier moment."""
+    settings = Therapy(body.insulin_sensitivity_mg_dl, body.carb_ratio_g, body.basal_units_a_day)
+    with call.write_patient(id) as (connection, patient):
+        return therapy.put(connection, patient, settings)
+
+
+@router.get("")
+def get_therapy(id: PatientId, call: CurrentCall) -> Therapy:
+    return therapy.get(call.patient(id))
+
+
+@router.delete("", status_code=204)
+def delete_therapy(id: PatientId, call: CurrentCall) -> None:
+    """The sensitivities then come from the logged insulin and the weight again."""
+    with call.write_patient(id) as (connection, patient):
+        therapy.delete(connection, patient)

@@ -1,0 +1,33 @@
+"""A patient's therapy settings, which tell the models how strongly insulin and carbs act on them."""
+
+import math
+
+from app.errors import NotFound
+from app.glucose.history import Therapy
+from app.services import queueing
+from app.store import patients
+from app.store.database import Connection
+from app.store.patients import Patient
+
+
+def get(patient: Patient) -> Therapy:
+    if patient.therapy is None:
+        detail = f"This patient has no therapy settings. PUT /v1/patients/{patient.name}/therapy gives them."
+        raise NotFound("therapy_not_found", detail)
+    return patient.therapy
+
+
+def put(connection: Connection, patient: Patient, therapy: Therapy) -> Therapy:
+    if therapy != patient.therapy:
+        _change(connection, patient, therapy)
+    return therapy
+
+
+def delete(connection: Connection, patient: Patient) -> None:
+    get(patient)
+    _change(connection, patient, None)
+
+
+def _change(connection: Connection, patient: Patient, therapy: Therapy | None) -> None:
+    patients.set_therapy(connection, patient.id, therapy)
+    queueing.calibrate_if_due(connection, patient, changed_s=-math.inf)  # a calibration refines these settings
