@@ -13,9 +13,10 @@ from app.errors import Notice
 from app.glucose import error_grid
 from app.glucose.history import Array, History
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S, Unit, in_unit
-from app.models.forecast.base import CONTEXT_S, Forecaster
+from app.models.forecast.base import Forecaster
 from app.models.forecast.curves import GLUCOSE, LOWER, STEP_MIN, UPPER
 from app.models.forecast.outcomes import TRUTH_WITHIN_S
+from app.models.physiology.body import LOG_CONTEXT_S
 from app.services import past_forecasts, periods
 from app.services.answers import SHARE_DECIMALS, Answer, OverPeriod, warnings_of
 from app.services.context import Context
@@ -28,7 +29,7 @@ from app.store.periods import Period
 
 _MAX_PERIOD_S = 92 * DAY_S
 _DEFAULT_PERIOD_S = 14 * DAY_S
-_OUTCOMES_WITHIN_S = 2 * HOUR_S  # after the period, which is more than any horizon
+_OUTCOMES_WITHIN_S = 3 * HOUR_S  # after the period, which is more than any horizon
 _SCORED_HORIZONS_MIN = (15, 30, 60)
 _REPLAY_IN_SAMPLE = Notice(
     "replay_in_sample",
@@ -112,15 +113,18 @@ def report(
         connection, patient, question.period, default_length_s=_DEFAULT_PERIOD_S, max_length_s=_MAX_PERIOD_S
     )
     outcomes_until_s = min(period.end_s + _OUTCOMES_WITHIN_S, question.period.known_until_s)
-    history = histories.load(connection, patient, period.start_s - CONTEXT_S, outcomes_until_s)
+    history = histories.load(connection, patient, period.start_s - LOG_CONTEXT_S, outcomes_until_s)
     active = context.active(connection, patient.tenant_id, Forecaster, question.method)
+    if question.source != "served":
+        active.model.check_horizon(question.horizon_min)
 
     all_series: list[Series] = []
     notices = []
     if question.source != "replayed":
         all_series += past_forecasts.served_live(connection, patient, active.model.method, period)
     if question.source != "served":
-        replay = past_forecasts.replayed(connection, patient, active, history, period, question.level)
+        longest_min = max(*_SCORED_HORIZONS_MIN, question.horizon_min)
+        replay = past_forecasts.replayed(connection, patient, active, history, period, longest_min, question.level)
         if replay is not None:
             all_series.append(replay)
         if not context.registry.is_shipped(active.version):

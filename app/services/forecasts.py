@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Literal, cast
 
 from pydantic import Field
 
@@ -17,6 +17,9 @@ from app.glucose.units import DECIMALS, MINUTE_S, Unit, mg_dl_per
 from app.models.base import Weights
 from app.models.forecast.base import CONTEXT_S, Case, Forecaster
 from app.models.forecast.curves import STEP_MIN, Forecasts
+from app.models.forecast.outlook import Outlook, outlook
+from app.models.physiology.body import LOG_CONTEXT_S, UNREFINED, Source, takes_insulin
+from app.models.physiology.refinement import refinement_in
 from app.models.readiness import ready_moment
 from app.services.answers import SHARE_DECIMALS, LastReading, ModelUsed, Point, warnings_of
 from app.services.context import Context
@@ -42,13 +45,42 @@ class Question:
 
 
 @dataclass
+class ForecastPoint(Point):
+    if_no_action: Annotated[
+        float | None, Field(description="Glucose if nobody eats or doses; null for someone on no insulin.")
+    ]
+
+
+@dataclass
+class OnBoard:
+    """What is logged and has yet to act. Long-acting insulin is not counted."""
+
+    carbs_g: float
+    insulin_units: float
+
+
+SourceName = Literal["therapy", "logged_insulin", "weight", "typical_adult"]
+_SOURCE_NAMES = {source.value: cast(SourceName, source.name.lower()) for source in Source}
+
+
+@dataclass
+class Sensitivities:
+    """Where the effect of a unit and of a gram came from."""
+
+    source: SourceName
+    calibrated: Annotated[bool, Field(description="Whether a calibration has refined them for `if_no_action`.")]
+
+
+@dataclass
 class Forecast:
     at: datetime
     unit: Unit
     horizon: int
     level: float
     last_reading: LastReading
-    points: list[Point]
+    points: list[ForecastPoint]
+    on_board: OnBoard
+    sensitivities: Sensitivities
     p_below_70: Annotated[float, Field(description="Of a reading under 70 mg/dL within the horizon.")]
     p_below_54: float
     parameters: Annotated[dict[str, Any] | None, Field(description="What `physiological` fitted, with its spread.")]
@@ -85,6 +117,7 @@ async def gather(context: Context, tenant_id: int, question: Question, visible_n
         method=method,
         shipped_version=context.registry.shipped_version(Forecaster.kind, method),
         start_s=at_s - CONTEXT_S,
+        log_start_s=at_s - LOG_CONTEXT_S,
         end_s=at_s,
     )
     return Gathered(tenant_id, question, at_s, patients)
@@ -96,15 +129,15 @@ def needs_loading(context: Context, gathered: Gathered) -> bool:
 
 
 def answer(context: Context, log: ServedLog, gathered: Gathered) -> dict[str, Outcome]:
-    """Each patient's forecast or refusal, by name. All who are fit go through the model at once."""
+    """Each patient's forecast or refusal, by name. All who are ready go through the model at once."""
     outcomes: dict[str, Outcome] = {}
-    fit_patients: list[ForecastInput] = []
+    ready_patients: list[ForecastInput] = []
     cases: list[Case] = []
     for patient in gathered.patients:
         try:
             calibration = _calibration_of(patient)
             cases.append(Case(ready_moment(patient.history, gathered.at_s), calibration))
-            fit_patients.append(patient)
+            ready_patients.append(patient)
         except GlycastError as refusal:
             outcomes[patient.name] = refusal
     if not cases:
@@ -112,21 +145,25 @@ def answer(context: Context, log: ServedLog, gathered: Gathered) -> dict[str, Ou
 
     question = gathered.question
     model = _model(context, gathered)
-    forecasts = model.forecast(cases, question.horizon_min, question.level)
-    outcomes.update(_answers(gathered, model, fit_patients, cases, forecasts))
+    found = outlook(model, cases, question.horizon_min, question.level)
+    outcomes.update(_answers(gathered, model, ready_patients, cases, found))
     if question.at_s is None:
-        log.add(_for_the_record(gathered, fit_patients, forecasts))
+        log.add(_for_the_record(gathered, ready_patients, found.forecasts))
     return outcomes
 
 
 def _answers(
-    gathered: Gathered, model: Forecaster, patients: list[ForecastInput], cases: list[Case], forecasts: Forecasts
+    gathered: Gathered, model: Forecaster, patients: list[ForecastInput], cases: list[Case], found: Outlook
 ) -> dict[str, Forecast]:
     question = gathered.question
     unit = question.unit
     at = to_time(gathered.at_s)
     steps_min = range(STEP_MIN, question.horizon_min + 1, STEP_MIN)
     step_times = [to_time(gathered.at_s + minutes * MINUTE_S) for minutes in steps_min]
+    forecasts, effects = found.forecasts, found.effects
+    if_no_action = (found.if_no_action / mg_dl_per(unit)).round(DECIMALS[unit]).tolist()
+    carbs_on_board_g = effects.carbs_on_board_g.round(1).tolist()
+    insulin_on_board_units = effects.insulin_on_board_units.round(2).tolist()
     points = (forecasts.points / mg_dl_per(unit)).round(DECIMALS[unit])
     # Each of the three has a row of steps for each patient. Three long lists cost less than a short one for each step.
     glucose, lower, upper = points.transpose(2, 0, 1).tolist()
@@ -135,18 +172,23 @@ def _answers(
     answers = {}
     for row, patient in enumerate(patients):
         p_below_70, p_below_54 = p_low_at_horizon[row]
+        case = cases[row]
+        untreated = if_no_action[row] if takes_insulin(patient.history, gathered.at_s) else [None] * len(steps_min)
+        is_refined = refinement_in(case.calibration, patient.history) != UNREFINED
         answers[patient.name] = Forecast(
             at=at,
             unit=unit,
             horizon=question.horizon_min,
             level=question.level,
             last_reading=LastReading.of(patient.history, unit),
-            points=list(map(Point, steps_min, step_times, glucose[row], lower[row], upper[row])),
+            points=list(map(ForecastPoint, steps_min, step_times, glucose[row], lower[row], upper[row], untreated)),
+            on_board=OnBoard(carbs_on_board_g[row], insulin_on_board_units[row]),
+            sensitivities=Sensitivities(_SOURCE_NAMES[effects.source.item(row)], is_refined),
             p_below_70=p_below_70,
             p_below_54=p_below_54,
             parameters=None if forecasts.parameters is None else forecasts.parameters[row],
             model=ModelUsed.of(model, patient.version, patient.calibration_version),
-            warnings=warnings_of(cases[row].moments.notices(), simulated=patient.simulated),
+            warnings=warnings_of([*found.notices(row), *case.moments.notices()], simulated=patient.simulated),
         )
     return answers
 

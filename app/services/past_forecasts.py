@@ -62,6 +62,7 @@ def replayed(
     active: Active[Forecaster],
     history: History,
     period: ClosedPeriod,
+    horizon_min: int,
     level: float,
 ) -> Series | None:
     """Each moment gets the calibration that was in force at it, and none fitted later. None if no moment is fit."""
@@ -81,5 +82,5 @@ def replayed(
     for weights, start, end in zip(stretch_weights, [0, *cuts], [*cuts, len(moments)], strict=True):
         for first in range(start, end, _MAX_MOMENTS_AT_ONCE):
             part = moments.take(slice(first, min(first + _MAX_MOMENTS_AT_ONCE, end)))
-            points.append(model.forecast([Case(part, weights)], MAX_HORIZON_MIN, level).points)
+            points.append(model.forecast([Case(part, weights)], horizon_min, level).points)
     return Series("replayed", version, level, moments.at_s, moments.glucose_mg_dl, np.concatenate(points))

@@ -18,7 +18,7 @@ from app.models.base import Weights
 
 Manifest = dict[str, Any]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 differs only in that it has none of the later designs of a method
 MANIFEST_FILE = "manifest.json"
 ARRAYS_FILE = "arrays.safetensors"
 _VERSION_DIGITS = 8  # of the content's digest, at the end of a version's name

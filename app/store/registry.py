@@ -58,7 +58,11 @@ class Registry:
             raise Unavailable("model_missing", detail) from None
 
     def shipped(self, kind: str, method: str) -> Loaded:
-        version = self.shipped_version(kind, method)
+        return self.shipped_by_name(kind, self.shipped_version(kind, method))
+
+    def shipped_by_name(self, kind: str, version: str) -> Loaded:
+        if version not in self._shipped or self._shipped[version].kind != kind:
+            raise NotFound("version_not_found", f"No version {version} of {kind} is installed.")
         return self.cached(None, version) or self._open_and_cache(None, self._shipped[version])
 
     def cached(self, tenant_id: int | None, version: str) -> Loaded | None:
@@ -108,7 +112,7 @@ class Registry:
 
     def _open_and_cache(self, tenant_id: int | None, artifact: Artifact) -> Loaded:
         method_class = catalog.method_class(artifact.kind, artifact.method)
-        loaded = Loaded(artifact.version, method_class(artifact.weights()), artifact.manifest)
+        loaded = Loaded(artifact.version, method_class.from_weights(artifact.weights()), artifact.manifest)
         with self._cache_lock:
             self._cache[self._cache_key(tenant_id, artifact.version)] = loaded
             if len(self._cache) > _MAX_CACHED:

@@ -48,7 +48,7 @@ def test_stale_readings(tenant, step_min, limit_min):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"horizon": 65}, {"horizon": 7}, {"level": 1}, {"level": "nan"}, {"unit": "g"}, {"at": "x"}]
+    "bad", [{"horizon": 125}, {"horizon": 7}, {"level": 1}, {"level": "nan"}, {"unit": "g"}, {"at": "x"}]
 )
 def test_a_bad_parameter_is_named(tenant, bad):
     assert next(iter(bad)) in problem(tenant.get(f"{PATIENT}/forecast", **bad), 422, "invalid_request")
@@ -100,7 +100,7 @@ def test_a_calibration_step_is_not_a_trend(tenant, method, since):
 def test_a_sudden_drop_at_night_is_warned_of_and_stays_low(tenant):
     tenant.send(trace([*calm(30), 85, 62, 55], NIGHT_S))
     answer = ok(ask(tenant, NIGHT_S))
-    assert codes(answer) == ["possible_compression"]
+    assert codes(answer) == ["recovery_assumed", "possible_compression"]
     assert answer["points"][0]["glucose"] < 70
     assert answer["p_below_70"] > 0.8
 

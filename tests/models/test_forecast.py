@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 
 from app.glucose.history import History
 from app.models import neural
-from app.models.forecast import equations, swarms
+from app.models.forecast import equations, network_losses, network_outputs, swarms
 from app.models.forecast.base import Case
-from app.models.forecast.network_inputs import INPUTS
+from app.models.forecast.network_examples import INPUTS
 from app.models.forecast.physiological import WIDE_PRIOR, window
+from app.models.physiology.effects import effects_at
 from app.models.readiness import ready_moments
 from tests.support import NOON_S, days, trace
 
@@ -19,7 +20,7 @@ def test_any_trace_gives_ordered_possible_values(context, method, readings, leve
     steps, values = np.array(readings).T
     moments = ready_moments(History(np.cumsum([*steps[:-3], 600, 600, 600]), values.copy()))
     model = context.registry.shipped("forecast", method).model
-    narrow, wide = (model.forecast([Case(moments)], 60, each) for each in (level, 0.99))
+    narrow, wide = (model.forecast([Case(moments)], 120, each) for each in (level, 0.99))
     glucose, lower, upper = np.moveaxis(narrow.points, -1, 0)
     chain = np.array(
         [
@@ -48,6 +49,25 @@ def test_numpy_runs_the_network_as_keras_does(context):
     network.set_weights(layers)
     x = np.random.default_rng(0).normal(size=(50, INPUTS.width)).astype(np.float32)
     np.testing.assert_allclose(neural.forward(layers, x)[1], network(x).numpy(), atol=1e-4)
+
+
+def test_serving_decodes_the_outputs_as_the_losses_do():
+    history = days(1).with_bolus(NOON_S - 1800, 3).with_meal(NOON_S - 900, 40)
+    moments = ready_moments(history, history.time_s[-12:])
+    effects = effects_at(moments, network_outputs.LEADS_MIN)
+    outputs = np.random.default_rng(0).normal(0, 0.7, (12, network_outputs.OUTPUTS.width)).astype(np.float32)
+    served = network_outputs.trace_curves(outputs, moments.glucose_mg_dl)
+    network_outputs.add_entries(served, outputs, effects, network_outputs.Factors.of_population(12))
+
+    ops, targets = neural.load_keras(0).ops, network_losses.targets_at(history, moments, effects)
+    mean, quantiles = map(np.array, network_losses.curve_tensors(ops, targets, outputs))
+    hazard = np.array(network_losses.hazard_tensor(ops, targets, outputs)).reshape(12, 2, -1)
+    now, usual = moments.glucose_mg_dl[:, None], network_outputs.USUAL_CHANGE_MG_DL
+    np.testing.assert_allclose(served.mean, now + usual * mean, atol=0.01)
+    changes = usual[:, None] * quantiles.reshape(served.quantiles.shape)
+    np.testing.assert_allclose(served.quantiles, now[..., None] + changes, atol=0.01)
+    unforeseen = np.outer(network_outputs.LEADS_MIN / 60, network_outputs.UNFORESEEN_HAZARD_AN_HOUR)
+    np.testing.assert_allclose(served.p_low, 1 - np.exp(-hazard.transpose(0, 2, 1) - unforeseen), atol=1e-5)
 
 
 def five_equations(parameters, g0, weight, carbs, insulin, start):

@@ -39,7 +39,11 @@ MAX_PATIENTS = 1000
 class ForecastQuery(BaseModel):
     at: str | None = Field(None, description="Replay this moment (ISO 8601). The default is now.")
     horizon: int = Field(
-        DEFAULT_HORIZON_MIN, ge=STEP_MIN, le=MAX_HORIZON_MIN, multiple_of=STEP_MIN, description="In minutes."
+        DEFAULT_HORIZON_MIN,
+        ge=STEP_MIN,
+        le=MAX_HORIZON_MIN,
+        multiple_of=STEP_MIN,
+        description="In minutes; some methods reach only 60.",
     )
     level: float = Field(
         DEFAULT_LEVEL, ge=MIN_LEVEL, le=MAX_LEVEL, description="The share of outcomes that the band holds."
@@ -68,7 +72,11 @@ class Batch:
 
 @router.get("/patients/{id}/forecast", response_model=Forecast)
 async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], request: Request) -> Response:
-    """Where glucose will be every 5 minutes up to the horizon. 409 if the readings are stale or too few."""
+    """Glucose every 5 minutes up to the horizon. 409 if the readings are stale or too few.
+
+    `glucose`, its band and the chances of a low are what most likely happens, which includes what people usually
+    do, such as treating a low. `if_no_action` is what happens if nobody eats or doses.
+    """
     call = Call(request)
     timezone = "UTC"
     if query.at is not None and times.is_local("at", query.at):  # only then is the patient worth a query

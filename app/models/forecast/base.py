@@ -7,12 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
+from app.errors import BadInput
+from app.glucose.history import Array
 from app.glucose.units import DAY_S, POSSIBLE_MG_DL
 from app.models.base import Model, Weights
-from app.models.forecast.curves import QUANTILES, Curves, Forecasts, read_off
+from app.models.forecast.curves import LEADS_MIN, MAX_READING_AGE_MIN, QUANTILES, Curves, Forecasts, read_off
 from app.models.readiness import Moments, moments_of
 
-CONTEXT_S = DAY_S  # no method reads further back
+CONTEXT_S = DAY_S  # no method reads readings from further back
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +38,13 @@ class Forecaster(Model):
     kind = "forecast"
     is_slow: ClassVar[bool] = False  # it fits at each request, so it runs off the event loop and is scored on a sample
 
+    leads_min: Array = LEADS_MIN  # at which `_curves` answers
+
+    @property
+    def reach_min(self) -> int:
+        """The longest horizon that this version can forecast."""
+        return int(self.leads_min[-1]) - MAX_READING_AGE_MIN
+
     @abstractmethod
     def _curves(self, cases: Sequence[Case]) -> Curves:
         """The curves of all the cases' moments, in order."""
@@ -52,8 +61,17 @@ class Forecaster(Model):
         return curves
 
     def forecast(self, cases: Sequence[Case], horizon_min: int = 15, level: float = 0.95) -> Forecasts:
+        self.check_horizon(horizon_min)
         age_s = np.concatenate([case.moments.age_s for case in cases])
-        return read_off(self.curves(cases), age_s, horizon_min, level)
+        return read_off(self.curves(cases), self.leads_min, age_s, horizon_min, level)
+
+    def check_horizon(self, horizon_min: int) -> None:
+        if horizon_min > self.reach_min:
+            detail = (
+                f"`horizon`: this version of {self.method} forecasts up to {self.reach_min} minutes. Ask for no more, "
+                "or use the newest version of the default method."
+            )
+            raise BadInput("horizon_too_long", detail, max_horizon=self.reach_min)
 
 
 def _without_step(moments: Moments, index: int) -> Moments:
@@ -65,7 +83,7 @@ def _without_step(moments: Moments, index: int) -> Moments:
     recent = history.between(at_s - CONTEXT_S, at_s)
     is_before = recent.time_s < history.time_s[step]
     levelled = np.where(is_before, recent.glucose_mg_dl + jump_mg_dl, recent.glucose_mg_dl).clip(*POSSIBLE_MG_DL)
-    return moments_of(replace(recent, glucose_mg_dl=levelled), np.array([at_s]))
+    return moments_of(replace(history, time_s=recent.time_s, glucose_mg_dl=levelled), np.array([at_s]))
 
 
 def _allow_for_step(curves: Curves, row: int, levelled: Curves) -> None:

@@ -4,7 +4,6 @@ import numpy as np
 
 from app.glucose.history import Array
 from app.glucose.sampling import LAG_S
-from app.models.forecast.curves import LEADS_MIN
 from app.models.forecast.empirical import PointForecaster
 from app.models.readiness import Moments
 
@@ -20,8 +19,8 @@ class LastValue(PointForecaster):
     method = "last_value"
 
     @staticmethod
-    def centre(moments: Moments) -> Array:
-        return np.repeat(moments.glucose_mg_dl[:, None], len(LEADS_MIN), axis=1)
+    def centre(moments: Moments, leads_min: Array) -> Array:
+        return np.repeat(moments.glucose_mg_dl[:, None], len(leads_min), axis=1)
 
 
 class Ar2(PointForecaster):
@@ -33,15 +32,15 @@ class Ar2(PointForecaster):
     method = "ar2"
 
     @staticmethod
-    def centre(moments: Moments) -> Array:
+    def centre(moments: Moments, leads_min: Array) -> Array:
         if not len(moments):
-            return np.empty((0, len(LEADS_MIN)))
+            return np.empty((0, len(leads_min)))
         history = moments.history
         earlier_mg_dl = np.interp(history.time_s[moments.last] - LAG_S, history.time_s, history.glucose_mg_dl)
         before = np.log(earlier_mg_dl / _AR2_RESTING_MG_DL)
         now = np.log(moments.glucose_mg_dl / _AR2_RESTING_MG_DL)
         steps = []
-        for _ in LEADS_MIN:
+        for _ in leads_min:
             before, now = now, _AR2_WEIGHT_NOW * now + _AR2_WEIGHT_BEFORE * before
             steps.append(now)
         centre: Array = (_AR2_RESTING_MG_DL * np.exp(np.column_stack(steps))).clip(*_AR2_RANGE_MG_DL)

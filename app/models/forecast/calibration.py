@@ -13,6 +13,7 @@ nothing on a short history. They are fitted at a few leads, the knots, and other
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -22,15 +23,13 @@ from app.glucose.history import Array, History
 from app.glucose.units import DAY_S
 from app.models.base import Weights, require
 from app.models.forecast.base import Case, with_rows
-from app.models.forecast.curves import LEADS_MIN, MEDIAN, QUANTILES, Curves
+from app.models.forecast.curves import MEDIAN, QUANTILES, Curves
 from app.models.forecast.outcomes import outcomes
 from app.models.readiness import Moments, spaced_moments
 
 SPAN_S = 42 * DAY_S
 
-_KNOTS_MIN = np.array([15.0, 30.0, 60.0])  # leads at which every sensor has a reading
-_KNOT_LEADS = LEADS_MIN.searchsorted(_KNOTS_MIN)
-_KNOT_SHARES = np.array([np.interp(LEADS_MIN, _KNOTS_MIN, knot) for knot in np.eye(len(_KNOTS_MIN))])
+_KNOTS_MIN = np.array([15.0, 30.0, 60.0, 120.0])  # every sensor has a reading there; a version uses those it reaches
 _MIN_MOMENTS = 48  # four hours of a 5-minute sensor
 _MIN_OUTCOMES = 36
 
@@ -40,7 +39,7 @@ _SDS_IN_80 = 2.56
 _BAND_95 = int(QUANTILES.searchsorted(0.025))
 
 _HARMONICS = 8  # of the day, which resolve about 90 minutes
-_TERM_PENALTY, _DAY_PENALTY = 500.0, 2000.0
+_TERM_PENALTY, _DAY_PENALTY = 1000.0, 2000.0
 _MAX_ERROR_SDS = 4  # a larger error, such as an unlogged meal's, counts as this
 _BLOCKS = 4  # stretches of time, each predicted from the others
 
@@ -48,6 +47,8 @@ _BAND_HALF_LIFE_S = 10 * DAY_S
 _STRETCH_RANGE = (0.5, 4.0)
 # After so many errors the patient's own stretch counts half. Widening is the safe mistake, so it needs fewer.
 _ERRORS_TO_NARROW, _ERRORS_TO_WIDEN = 400.0, 100.0
+# Errors two hours on overlap so much that a patient's past holds few of the large ones, so that band is widened.
+_FAR_KNOT_MIN, _FAR_WIDENING = 120, 1.015
 _TINY_MG_DL = 1e-6
 
 
@@ -62,12 +63,13 @@ def recent_moments(history: History) -> Moments:
     return moments.take(moments.slow == is_slow_now)
 
 
-def fit(moments: Moments, curves: Curves, terms: Array | None = None) -> Weights:
+def fit(moments: Moments, curves: Curves, leads_min: Array, terms: Array | None = None) -> Weights:
     """From the population's curves at some moments. Without `terms` (n, any), only the band is fitted."""
-    truth = outcomes(moments.history, moments.at_s, _KNOTS_MIN)
+    knots_min = _knots_within(leads_min[-1])
+    truth = outcomes(moments.history, moments.at_s, knots_min)
     require(int(np.isfinite(truth).sum(0).min()), _MIN_OUTCOMES, "forecasts with a known outcome")
-    mean = curves.mean[:, _KNOT_LEADS]
-    quantiles = curves.quantiles[:, _KNOT_LEADS]
+    mean = curves.mean[:, leads_min.searchsorted(knots_min)]
+    quantiles = curves.quantiles[:, leads_min.searchsorted(knots_min)]
     arrays = {"slow": moments.slow[:1].astype(np.uint8)}
     if terms is not None:
         centre = terms.mean(0)
@@ -77,29 +79,42 @@ def fit(moments: Moments, curves: Curves, terms: Array | None = None) -> Weights
         arrays |= {"centre": centre, "coefficients": coefficients.astype(np.float32)}
         truth = truth - unseen_shift * sd  # the band has to hold the errors that remain
     recency = 0.5 ** ((moments.at_s[-1] - moments.at_s) / _BAND_HALF_LIFE_S)
-    stretch = np.array([_stretch(truth[:, knot], quantiles[:, knot], recency) for knot in range(len(_KNOTS_MIN))])
+    stretch = np.array([_stretch(truth[:, knot], quantiles[:, knot], recency) for knot in range(len(knots_min))])
+    stretch[knots_min >= _FAR_KNOT_MIN] *= _FAR_WIDENING
     summary = {
         "errors": int(np.isfinite(truth[:, 0]).sum()),
         "band_stretch_95": {
             f"{minutes:.0f}": round(float(factor), 3)
-            for minutes, factor in zip(_KNOTS_MIN, stretch[:, _BAND_95], strict=True)
+            for minutes, factor in zip(knots_min, stretch[:, _BAND_95], strict=True)
         },
     }
     return Weights(arrays | {"stretch": stretch.astype(np.float32)}, summary)
 
 
-def apply(curves: Curves, cases: Sequence[Case], terms: Array | None = None) -> None:
+def apply(curves: Curves, leads_min: Array, cases: Sequence[Case], terms: Array | None = None) -> None:
     """Change the curves in place, for each case that has a calibration."""
+    knot_shares = _knot_shares(tuple(leads_min.tolist()))
     for case, rows in with_rows(cases):
         if case.calibration is None:
             continue
         arrays = case.calibration.arrays
         if terms is None:
-            shift = np.zeros((len(case.moments), len(_KNOTS_MIN)))
+            shift = np.zeros((len(case.moments), len(knot_shares)))
         else:
             shift = _regressors(terms[rows] - arrays["centre"], case.moments.day_fraction) @ arrays["coefficients"]
         same_sensor = case.moments.slow == arrays["slow"][0]
-        _adjust(curves.mean[rows], curves.quantiles[rows], shift, arrays["stretch"], same_sensor)
+        _adjust(curves.mean[rows], curves.quantiles[rows], shift, arrays["stretch"], knot_shares, same_sensor)
+
+
+def _knots_within(last_lead_min: float) -> Array:
+    return _KNOTS_MIN[: _KNOTS_MIN.searchsorted(last_lead_min, "right")]
+
+
+@cache
+def _knot_shares(leads_min: tuple[float, ...]) -> Array:
+    """(knots, leads): how much each lead takes from each knot."""
+    knots_min = _knots_within(leads_min[-1])
+    return np.array([np.interp(leads_min, knots_min, knot) for knot in np.eye(len(knots_min))])
 
 
 @vector_kernel
@@ -159,27 +174,30 @@ def _stretch(truth: Array, quantiles: Array, recency: Array) -> Array:
 
 
 @vector_kernel
-def _adjust(mean: Array, quantiles: Array, shift: Array, stretch: Array, same_sensor: Array) -> None:
+def _adjust(
+    mean: Array, quantiles: Array, shift: Array, stretch: Array, knot_shares: Array, same_sensor: Array
+) -> None:
     for m in range(len(mean)):
         if not same_sensor[m]:
             continue
-        for lead in range(len(LEADS_MIN)):
+        for lead in range(mean.shape[1]):
+            shares = knot_shares[:, lead]
             band = quantiles[m, lead]
             sd = (band[_QUANTILE_90] - band[_QUANTILE_10]) / _SDS_IN_80
-            move = sd * _at_lead(shift[m], lead)
+            move = sd * _blend(shift[m], shares)
             median = band[MEDIAN]
             mean[m, lead] += move
             band[MEDIAN] += move
             for lower in range(MEDIAN - 1, -1, -1):  # outwards, so that no quantile crosses the one inside it
                 upper = len(QUANTILES) - 1 - lower
-                factor = _at_lead(stretch[:, lower], lead)
+                factor = _blend(stretch[:, lower], shares)
                 band[lower] = min(median + move + factor * (band[lower] - median), band[lower + 1])
                 band[upper] = max(median + move + factor * (band[upper] - median), band[upper - 1])
 
 
 @vector_kernel
-def _at_lead(at_knots: Array, lead: int) -> float:
+def _blend(at_knots: Array, shares: Array) -> float:
     value = 0.0
     for knot in range(len(at_knots)):
-        value += _KNOT_SHARES[knot, lead] * at_knots[knot]
+        value += shares[knot] * at_knots[knot]
     return value

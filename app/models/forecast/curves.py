@@ -11,10 +11,9 @@ from app.glucose.history import Array
 from app.glucose.units import LOW_MG_DL, MINUTE_S, POSSIBLE_MG_DL, VERY_LOW_MG_DL
 
 STEP_MIN = 5
-MAX_HORIZON_MIN = 60
+MAX_HORIZON_MIN = 120
+# Leads count from the newest reading, which may be this much older than the moment, so they reach past the horizon.
 MAX_READING_AGE_MIN = 20
-# Leads count from the newest reading, which may be older than the moment, so they reach past the horizon.
-LEADS_MIN = np.arange(STEP_MIN, MAX_HORIZON_MIN + MAX_READING_AGE_MIN + 1, STEP_MIN, dtype=np.float64)
 
 QUANTILES = np.array([0.005, 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975, 0.995])
 MEDIAN = len(QUANTILES) // 2  # its position
@@ -27,13 +26,22 @@ LOW_THRESHOLDS_MG_DL = (LOW_MG_DL, VERY_LOW_MG_DL)
 _HALF_A_COUNT_MG_DL = 0.5  # a sensor reports whole mg/dL, so "under 70" is under 69.5 before rounding
 
 
+def minutes_up_to(last_min: int) -> Array:
+    """5, 10, 15, ..."""
+    return np.arange(STEP_MIN, last_min + 1, STEP_MIN, dtype=np.float64)
+
+
+LEADS_MIN = minutes_up_to(60 + MAX_READING_AGE_MIN)  # of the methods and versions that forecast one hour
+
+
 class Curves(NamedTuple):
-    """What a method expects at each lead, for n moments."""
+    """What a method expects at each of its leads, for n moments. Between leads it is a straight line."""
 
     mean: Array  # (n, leads) in mg/dL
     quantiles: Array  # (n, leads, QUANTILES) in mg/dL
     p_low: Array  # (n, leads, 2): of a reading under 70, and under 54, up to that lead
     parameters: list[dict[str, Any]] | None = None  # for each moment, where a method fits any
+    band_bounds_chances: bool = True  # whether a chance of a low is raised to what the band implies
 
 
 class Forecasts(NamedTuple):
@@ -44,10 +52,19 @@ class Forecasts(NamedTuple):
     parameters: list[dict[str, Any]] | None
 
 
-def read_off(curves: Curves, age_s: Array, horizon_min: int, level: float) -> Forecasts:
+def read_off(curves: Curves, leads_min: Array, age_s: Array, horizon_min: int, level: float) -> Forecasts:
     """The points and the band of one level, counted from the moment and not from the newest reading."""
     steps = horizon_min // STEP_MIN
-    points, p_low = _read_off(curves.mean, curves.quantiles, curves.p_low, age_s, steps, _upper_position(level))
+    points, p_low = _read_off(
+        curves.mean,
+        curves.quantiles,
+        curves.p_low,
+        curves.band_bounds_chances,
+        leads_min,
+        age_s,
+        steps,
+        _upper_position(level),
+    )
     return Forecasts(points, p_low, curves.parameters)
 
 
@@ -60,18 +77,23 @@ def _upper_position(level: float) -> float:
 
 @kernel
 def _read_off(
-    mean: Array, quantiles: Array, p_low: Array, age_s: Array, steps: int, upper_position: float
+    mean: Array,
+    quantiles: Array,
+    p_low: Array,
+    band_bounds_chances: bool,
+    leads_min: Array,
+    age_s: Array,
+    steps: int,
+    upper_position: float,
 ) -> tuple[Array, Array]:
     points = np.empty((len(age_s), steps, 3))
     chances = np.empty((len(age_s), steps, 2))
     floor, ceiling = POSSIBLE_MG_DL
-    last_lead = mean.shape[1] - 1
     for m in range(len(age_s)):
         for step in range(steps):
-            # A step falls between two leads unless the newest reading is a multiple of five minutes old.
-            position = min(step + age_s[m] / (STEP_MIN * MINUTE_S), last_lead)
-            early = min(int(position), last_lead - 1)
-            late_share = position - early
+            lead_min = min((step + 1) * STEP_MIN + age_s[m] / MINUTE_S, leads_min[-1])
+            early = min(int(np.searchsorted(leads_min, lead_min, "right")), len(leads_min) - 1) - 1
+            late_share = (lead_min - leads_min[early]) / (leads_min[early + 1] - leads_min[early])
 
             early_lower, early_upper = _band(quantiles[m, early], upper_position)
             late_lower, late_upper = _band(quantiles[m, early + 1], upper_position)
@@ -83,7 +105,7 @@ def _read_off(
             for low, threshold in enumerate(LOW_THRESHOLDS_MG_DL):
                 # A low within the horizon is at least as likely as one at its end, or one within less of it.
                 stated = _between(p_low[m, early, low], p_low[m, early + 1, low], late_share)
-                at_the_end = _chance_under(quantiles[m, early], threshold - _HALF_A_COUNT_MG_DL)
+                at_the_end = chance_under(quantiles[m, early], threshold) if band_bounds_chances else 0.0
                 sooner = chances[m, step - 1, low] if step else 0.0
                 chances[m, step, low] = max(stated, at_the_end, sooner)
             chances[m, step, BELOW_54] = min(chances[m, step, BELOW_54], chances[m, step, BELOW_70])
@@ -107,8 +129,9 @@ def _band(quantiles: Array, upper_position: float) -> tuple[float, float]:
 
 
 @kernel
-def _chance_under(quantiles: Array, threshold: float) -> float:
-    """On a straight line between the two quantiles around the threshold."""
+def chance_under(quantiles: Array, limit_mg_dl: float) -> float:
+    """Of a reading under a limit, on a straight line between the two quantiles around it."""
+    threshold = limit_mg_dl - _HALF_A_COUNT_MG_DL
     if quantiles[0] >= threshold:
         return 0.0
     for above in range(1, len(quantiles)):

@@ -1,57 +1,71 @@
-"""The default method: an ensemble of dense networks that give the mean, quantiles and chance of a low.
+"""The default method: dense networks that read the trace, and physiology that adds the logged meals and boluses.
 
-Each network maps INPUTS (network_inputs.py) to OUTPUTS (network_outputs.py). All but the last learn the mean and
-the quantiles by squared and pinball loss, and are averaged. The last learns the chances of a low, since one
-network that does both does each worse. The method is Glycast's own.
+The networks map INPUTS (network_examples.py) to OUTPUTS (network_outputs.py). All but the last learn the mean and
+the quantiles, and are averaged. The last learns the chances of a low, since one network that does both does each
+worse. A calibration changes only the curves of the trace, so it cannot turn an entry's effect round.
+
+Joining a mechanistic core to a network follows Zou et al. 2024 (arXiv 2402.17233). They teach the order of
+treatments by a loss, and here it holds by construction.
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from app.glucose.history import Array, History
-from app.glucose.units import DAY_S, MINUTE_S
 from app.models import neural
-from app.models.base import Training, Weights, require
-from app.models.forecast import calibration, network_outputs
-from app.models.forecast.base import CONTEXT_S, Case, Forecaster
+from app.models.base import Model, Training, Weights
+from app.models.forecast import calibration, network_factors, network_losses, network_outputs
+from app.models.forecast.base import Case, Forecaster, with_rows
 from app.models.forecast.curves import Curves
-from app.models.forecast.network_inputs import INPUTS, Group, inputs_at
-from app.models.readiness import Moments, ready_moments
+from app.models.forecast.first_network import FirstQuantileNetwork
+from app.models.forecast.network_examples import INPUTS, examples, network_inputs_of
+from app.models.forecast.network_inputs import Group, inputs_at
+from app.models.forecast.network_outputs import LEADS_MIN, OUTPUTS, Factors
+from app.models.physiology import refinement
+from app.models.physiology.action import MAX_ACTION_S
+from app.models.physiology.body import LOG_CONTEXT_S
+from app.models.physiology.effects import Effects, effects_at, joined
+from app.models.readiness import Moments
+
+_DESIGN = 2  # a version of the first design has no such setting
 
 # A calibration corrects the centre from the first network's last layer, and from these.
-_CALIBRATED_INPUTS = np.sort(
-    np.concatenate(
-        [
-            INPUTS.columns("recent_changes", "recent_rises", "log_level", "curvature"),
-            INPUTS.group_columns(Group.LOGS, Group.LIBRE),
-        ]
-    )
+_CALIBRATED_INPUTS = np.union1d(
+    INPUTS.columns("recent_changes", "recent_rises", "log_level", "level", "day_mean", "curvature"),
+    INPUTS.group_columns(Group.LIBRE),
 )
 _CALIBRATED_INPUT_SCALE = np.float32(0.55)  # to the size of the hidden units, so that one penalty suits both
 
 # These hardly change from one reading to the next, and so could serve as a person's fingerprint. Training blurs them.
-_SLOW_MOVING_INPUTS = INPUTS.columns(
-    "earlier_rises", "noise_3_hours", "noise_day", "day_mean", "day_sd", "yesterday", "earlier_carbs", "earlier_insulin"
+_SLOW_MOVING_INPUTS = np.union1d(
+    INPUTS.columns("earlier_rises", "noise_3_hours", "noise_day"), INPUTS.group_columns(Group.DAY)
 )
 
-# Requests may lack a past, a log or a condition, so these shares of the examples lose theirs.
-_SHORT_PAST_SHARE, _NO_LOG_SHARE, _NO_CONDITION_SHARE = 0.1, 0.15, 0.25
-_SHORT_PAST_RANGE_S = (31 * MINUTE_S, DAY_S)
-# A 5-minute history also teaches as a 15-minute one, for one example in this many.
-_MAX_FAST_SENSOR_STEP_S = 7 * MINUTE_S
-_THINNED_EVERY, _EXAMPLES_FOR_A_THINNED_ONE = 3, 25
-_MIN_MOMENTS_A_PERSON, _MIN_EXAMPLES = 12, 500
+
+class _Reading(NamedTuple):
+    """What the networks and the physiology make of some moments, before any calibration."""
+
+    outputs: Array
+    terms: Array  # that a calibration may correct the centre from
+    effects: Effects
+    curves: Curves  # of the trace alone
 
 
 class QuantileNetwork(Forecaster):
     method = "quantile_net"
-    calibration_span_s = calibration.SPAN_S + CONTEXT_S
+    leads_min = LEADS_MIN
+    calibration_span_s = calibration.SPAN_S + LOG_CONTEXT_S
     defaults = {
+        "design": _DESIGN,
         "members": 4,
         "hidden": [128, 64],
         "moments_per_person": 16_000,
-        "epochs": 8,
+        "altered_share": 0.5,
+        "epochs": 6,
         "batch": 1024,
         "learning_rate": 0.004,
         "weight_decay": 0.25,
@@ -63,61 +77,71 @@ class QuantileNetwork(Forecaster):
         super().__init__(weights)
         self._layers = neural.stacked(neural.members_of(weights))
 
-    def _population_curves(self, moments: Sequence[Moments]) -> tuple[Curves, Array]:
-        """The curves before any calibration, and the terms that a calibration may correct them from."""
-        inputs = neural.standardise(self.weights.arrays, np.concatenate([inputs_at(each) for each in moments]))
-        last_layers, outputs = neural.forward(self._layers, inputs)
-        now_mg_dl = np.concatenate([each.glucose_mg_dl for each in moments])
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Model:
+        return cls(weights) if "design" in weights.settings else FirstQuantileNetwork(weights)
+
+    def _read(self, moments: Sequence[Moments]) -> _Reading:
+        effects = joined([effects_at(each, LEADS_MIN) for each in moments])
+        inputs = network_inputs_of(np.concatenate([inputs_at(each) for each in moments]), effects)
+        inputs = neural.standardise(self.weights.arrays, inputs)
+        last_layers, member_outputs = neural.forward(self._layers, inputs)
+        outputs = network_outputs.averaged(member_outputs)
         terms = np.concatenate([last_layers[0], _CALIBRATED_INPUT_SCALE * inputs[:, _CALIBRATED_INPUTS]], axis=1)
-        return network_outputs.decode(outputs, now_mg_dl), terms
+        now_mg_dl = np.concatenate([each.glucose_mg_dl for each in moments])
+        return _Reading(outputs, terms, effects, network_outputs.trace_curves(outputs, now_mg_dl))
 
     def _curves(self, cases: Sequence[Case]) -> Curves:
-        curves, terms = self._population_curves([case.moments for case in cases])
-        calibration.apply(curves, cases, terms)
+        moments = [case.moments for case in cases]
+        outputs, terms, effects, curves = self._read(moments)
+        calibration.apply(curves, LEADS_MIN, cases, terms)
+        factors = Factors.of_population(len(outputs))
+        for case, rows in with_rows(cases):
+            if case.calibration is not None:
+                factors.carbs[rows] = case.calibration.arrays["carbs_factors"]
+                factors.hazards[rows] = case.calibration.arrays["hazard_factors"]
+        network_outputs.tidy(
+            curves.mean,
+            curves.quantiles,
+            np.concatenate([each.glucose_mg_dl for each in moments]),
+            np.concatenate([each.slow for each in moments]),
+            np.concatenate([each.ceiling_mg_dl for each in moments]),
+        )
+        network_outputs.add_entries(curves, outputs, effects, factors)
         return curves
 
     def calibrate(self, history: History) -> Weights:
+        """Entries that are still acting are left out, or logging one would change the answer in a second way."""
         moments = calibration.recent_moments(history)
-        curves, terms = self._population_curves([moments])
-        return calibration.fit(moments, curves, terms)
+        settled = history.until(history.time_s[-1] - MAX_ACTION_S)
+        moments = replace(moments, history=replace(history, meals=settled.meals, boluses=settled.boluses))
+        outputs, terms, effects, of_trace = self._read([moments])
+
+        def with_entries(factors: Factors) -> Curves:
+            curves = deepcopy(of_trace)
+            network_outputs.add_entries(curves, outputs, effects, factors)
+            return curves
+
+        factors = Factors.of_population(len(moments))
+        rises = network_outputs.learned_rises(outputs, network_outputs.pushes_of(effects))
+        factors.carbs[:] = carbs_factors = network_factors.of_carbs(moments, with_entries(factors), rises)
+        curves = with_entries(factors)
+        fitted = calibration.fit(moments, curves, LEADS_MIN, terms)
+        refined = refinement.refine(settled)
+        arrays = {"carbs_factors": carbs_factors, "hazard_factors": network_factors.of_hazards(moments, curves)}
+        arrays |= refinement.as_arrays(refined, history)
+        summary = {name: round(value, 3) for name, value in refined._asdict().items()}
+        return Weights(fitted.arrays | arrays, fitted.settings | summary)
 
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
         settings = training.settings
-        inputs, targets = _examples(histories, settings["moments_per_person"], training.rng())
-        losses = [network_outputs.curve_loss] * (settings["members"] - 1) + [network_outputs.low_loss]
+        if training.start is not None and training.start.settings.get("design") != _DESIGN:
+            training = replace(training, start=None)
+        inputs, targets = examples(histories, settings, training.rng())
+        losses = [network_losses.curve_loss] * (settings["members"] - 1) + [network_losses.low_loss]
         jitter = np.zeros(INPUTS.width)
         jitter[_SLOW_MOVING_INPUTS] = settings["jitter"]
         return neural.fit_ensemble(
-            inputs, targets, network_outputs.OUTPUTS.width, losses, training, dropout=settings["dropout"], jitter=jitter
+            inputs, targets, OUTPUTS.width, losses, training, dropout=settings["dropout"], jitter=jitter
         )
-
-
-def _examples(histories: Sequence[History], per_person: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The inputs and the targets of random moments of each history."""
-    inputs, targets = [], []
-    for history in histories:
-        views = [(history, per_person)]
-        if len(history) > 1 and np.median(np.diff(history.time_s)) < _MAX_FAST_SENSOR_STEP_S:
-            views.append(
-                (history.thinned(_THINNED_EVERY), min(per_person, len(history)) // _EXAMPLES_FOR_A_THINNED_ONE)
-            )
-        for view, count in views:
-            moments = ready_moments(view)
-            if len(moments) < _MIN_MOMENTS_A_PERSON:
-                continue
-            moments = moments.take(np.sort(rng.permutation(len(moments))[:count]))
-            inputs.append(_partly_hidden_inputs(moments, rng))
-            targets.append(network_outputs.targets_at(history, moments))
-    require(sum(map(len, inputs)), _MIN_EXAMPLES, "readings to learn from")
-    return np.concatenate(inputs), np.concatenate(targets)
-
-
-def _partly_hidden_inputs(moments: Moments, rng: np.random.Generator) -> Array:
-    count = len(moments)
-    shortest, longest = np.log(_SHORT_PAST_RANGE_S)
-    short_past_s = np.exp(rng.uniform(shortest, longest, count))
-    inputs = inputs_at(moments, np.where(rng.random(count) < _SHORT_PAST_SHARE, short_past_s, CONTEXT_S))
-    for group, share in ((Group.LOGS, _NO_LOG_SHARE), (Group.CONDITION, _NO_CONDITION_SHARE)):
-        inputs[np.ix_(rng.random(count) < share, INPUTS.group_columns(group))] = 0
-    return inputs

@@ -2,6 +2,8 @@
 
 A lag is a step of five minutes back from the newest reading, on the line between readings. Most inputs are
 divided by a usual size, so that `_squash` begins to bend where a value becomes unusual.
+
+Each design of the network takes its own columns of this table, so a new input goes at the end.
 """
 
 from enum import Enum, auto
@@ -38,6 +40,7 @@ _NOISE_LAGS = (9, 36, _LAGS_A_DAY)
 _NOISE_MEASURES = 5
 _RESPONSE_PEAKS_MIN = (8.0, 20.0, 45.0, 100.0)  # from a sweet drink to the tail of a bolus
 _RECORDS = 5
+_SPAN_LAGS = (6, 12, 24, 48)
 
 INPUTS = Layout(
     Input("recent_changes", Group.TREND, "The change over each five minutes of the last half hour.", width=6),
@@ -71,6 +74,9 @@ INPUTS = Layout(
     Input("record_changes", Group.LIBRE, "The change from each record to the next, newest first.", width=_RECORDS),
     Input("records_found", Group.LIBRE, "The share of those changes that are known."),
     Input("scans", Group.LIBRE, "The log of the number of scans among those records."),
+    Input("persistence", Group.DAY, "How far the last day moved in 30 minutes to four hours.", width=len(_SPAN_LAGS)),
+    Input("day_extremes", Group.DAY, "How far the last day's lowest and highest are from the newest reading.", width=2),
+    Input("day_low", Group.DAY, "The share of the last day under 80 mg/dL, and that of its last six hours.", width=2),
 )
 
 # A kernel cannot look a name up, so it reads the positions from these.
@@ -100,6 +106,9 @@ _AT_RISE_SINCE_RECORD = INPUTS.position("rise_since_record")
 _AT_RECORD_CHANGES = INPUTS.position("record_changes")
 _AT_RECORDS_FOUND = INPUTS.position("records_found")
 _AT_SCANS = INPUTS.position("scans")
+_AT_PERSISTENCE = INPUTS.position("persistence")
+_AT_DAY_EXTREMES = INPUTS.position("day_extremes")
+_AT_DAY_LOW = INPUTS.position("day_low")
 
 # Usual sizes.
 _USUAL_CHANGE_MG_DL = 4.0  # over one lag
@@ -114,6 +123,8 @@ _SQUASH_KNEE = 4.0  # in usual sizes
 
 _NEAR_LOW_MG_DL, _NEAR_LOW_SPAN_MG_DL = 90.0, 20.0
 _NEAR_TOP_MG_DL, _NEAR_TOP_SPAN_MG_DL = 360.0, 40.0
+_NEARLY_LOW_MG_DL = 80.0
+_RECENT_LAGS = _LAGS_A_DAY // 4
 _MAX_DISTANCE_S = 30 * MINUTE_S
 _MIN_STEP_S = 4.5 * MINUTE_S  # a one-minute sensor is read as a five-minute one
 _STEP_RANGE_S = (MINUTE_S, HOUR_S)
@@ -123,6 +134,7 @@ _YESTERDAY_LAGS = (_LAGS_A_DAY - 9, _LAGS_A_DAY)
 _PRIOR_CHANGE_MG_DL = 3.0
 _PRIOR_POWER = 10.0
 _MIN_DAY_SD_MG_DL = 5.0
+_PRIOR_LAGS = 12.0
 
 _JUST_LOGGED_MIN = 10.0
 _MAX_ENTRY_AGE_MIN = 480.0
@@ -181,6 +193,8 @@ def _inputs(
         for index, lags in enumerate(_NOISE_LAGS):
             _write_noise(change, known, lags, row[_AT_NOISE + _NOISE_MEASURES * index :])
         _write_day(level, change, known, row)
+        _write_persistence(level, known, row)
+        _write_extremes(level, known, row)
         _write_level(glucose[last], row)
         _write_time_of_day(day_fraction[m], row)
         _write_log(meals, start_s, time_s[last], at_s[m], _USUAL_MEAL_G, row[_AT_CARBS:])
@@ -266,6 +280,37 @@ def _write_day(level: Array, change: Array, known: Array, row: Array) -> None:
     row[_AT_DAY_MEAN] = _squash(mean / _USUAL_OFF_MEAN_MG_DL)
     row[_AT_DAY_SD] = np.log(sd + _MIN_DAY_SD_MG_DL)
     row[_AT_YESTERDAY] = _squash(change[_YESTERDAY_LAGS[0] : _YESTERDAY_LAGS[1]].sum() / _USUAL_RISE_MG_DL)
+
+
+@vector_kernel
+def _write_persistence(level: Array, known: Array, row: Array) -> None:
+    """Where glucose soon returns to its mean, it moves no further in four hours than in one."""
+    for index, span in enumerate(_SPAN_LAGS):
+        count = _PRIOR_LAGS
+        total = _PRIOR_LAGS * _USUAL_STEP_MG_DL * np.sqrt(span)
+        for lag in range(_LAGS_A_DAY - span):
+            weight = known[lag] * known[lag + span]
+            count += weight
+            total += weight * abs(level[lag] - level[lag + span])
+        row[_AT_PERSISTENCE + index] = np.log(total / count / _USUAL_RISE_MG_DL)
+
+
+@vector_kernel
+def _write_extremes(level: Array, known: Array, row: Array) -> None:
+    lowest = highest = level[0]
+    low_lags = recent_low_lags = 0.0
+    for lag in range(_LAGS_A_DAY):
+        if not known[lag]:
+            continue
+        lowest = min(lowest, level[lag])
+        highest = max(highest, level[lag])
+        if level[lag] < _NEARLY_LOW_MG_DL:
+            low_lags += 1
+            recent_low_lags += lag < _RECENT_LAGS
+    row[_AT_DAY_EXTREMES] = _squash((lowest - level[0]) / _USUAL_OFF_MEAN_MG_DL)
+    row[_AT_DAY_EXTREMES + 1] = _squash((highest - level[0]) / _USUAL_OFF_MEAN_MG_DL)
+    row[_AT_DAY_LOW] = np.sqrt(low_lags / _LAGS_A_DAY)
+    row[_AT_DAY_LOW + 1] = np.sqrt(recent_low_lags / _RECENT_LAGS)
 
 
 @vector_kernel

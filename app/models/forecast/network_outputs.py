@@ -1,140 +1,239 @@
-"""What the forecast network's outputs mean: the targets, the losses that teach them, and the way back to mg/dL."""
+"""What the forecast network's outputs mean, and the way from them to curves in mg/dL.
+
+The network sees no entry of the last day. It gives the curves of the trace alone, and a gain for each way in
+which the entries may move them. A gain is an exponential and so never negative: carbs can only raise a quantile
+and lower a hazard, and insulin can only do the opposite. network_losses.py follows the same steps on tensors.
+"""
 
 from enum import Enum, auto
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from app.compiled import vector_kernel
-from app.glucose.history import Array, History
-from app.models import neural
-from app.models.forecast.curves import BELOW_54, BELOW_70, LEADS_MIN, LOW_THRESHOLDS_MG_DL, MEDIAN, QUANTILES, Curves
-from app.models.forecast.outcomes import lowest_ahead, outcomes
+from app.compiled import kernel, vector_kernel
+from app.glucose.history import Array
+from app.glucose.units import SENSOR_LOW_MG_DL
+from app.models.forecast.curves import LOW_THRESHOLDS_MG_DL, MEDIAN, NORMAL_SCORES, QUANTILES, Curves, chance_under
 from app.models.inputs import Input, Layout
-from app.models.readiness import Moments
+from app.models.physiology.effects import MEAL_AGES_MIN, Effects
+
+# From 15 minutes on, every sensor has a reading at each of these. The last two are for a meal's curve.
+LEADS_MIN = np.array([5.0, 10, 15, 30, 45, 60, 90, 120, 150, 210])
+LEADS = len(LEADS_MIN)
+CARB_PUSHES = 1 + len(MEAL_AGES_MIN)  # the physiology's, and then one for each age of a meal
+_FIRST_COMMON_LEAD = int(LEADS_MIN.searchsorted(15))
 
 
-class Group(Enum):
+class Part(Enum):
     CURVE = auto()
     LOWS = auto()
 
 
-_LEADS = len(LEADS_MIN)
 OUTPUTS = Layout(
-    Input("mean", Group.CURVE, "The change to each lead, in usual changes.", width=_LEADS),
-    Input("hazard_70", Group.LOWS, "The log hazard of a reading under 70 in each step.", width=_LEADS),
-    Input("hazard_54", Group.LOWS, "The same under 54.", width=_LEADS),
+    Input("mean", Part.CURVE, "The change to each lead, in usual changes.", width=LEADS),
     # Quantiles are the median plus sums of positive gaps, so they cannot cross.
-    Input("spread", Group.CURVE, "At each lead, the median and the log of each gap.", width=_LEADS * len(QUANTILES)),
-)
-TARGETS = Layout(
-    Input("change", Group.CURVE, "The change to each lead, in usual changes; NaN if unknown.", width=_LEADS),
-    Input("below_70", Group.LOWS, "Whether a reading under 70 came by each lead; NaN if unknown.", width=_LEADS),
-    Input("below_54", Group.LOWS, "The same under 54.", width=_LEADS),
-    Input("weight", Group.CURVE, "The person's weight in the loss."),
+    Input("spread", Part.CURVE, "At each lead, the median and the log of each gap.", width=LEADS * len(QUANTILES)),
+    Input("carbs_gain", Part.CURVE, "The log of the share of each push that comes true.", width=CARB_PUSHES * LEADS),
+    Input("insulin_gain", Part.CURVE, "The same for insulin.", width=LEADS),
+    Input("carbs_widening", Part.CURVE, "The logit of how unevenly carbs raise the quantiles.", width=LEADS),
+    Input("insulin_widening", Part.CURVE, "The same for how insulin lowers them.", width=LEADS),
+    Input("hazard", Part.LOWS, "The log hazard of a reading under 70 up to each lead, then 54.", width=2 * LEADS),
+    Input("carbs_on_hazard", Part.LOWS, "The log of how much carbs lower each log hazard.", width=2 * LEADS),
+    Input("insulin_on_hazard", Part.LOWS, "The same for how insulin raises it.", width=2 * LEADS),
 )
 _AT_MEAN = OUTPUTS.position("mean")
-_AT_HAZARD_70 = OUTPUTS.position("hazard_70")
-_AT_HAZARD_54 = OUTPUTS.position("hazard_54")
 _AT_SPREAD = OUTPUTS.position("spread")
+_AT_CARBS_GAIN = OUTPUTS.position("carbs_gain")
+_AT_INSULIN_GAIN = OUTPUTS.position("insulin_gain")
+_AT_CARBS_WIDENING = OUTPUTS.position("carbs_widening")
+_AT_INSULIN_WIDENING = OUTPUTS.position("insulin_widening")
+_AT_HAZARD = OUTPUTS.position("hazard")
+_AT_CARBS_ON_HAZARD = OUTPUTS.position("carbs_on_hazard")
+_AT_INSULIN_ON_HAZARD = OUTPUTS.position("insulin_on_hazard")
 
-# A usual change is 12 mg/dL in 15 minutes, and grows a little more slowly than the lead.
-_USUAL_CHANGE_MG_DL = (12 * (LEADS_MIN / 15) ** 0.8).astype(np.float32)
-_USUAL_GAP = np.float32(0.25)  # between neighbouring quantiles, when the output is zero
-_MAX_LOG_GAP = np.float32(5)
-_USUAL_LOG_HAZARD, _MAX_LOG_HAZARD = -5, 3.0
+# What an output of zero stands for. A usual change is 12 mg/dL in 15 minutes, and levels off after an hour or two.
+USUAL_CHANGE_MG_DL = (55 * (1 - np.exp(-LEADS_MIN / 60))).astype(np.float32)
+USUAL_GAP = 0.25
+USUAL_GAIN = 0.15
+USUAL_LOG_HAZARD = (np.log(np.diff(LEADS_MIN, prepend=0) / 5) - 5).astype(np.float32)
+MAX_LOG = 3.0  # of a gap, a gain or a hazard, so that none overflows
 
-# Tuned weights in the losses. The lead of 15 minutes is the one most asked for, and serious lows are the rarer.
-_LEAD_WEIGHTS = np.select([LEADS_MIN == 15, LEADS_MIN <= 30], [5.0, 1.5], 0.4).astype(np.float32)
-_PINBALL_WEIGHT = 0.25
-_LOW_WEIGHTS = {"70": 10.0, "54": 30.0}
-_MIN_PERSON_SPREAD = 0.4  # in usual changes; it caps the weight of a very calm person
-_TINY_CHANCE = 1e-6
+# Real logs make insulin look nearly harmless, because people dose when glucose is about to rise. So these shares
+# of the effects always count, whatever training finds.
+MIN_CARBS_GAIN, MIN_INSULIN_GAIN = 0.1, 0.15
+MIN_HAZARD_GAIN = 0.05
+# On people that it has not met, the network is too sure that no low is coming. This is added under 70 and under 54.
+UNFORESEEN_HAZARD_AN_HOUR = (6e-4, 3e-4)
+# From -1 to 1. Carbs raise the upper quantiles the most, and insulin lowers the lower ones the most.
+QUANTILE_SIDES = (NORMAL_SCORES / NORMAL_SCORES[-1]).astype(np.float32)
 
-
-def targets_at(history: History, moments: Moments) -> Array:
-    """(n, TARGETS) as float32."""
-    change = (outcomes(history, moments.at_s) - moments.glucose_mg_dl[:, None]) / _USUAL_CHANGE_MG_DL
-    lowest = lowest_ahead(history, moments.at_s)
-    below_70, below_54 = (np.where(np.isnan(lowest), np.nan, lowest < limit) for limit in LOW_THRESHOLDS_MG_DL)
-    # Scores are taken person by person, so a calm history counts as much as a wild one.
-    spread = np.sqrt((np.nansum(change**2) + 1) / (np.isfinite(change).sum() + 1))
-    weight = np.full(len(moments), 1 / max(spread, _MIN_PERSON_SPREAD))
-    targets = TARGETS.table({"change": change, "below_70": below_70, "below_54": below_54, "weight": weight})
-    return targets.astype(np.float32)
-
-
-def curve_loss(ops: Any) -> neural.Loss:
-    """Squared error for the mean, and the pinball loss for the quantiles."""
-    gap, quantile = np.indices((len(QUANTILES), len(QUANTILES)))
-    adds = (gap > MEDIAN) & (gap <= quantile)
-    subtracts = (gap < MEDIAN) & (gap >= quantile)
-    gaps_to_offsets = _USUAL_GAP * (adds.astype(np.float32) - subtracts)
-    levels = QUANTILES.astype(np.float32)
-    tail_weights = (0.25 / (levels * (1 - levels))) ** 0.5  # 1 at the median; or the outer ones would hardly count
-
-    def loss(targets: Any, outputs: Any) -> Any:
-        change = targets[:, TARGETS.span("change")]
-        known = ops.cast(ops.logical_not(ops.isnan(change)), "float32")
-        change = ops.where(ops.isnan(change), 0.0, change)
-        weight = targets[:, TARGETS.span("weight")]
-
-        spread = ops.reshape(outputs[:, OUTPUTS.span("spread")], (-1, len(QUANTILES)))
-        offsets = ops.matmul(ops.exp(ops.minimum(spread, _MAX_LOG_GAP)), gaps_to_offsets)
-        miss = ops.reshape(change, (-1, 1)) - (offsets + spread[:, MEDIAN : MEDIAN + 1])
-        pinball = ops.reshape(ops.matmul(ops.relu(-miss) + levels * miss, tail_weights[:, None]), (-1, _LEADS))
-        squared = (weight * (change - outputs[:, OUTPUTS.span("mean")])) ** 2
-        return ops.mean(known * _LEAD_WEIGHTS * (_PINBALL_WEIGHT * weight * pinball + squared), axis=1)
-
-    return loss
+# People dose for what they eat, so twice the entry does less than twice as much. These are where that sets in.
+_CARBS_KNEE_G = 25.0
+_INSULIN_KNEE_MG_DL = 150.0
+_MEAL_SHAPE = (1 - np.exp(-LEADS_MIN / 30)) * np.exp(-LEADS_MIN / 120)
+# Insulin that neither carbs nor the patient's usual dosing accounts for acts in full on the lower half of the band,
+# and hardly on its top, since there may be a meal that nobody logged.
+_EXCESS_SHARES = np.interp(QUANTILES, [0.5, QUANTILES[-1]], [1.0, 0.1])
+_EARLY_BAND_GROWTH = 0.75  # the power of the lead with which errors grow in the first quarter hour
 
 
-def low_loss(ops: Any) -> neural.Loss:
-    """The log loss of a hazard for each step, so that the chance of a low can only grow with the lead."""
-    running_sum = np.triu(np.ones((_LEADS, _LEADS), np.float32))
+class Pushes(NamedTuple):
+    """What each gain multiplies, in mg/dL. Each grows with its own entries, and depends on no others."""
 
-    def loss(targets: Any, outputs: Any) -> Any:
-        total = 0.0
-        for threshold, weight in _LOW_WEIGHTS.items():
-            came = targets[:, TARGETS.span(f"below_{threshold}")]
-            log_hazard = outputs[:, OUTPUTS.span(f"hazard_{threshold}")] + _USUAL_LOG_HAZARD
-            hazard = ops.matmul(ops.exp(ops.minimum(log_hazard, _MAX_LOG_HAZARD)), running_sum)
-            if_came = -ops.log(_TINY_CHANCE - ops.expm1(-hazard))
-            surprise = ops.where(came == 1, if_came, ops.where(came == 0, hazard, 0.0))
-            total += weight * ops.mean(surprise, axis=1)
-        return total
-
-    return loss
+    carbs: Array  # (n, CARB_PUSHES, leads)
+    insulin: Array  # (n, leads)
 
 
-def decode(outputs: Array, now_mg_dl: Array) -> Curves:
-    """The curves that the members' outputs (members, n, OUTPUTS) stand for."""
-    return Curves(*_decode(outputs, now_mg_dl))
+class Factors(NamedTuple):
+    """A calibration's factors at each of n moments. None is negative."""
+
+    carbs: Array  # (n, CARB_PUSHES, leads)
+    hazards: Array  # (n, 2)
+
+    @classmethod
+    def of_population(cls, count: int) -> "Factors":
+        return cls(np.ones((count, CARB_PUSHES, LEADS)), np.ones((count, len(LOW_THRESHOLDS_MG_DL))))
+
+
+def pushes_of(effects: Effects) -> Pushes:
+    rise_mg_dl_a_g = effects.rise_mg_dl_a_g[:, None]
+    by_physiology = _levelling_off(effects.carbs, _CARBS_KNEE_G * rise_mg_dl_a_g)
+    by_age = _levelling_off(effects.carbs_by_age_g, _CARBS_KNEE_G) * rise_mg_dl_a_g
+    return Pushes(
+        carbs=np.concatenate([by_physiology[:, None], by_age[..., None] * _MEAL_SHAPE], axis=1),
+        insulin=_levelling_off(effects.insulin - effects.unlogged_carbs, _INSULIN_KNEE_MG_DL),
+    )
+
+
+def _levelling_off(amount: Array, knee: Array | float) -> Array:
+    """The amount itself while it is small, and its logarithm past the knee."""
+    levelled: Array = knee * np.log1p(amount / knee)
+    return levelled
+
+
+def averaged(outputs: Array) -> Array:
+    """(n, OUTPUTS) from the members' (members, n, OUTPUTS): the last gives the lows, and the others the curve."""
+    merged: Array = outputs[:-1].sum(0) / np.float32(len(outputs) - 1)
+    merged[:, _AT_HAZARD:] = outputs[-1, :, _AT_HAZARD:]
+    return merged
+
+
+def trace_curves(outputs: Array, now_mg_dl: Array) -> Curves:
+    """The curves if nothing is logged, with no chances yet."""
+    mean, quantiles = _trace_curves(outputs, now_mg_dl)
+    return Curves(mean, quantiles, np.empty((len(mean), LEADS, 2)), band_bounds_chances=False)
 
 
 @vector_kernel
-def _decode(outputs: Array, now_mg_dl: Array) -> tuple[Array, Array, Array]:
-    mean = np.empty((len(now_mg_dl), _LEADS))
-    quantiles = np.empty((len(now_mg_dl), _LEADS, len(QUANTILES)))
-    p_low = np.empty((len(now_mg_dl), _LEADS, 2))
+def _trace_curves(outputs: Array, now_mg_dl: Array) -> tuple[Array, Array]:
+    mean = np.empty((len(now_mg_dl), LEADS))
+    quantiles = np.empty((len(now_mg_dl), LEADS, len(QUANTILES)))
     for m, now in enumerate(now_mg_dl):
-        curve = outputs[:-1, m].sum(0) / np.float32(len(outputs) - 1)
-        lows = outputs[-1, m]
-        hazard_70 = hazard_54 = 0.0
-        for lead in range(_LEADS):
-            usual = _USUAL_CHANGE_MG_DL[lead]
-            mean[m, lead] = now + usual * curve[_AT_MEAN + lead]
-
-            spread = curve[_AT_SPREAD + lead * len(QUANTILES) :]
+        for lead in range(LEADS):
+            usual = USUAL_CHANGE_MG_DL[lead]
+            mean[m, lead] = now + usual * outputs[m, _AT_MEAN + lead]
+            spread = outputs[m, _AT_SPREAD + lead * len(QUANTILES) :]
             band = quantiles[m, lead]
             band[MEDIAN] = now + usual * spread[MEDIAN]
             for outward in range(1, MEDIAN + 1):
                 upper, lower = MEDIAN + outward, MEDIAN - outward
-                band[upper] = band[upper - 1] + usual * _USUAL_GAP * np.exp(min(spread[upper], _MAX_LOG_GAP))
-                band[lower] = band[lower + 1] - usual * _USUAL_GAP * np.exp(min(spread[lower], _MAX_LOG_GAP))
+                band[upper] = band[upper - 1] + usual * USUAL_GAP * _positive(spread[upper])
+                band[lower] = band[lower + 1] - usual * USUAL_GAP * _positive(spread[lower])
+    return mean, quantiles
 
-            hazard_70 += np.exp(min(lows[_AT_HAZARD_70 + lead] + _USUAL_LOG_HAZARD, _MAX_LOG_HAZARD))
-            hazard_54 += np.exp(min(lows[_AT_HAZARD_54 + lead] + _USUAL_LOG_HAZARD, _MAX_LOG_HAZARD))
-            p_low[m, lead, BELOW_70] = 1 - np.exp(-hazard_70)
-            p_low[m, lead, BELOW_54] = 1 - np.exp(-hazard_54)
-    return mean, quantiles, p_low
+
+@vector_kernel
+def _positive(log_value: float) -> float:
+    return float(np.exp(min(log_value, MAX_LOG)))
+
+
+@kernel
+def tidy(mean: Array, quantiles: Array, now_mg_dl: Array, slow: Array, ceiling_mg_dl: Array) -> None:
+    """Mend the trace's curves in place where the network has had nothing to learn from, or learned of people."""
+    for m, now in enumerate(now_mg_dl):
+        if slow[m]:  # a 15-minute sensor has no reading at the first leads, so they lie on the way to the next
+            for lead in range(_FIRST_COMMON_LEAD):
+                share = LEADS_MIN[lead] / LEADS_MIN[_FIRST_COMMON_LEAD]
+                mean[m, lead] = now + share * (mean[m, _FIRST_COMMON_LEAD] - now)
+                reach = quantiles[m, _FIRST_COMMON_LEAD] - mean[m, _FIRST_COMMON_LEAD]
+                quantiles[m, lead] = mean[m, lead] + share**_EARLY_BAND_GROWTH * reach
+        for lead in range(LEADS):  # the band keeps its top, since the low may have been real and treated
+            mean[m, lead] = min(mean[m, lead], ceiling_mg_dl[m])
+
+
+def learned_rises(outputs: Array, pushes: Pushes) -> Array:
+    """(n, CARB_PUSHES, leads): what each push of the carbs adds, beyond the share that always counts."""
+    log_gains = outputs[:, OUTPUTS.span("carbs_gain")].reshape(-1, CARB_PUSHES, LEADS)
+    rises: Array = pushes.carbs * USUAL_GAIN * np.exp(np.minimum(log_gains, MAX_LOG))
+    return rises
+
+
+def add_entries(curves: Curves, outputs: Array, effects: Effects, factors: Factors) -> None:
+    """Move the trace's curves in place by the logged entries, and fill in the chances of a low."""
+    pushes = pushes_of(effects)
+    by_physiology = np.ascontiguousarray(pushes.carbs[:, 0])
+    rise = MIN_CARBS_GAIN * by_physiology + (factors.carbs * learned_rises(outputs, pushes)).sum(axis=1)
+    _push(curves.mean, curves.quantiles, outputs, rise, pushes.insulin)
+    _write_chances(curves.p_low, outputs, by_physiology, pushes.insulin, factors.hazards)
+    excess_mg_dl = -effects.net - effects.usual_bolus
+    _add_excess_insulin(curves.mean, curves.quantiles, curves.p_low, excess_mg_dl)
+
+
+@kernel
+def _push(mean: Array, quantiles: Array, outputs: Array, rises: Array, insulin: Array) -> None:
+    for m in range(len(mean)):
+        own = outputs[m]
+        for lead in range(LEADS):
+            rise = rises[m, lead]
+            fall = insulin[m, lead] * (MIN_INSULIN_GAIN + USUAL_GAIN * _positive(own[_AT_INSULIN_GAIN + lead]))
+            widening = rise * _share(own[_AT_CARBS_WIDENING + lead]) + fall * _share(own[_AT_INSULIN_WIDENING + lead])
+            mean[m, lead] += rise - fall
+            for quantile, side in enumerate(QUANTILE_SIDES):
+                quantiles[m, lead, quantile] += rise - fall + side * widening
+
+
+@kernel
+def _share(logit: float) -> float:
+    return float(0.5 + 0.5 * np.tanh(logit / 2))
+
+
+@kernel
+def _write_chances(p_low: Array, outputs: Array, carbs: Array, insulin: Array, hazard_factors: Array) -> None:
+    for m in range(len(p_low)):
+        own = outputs[m]
+        for low in range(2):
+            hazard = 0.0
+            for lead in range(LEADS):
+                column = low * LEADS + lead
+                carbs_gain = MIN_HAZARD_GAIN + USUAL_GAIN * _positive(own[_AT_CARBS_ON_HAZARD + column])
+                insulin_gain = MIN_HAZARD_GAIN + USUAL_GAIN * _positive(own[_AT_INSULIN_ON_HAZARD + column])
+                push = (insulin_gain * insulin[m, lead] - carbs_gain * carbs[m, lead]) / USUAL_CHANGE_MG_DL[lead]
+                hazard += _positive(own[_AT_HAZARD + column] + USUAL_LOG_HAZARD[lead] + push)
+                unforeseen = UNFORESEEN_HAZARD_AN_HOUR[low] * LEADS_MIN[lead] / 60
+                p_low[m, lead, low] = 1 - np.exp(-(hazard + unforeseen) * hazard_factors[m, low])
+
+
+@kernel
+def _add_excess_insulin(mean: Array, quantiles: Array, p_low: Array, excess_mg_dl: Array) -> None:
+    """Training hardly meets such doses, so this part is physiology alone."""
+    for m in range(len(mean)):
+        for lead in range(LEADS):
+            excess = excess_mg_dl[m, lead]
+            if excess <= 0:
+                continue
+            band = quantiles[m, lead]
+            mean[m, lead] = _lowered(mean[m, lead], excess)
+            for quantile, share in enumerate(_EXCESS_SHARES):
+                band[quantile] = _lowered(band[quantile], share * excess)
+            weight = 1 - np.exp(-excess / USUAL_CHANGE_MG_DL[_FIRST_COMMON_LEAD])  # so that the chance does not jump
+            for low, threshold in enumerate(LOW_THRESHOLDS_MG_DL):
+                p_low[m, lead, low] = max(p_low[m, lead, low], weight * chance_under(band, threshold))
+
+
+@kernel
+def _lowered(glucose_mg_dl: float, fall_mg_dl: float) -> float:
+    """Less the fall, but ever more slowly towards the lowest value that a sensor shows."""
+    room_mg_dl = glucose_mg_dl - SENSOR_LOW_MG_DL
+    if room_mg_dl <= 0:
+        return glucose_mg_dl
+    return float(SENSOR_LOW_MG_DL + room_mg_dl * np.exp(-fall_mg_dl / room_mg_dl))

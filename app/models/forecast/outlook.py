@@ -1,0 +1,50 @@
+"""A whole forecast: what most likely happens, what happens if nobody acts, and the warnings that the two call for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from app.errors import Notice
+from app.glucose.history import Array
+from app.models.forecast import warnings
+from app.models.forecast.base import Case, Forecaster, with_rows
+from app.models.forecast.curves import GLUCOSE, MAX_HORIZON_MIN, STEP_MIN, Forecasts, minutes_up_to
+from app.models.physiology.effects import Effects, effects_at, joined
+from app.models.physiology.no_action import drift, no_action
+from app.models.physiology.refinement import refinement_in
+
+_STEPS_MIN = minutes_up_to(MAX_HORIZON_MIN)
+_MIN_WATCHED_MIN = 60  # warnings look this far ahead even when less is asked for
+
+
+class Outlook(NamedTuple):
+    """For the n moments of some cases, in order."""
+
+    forecasts: Forecasts
+    if_no_action: Array  # (n, steps) in mg/dL; answers show it only for patients who take insulin
+    effects: Effects
+    warnings: Array  # bits
+
+    def notices(self, row: int) -> list[Notice]:
+        return warnings.notices(int(self.warnings[row]))
+
+
+def outlook(model: Forecaster, cases: Sequence[Case], horizon_min: int = 15, level: float = 0.95) -> Outlook:
+    """`if_no_action` is physiology alone, so it is the same under every method but for a calibration's refinement."""
+    watched = model.forecast(cases, max(horizon_min, _MIN_WATCHED_MIN), level)
+    line = np.ascontiguousarray(watched.points[..., GLUCOSE])
+    effects = joined([_effects_of(case) for case in cases])
+    untreated = no_action(np.concatenate([drift(case.moments, _STEPS_MIN) for case in cases]), effects)
+
+    bits = np.empty(len(line), np.int64)
+    for case, rows in with_rows(cases):
+        bits[rows] = warnings.bits_at(case.moments, line[rows], untreated[rows], effects, rows)
+    steps = horizon_min // STEP_MIN
+    asked = Forecasts(watched.points[:, :steps], watched.p_low[:, :steps], watched.parameters)
+    return Outlook(asked, untreated[:, :steps], effects, bits)
+
+
+def _effects_of(case: Case) -> Effects:
+    refinement = refinement_in(case.calibration, case.moments.history)
+    return effects_at(case.moments, _STEPS_MIN, refinement, from_moment=True)

@@ -1,0 +1,126 @@
+"""Warnings about what a forecast assumes and what the logged insulin may do. None of them suggests a treatment."""
+
+import numpy as np
+
+from app.compiled import kernel
+from app.errors import Notice
+from app.glucose.history import AMOUNT, TIME, Array
+from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, MINUTE_S, VERY_LOW_MG_DL
+from app.models.physiology.body import profile_of
+from app.models.physiology.effects import Effects
+from app.models.readiness import Moments
+
+RECOVERY_ASSUMED, INSULIN_WITHOUT_CARBS, UNUSUAL_DOSE = 1, 2, 4  # bits
+
+NOTICES = {
+    INSULIN_WITHOUT_CARBS: Notice(
+        "insulin_without_carbs",
+        "The insulin that was logged would bring a low within two hours, and too little food is logged to balance it. "
+        "If a meal is missing from the log, add it.",
+    ),
+    RECOVERY_ASSUMED: Notice(
+        "recovery_assumed",
+        "Glucose is low or heading low. The line climbs again only because people usually treat a low. "
+        "Left alone, it may last.",
+    ),
+    UNUSUAL_DOSE: Notice(
+        "unusual_dose",
+        "A recent dose of insulin is far larger than usual for this person. Check that it was logged correctly. "
+        "If it was, glucose may fall further than this shows.",
+    ),
+}
+
+_MIN_CLIMB_MG_DL = 5.0
+_NEARLY_LOW_MG_DL = 78.0  # a line that turns under this, where no action would bring a low, turns by treatment
+_MIN_TREATMENT_MG_DL = 15.0  # logged carbs that do this much explain a climb
+
+# The tail of an ordinary meal's bolus often leaves some insulin unbalanced. So it takes this much to warn of a low,
+# and of a serious one.
+_MIN_UNBALANCED_MG_DL, _MIN_UNBALANCED_IF_SERIOUS_MG_DL = 50.0, 30.0
+_MAX_BALANCED_SHARE = 0.5  # with carbs for more of the insulin than this, it is a meal's bolus
+
+_DOSE_MATTERS_S = 4 * HOUR_S
+_ONE_DOSE_S = 15 * MINUTE_S  # boluses this close together count as one, which catches an entry made twice
+_UNUSUAL_TIMES_USUAL = 2.0
+_MIN_UNUSUAL_EXTRA_UNITS = 1.0
+_MIN_OWN_BOLUSES = 2  # in the last day, to stand for the usual dose of a patient with no longer log
+
+
+def notices(bits: int) -> list[Notice]:
+    """The most urgent first."""
+    if not bits:
+        return []
+    return [notice for bit, notice in NOTICES.items() if bits & bit]
+
+
+def bits_at(moments: Moments, line: Array, untreated: Array, effects: Effects, rows: slice) -> Array:
+    """For one patient's moments, which are `rows` of the effects. The curves are (n, steps), from each moment."""
+    history = moments.history
+    bits = np.zeros(len(moments), np.int64)
+    if len(history.boluses) or not profile_of(history).makes_insulin:  # or else the body itself ends a low
+        bits[_assumes_recovery(moments.glucose_mg_dl, line, untreated, effects.carbs[rows])] |= RECOVERY_ASSUMED
+    if len(history.boluses):
+        carbs = np.maximum(effects.carbs[rows], effects.unlogged_carbs[rows])
+        bits[_lacks_carbs(untreated, effects.insulin[rows], carbs)] |= INSULIN_WITHOUT_CARBS
+        usual_units, has_habit = effects.usual_bolus_units[rows], effects.logs_boluses[rows]
+        bits[_has_unusual_dose(history.boluses, moments.at_s, usual_units, has_habit)] |= UNUSUAL_DOSE
+    return bits
+
+
+@kernel
+def _assumes_recovery(now_mg_dl: Array, line: Array, untreated: Array, carbs: Array) -> Array:
+    """The line climbs out of a low that is here or would come, and no logged food explains it."""
+    found = np.zeros(len(line), np.bool_)
+    end = line.shape[1] - 1
+    for m in range(len(line)):
+        if carbs[m, end] >= _MIN_TREATMENT_MG_DL and untreated[m, end] >= LOW_MG_DL:
+            continue
+        lowest = now_mg_dl[m]
+        for step, glucose in enumerate(line[m]):
+            lowest = min(lowest, glucose)
+            climbs = glucose - lowest >= _MIN_CLIMB_MG_DL
+            low_would_come = lowest < _NEARLY_LOW_MG_DL and untreated[m, step] < LOW_MG_DL
+            if climbs and (lowest < LOW_MG_DL or low_would_come):
+                found[m] = True
+    return found
+
+
+@kernel
+def _lacks_carbs(untreated: Array, insulin: Array, carbs: Array) -> Array:
+    found = np.zeros(len(untreated), np.bool_)
+    for m in range(len(untreated)):
+        for step, glucose in enumerate(untreated[m]):
+            if glucose >= LOW_MG_DL or carbs[m, step] > _MAX_BALANCED_SHARE * insulin[m, step]:
+                continue
+            needed_mg_dl = _MIN_UNBALANCED_IF_SERIOUS_MG_DL if glucose < VERY_LOW_MG_DL else _MIN_UNBALANCED_MG_DL
+            if insulin[m, step] - carbs[m, step] >= needed_mg_dl:
+                found[m] = True
+    return found
+
+
+@kernel
+def _has_unusual_dose(boluses: Array, at_s: Array, usual_units: Array, has_habit: Array) -> Array:
+    found = np.zeros(len(at_s), np.bool_)
+    for m in range(len(at_s)):
+        day_start = np.searchsorted(boluses[:, TIME], at_s[m] - DAY_S)
+        recent_start = np.searchsorted(boluses[:, TIME], at_s[m] - _DOSE_MATTERS_S)
+        end = np.searchsorted(boluses[:, TIME], at_s[m], "right")
+        usual = usual_units[m]
+        if not has_habit[m] and recent_start - day_start >= _MIN_OWN_BOLUSES:
+            usual = _largest_dose(boluses[day_start:recent_start])
+        limit = max(_UNUSUAL_TIMES_USUAL * usual, usual + _MIN_UNUSUAL_EXTRA_UNITS)
+        found[m] = _largest_dose(boluses[recent_start:end]) > limit
+    return found
+
+
+@kernel
+def _largest_dose(boluses: Array) -> float:
+    largest = units = 0.0
+    first = 0
+    for bolus in boluses:
+        units += bolus[AMOUNT]
+        while bolus[TIME] - boluses[first, TIME] > _ONE_DOSE_S:
+            units -= boluses[first, AMOUNT]
+            first += 1
+        largest = max(largest, units)
+    return largest
