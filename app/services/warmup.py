@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from typing import cast
 
 from numba.core import event
 
@@ -14,8 +15,10 @@ from app.ingest import files
 from app.models import catalog
 from app.models.base import Model
 from app.models.forecast.base import Case, Forecaster
+from app.models.forecast.outlook import outlook
 from app.models.hypo_risk.base import RiskModel
 from app.models.meal_detection.base import Detector
+from app.models.meal_response import planning
 from app.models.meal_response.base import MealResponder
 from app.models.readiness import ready_moment
 from app.services.nutrients import Nutrients
@@ -51,20 +54,26 @@ def warm(registry: Registry) -> None:
 
 def _call_every_kernel(registry: Registry) -> None:
     """Only the types of the arguments matter here, and no result is used."""
-    history = simulate(_AT_S - _HISTORY_S, _AT_S)
+    history = simulate(_AT_S - _HISTORY_S, _AT_S).with_bolus(_AT_S, 1.0)
     merging.classify(history.time_s, history.glucose_mg_dl, history.time_s, history.time_s, history.glucose_mg_dl)
     consensus.measures(history, "mg/dL")
     files.read(io.BytesIO(b'[{"time": 0, "glucose": 100}]'))
     for kind, methods in catalog.METHODS.items():
         for method in methods:
             _ask(registry.shipped(kind, method).model, history)
+    responder, forecaster = (
+        registry.shipped(kind.kind, catalog.method_class(kind.kind).method).model
+        for kind in (MealResponder, Forecaster)
+    )
+    models = planning.Models(cast(MealResponder, responder), cast(Forecaster, forecaster))
+    planning.plan(models, ready_moment(history, _AT_S), planning.PlannedMeal(_MEAL.as_array(), "logged"))
 
 
 def _ask(model: Model, history: History) -> None:
     match model:
         case Forecaster():
             calibration = None if model.is_slow else model.calibrate(history)
-            model.forecast([Case(ready_moment(history, _AT_S), calibration)])
+            outlook(model, [Case(ready_moment(history, _AT_S), calibration)])
         case MealResponder():
             model.respond(ready_moment(history, _AT_S), _MEAL.as_array())
         case RiskModel():

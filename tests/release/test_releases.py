@@ -12,6 +12,7 @@ from app.services.context import Context
 from app.settings import Settings
 from tests.processes.harness import Deployment
 from tests.release import interface
+from tests.release.corrections import as_asked_today
 from tests.release.differences import answer_differences, openapi_differences
 from tests.release.record import FIXTURES
 from tests.support import Tenant, new_database, ok
@@ -82,7 +83,7 @@ def test_every_call_gets_the_answer_that_it_got(release):
     """In the recorded order, since the calls activate each version in turn."""
     differences = []
     for call in release.calls:
-        response = send(release, **call)
+        response = send(release, **as_asked_today(call))
         answer = response.json() if "json" in response.headers["content-type"] else response.text
         where = f"{call['method']} {call['path']} {call['params']} {call['body']}"
         assert response.status_code == call["status"], where

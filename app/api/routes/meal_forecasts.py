@@ -18,6 +18,8 @@ from app.api.params import (
     example,
 )
 from app.models import catalog
+from app.models.meal_response.planning import Insulin
+from app.models.physiology.action import Absorption
 from app.services import meal_forecasts
 from app.services.meal_forecasts import MealForecast, Question
 from app.services.nutrients import Nutrients
@@ -35,6 +37,15 @@ class PlannedMeal(Body):
     fat_g: float | None = Field(None, ge=0, le=500, strict=True)
     fiber_g: float | None = Field(None, ge=0, le=200, strict=True)
     calories: float | None = Field(None, ge=0, le=8000, strict=True)
+    insulin: Insulin | None = Field(
+        None,
+        description="`usual` assumes the patient's usual dosing, and `logged` no dose beyond those logged. "
+        "The default is `logged` under 70 mg/dL, and `usual` otherwise.",
+    )
+    absorption: Absorption | None = Field(
+        None,
+        description="`fast` for juice, `slow` for pizza. The default is `medium`, which at a low begins with sugar.",
+    )
     at: str | None = Field(None, description="Replay this moment (ISO 8601). The default is now.")
     level: float = Field(DEFAULT_LEVEL, ge=MIN_LEVEL, le=MAX_LEVEL)
     method: str | None = Field(
@@ -51,6 +62,8 @@ async def forecast_meal(id: PatientId, body: PlannedMeal, call: CurrentCall, uni
         with call.read_patient(id) as (connection, patient):
             question = Question(
                 nutrients=Nutrients(body.carbs_g, body.protein_g, body.fat_g, body.fiber_g, body.calories),
+                insulin=body.insulin,
+                absorption=body.absorption,
                 at_s=times.moment_s("at", body.at, patient.timezone),
                 level=body.level,
                 method=body.method,

@@ -66,10 +66,19 @@ class Response:
 
 class MealResponder(Model):
     kind = "meal_response"
+    defaults = {"design": 2}  # a version of the first design has no such setting
+
+    @property
+    def is_first_design(self) -> bool:
+        """Such a version keeps the curves that it was released with."""
+        return "design" not in self.weights.settings
 
     @classmethod
     def learns_from(cls, history: History) -> bool:
-        return len(history.meals) > 0
+        """A log of glucose drinks alone is a set of tolerance tests, which would teach too steep a meal."""
+        carbs_g, protein_g, fat_g, *_ = history.nutrients.T
+        is_glucose_drink = (carbs_g > 0) & (protein_g == 0) & (fat_g == 0)
+        return not is_glucose_drink.all()
 
     @abstractmethod
     def predict(self, moment: Moments, nutrients: Array, calibration: Weights | None = None) -> Prediction:

@@ -23,8 +23,15 @@ _SD_BY_NUTRIENT = {"carbs_g": LOGGED_CARBS_SD_G, "protein_g": 4, "fat_g": 3, "fi
 _NUTRIENT_SD = np.array([_SD_BY_NUTRIENT[name] for name in NUTRIENTS])
 _PORTIONS_G = np.array([0, 20, 40, 60, 90, 140, 250.0])
 _MIN_DRAWS_SD_MG_DL = 8.0  # added to the spread of the draws, so that a band stays open where they agree
+# The equations know a healthy pancreas, which would clear a high start within the hour. So they start no higher
+# than this, and what lies above it fades at the pace that training found in such people's real meals.
+_MAX_START_MG_DL = 110.0
+_FADING_TIMES_MIN = np.geomspace(30, 1200, 33)  # of which training picks one for each group
+_GROUPS = ("type1", "others")
 
 # Calibration.
+_MAX_OWN_PATHS = 60
+_PRIOR_PATHS = 6.0  # what the population's errors count for, against a patient's own
 _MIN_WINDOWS = 12
 _MAX_WINDOWS = 300
 
@@ -48,8 +55,13 @@ _NOT_FOR_DIABETES = Notice(
 
 
 class _Simulation(NamedTuple):
-    change: Array  # (MINUTES,): the mean of the draws, in mg/dL from the current glucose
+    change: Array  # (MINUTES,): the mean of the draws, in mg/dL from their start
     spread: Array  # (MINUTES,): what the stored error paths are multiplied by
+    excess_mg_dl: float  # how far the current glucose is above that start
+
+    def faded_change(self, fading_min: float) -> Array:
+        change: Array = self.change - self.excess_mg_dl * (1 - np.exp(-MINUTES / fading_min))
+        return change
 
 
 class PhysiologicalResponder(MealResponder):
@@ -60,8 +72,10 @@ class PhysiologicalResponder(MealResponder):
     - `metabolic` (2, 4), which is a Metabolism.
     - `Amax.*`, `tmax.*` and `a.*`, which are the forests of `absorption`.
     - `paths.type1` and `paths.others` (paths, MINUTES), which are real errors over the spread of their simulation.
+    - `fading_min.type1` and `fading_min.others` (1,), the time constant with which a high start fades.
 
-    A calibration has the patient's own metabolism and forests, and no paths.
+    A calibration has the patient's own metabolism and forests, and the `error_mean` (MINUTES,) and `error_size`
+    (1,) that fit the population's paths to their own errors.
     """
 
     method = "physiological"
@@ -69,24 +83,53 @@ class PhysiologicalResponder(MealResponder):
     calibrates_weekly = True
 
     def predict(self, moment: Moments, nutrients: Array, calibration: Weights | None = None) -> Prediction:
-        condition = moment.history.condition
-        group = "type1" if condition in ("type1", None) else "others"
-        paths = self.weights.arrays[f"paths.{group}"]
         notices = []
         if calibration is None:
-            arrays = self.weights.arrays
-            meals_learned = 0
             notices.append(_POPULATION)
-        else:
-            arrays = calibration.arrays
-            meals_learned = len(calibration.settings["meals"])
-            # The population's errors lean one way, and a calibrated patient's need not.
-            paths = np.concatenate([paths, -paths])
-        if condition != "none":
+        if moment.history.condition != "none":
             notices.append(_NOT_FOR_DIABETES)
+        arrays = (calibration or self.weights).arrays
+        change, spread = self._curve(arrays, moment, nutrients)
+        meals_learned = 0 if calibration is None else len(calibration.settings["meals"])
+        return Prediction(change, self._paths(moment.history, calibration) * spread, meals_learned, tuple(notices))
 
+    def _curve(self, arrays: Mapping[str, Array], moment: Moments, nutrients: Array) -> tuple[Array, Array]:
+        """The change from the current glucose, and the spread."""
+        if self.is_first_design:
+            simulation = _simulate(arrays, moment, nutrients, max_start_mg_dl=np.inf)
+            return simulation.change, simulation.spread
         simulation = _simulate(arrays, moment, nutrients)
-        return Prediction(simulation.change, paths * simulation.spread, meals_learned, tuple(notices))
+        (fading_min,) = self.weights.arrays[f"fading_min.{_group(moment.history)}"]
+        return simulation.faded_change(fading_min), simulation.spread
+
+    def _paths(self, history: History, calibration: Weights | None) -> Array:
+        if self.is_first_design:
+            paths = self.weights.arrays["paths.type1" if history.condition in ("type1", None) else "paths.others"]
+            # The population's errors lean one way, and a calibrated patient's need not.
+            return paths if calibration is None else np.concatenate([paths, -paths])
+        paths = self.weights.arrays[f"paths.{_group(history)}"]
+        if calibration is None:
+            return paths
+        own: Array = calibration.arrays["error_mean"] + calibration.arrays["error_size"] * (paths - paths.mean(axis=0))
+        return own
+
+    def _own_errors(self, arrays: Mapping[str, Array], history: History) -> dict[str, Array]:
+        """How the patient's newest meals were missed, shrunk towards the population's errors."""
+        population = self._paths(history, None)
+        meals = observed_meals(history)
+        errors = []
+        for row in np.flatnonzero(meals.scorable)[-_MAX_OWN_PATHS:]:
+            change, spread = self._curve(arrays, meals.moment(row), meals.nutrients[row])
+            errors.append((meals.change[row] - change[SCORED]) / spread[SCORED])
+        if not errors:
+            return {"error_mean": population.mean(axis=0), "error_size": np.ones(1)}
+        own = error_paths(np.array(errors))
+        trust = len(own) / (len(own) + _PRIOR_PATHS)
+        mean = trust * own.mean(axis=0) + (1 - trust) * population.mean(axis=0)
+        variance_ratio = np.mean((own - mean) ** 2) / population.var(axis=0).mean()
+        # The forests have seen these meals, and the mean is itself in doubt, so new errors will be larger.
+        size = np.sqrt((trust * variance_ratio + 1 - trust) * (1 + _PRIOR_PATHS / (len(own) + _PRIOR_PATHS)))
+        return {"error_mean": mean, "error_size": np.array([size])}
 
     def calibrate(self, history: History) -> Weights:
         require(len(history.meals), _MIN_WINDOWS, "logged meals")
@@ -95,6 +138,8 @@ class PhysiologicalResponder(MealResponder):
         assert fit is not None
         forests = absorption.grow(absorption.examples_of(history, fit), np.random.default_rng(0))
         arrays = absorption.to_arrays(forests) | {"metabolic": np.array(fit.metabolism)}
+        if not self.is_first_design:
+            arrays |= self._own_errors(arrays, history)
         return Weights(arrays, summaries.of_calibration(fit, forests))
 
     def describe(self, calibration: Weights | None) -> dict[str, Any]:
@@ -109,12 +154,20 @@ class PhysiologicalResponder(MealResponder):
         without_type_1 = [history for history in histories if history.condition != "type1"]
         population = without_type_1 if len(without_type_1) >= _MIN_PEOPLE_WITHOUT_TYPE_1 else histories
         arrays = _fit_population(population, rng)
-        return arrays | _fit_paths(arrays, histories, training, rng)
+        return arrays | _fit_errors(arrays, histories, training, rng)
 
 
-def _simulate(arrays: Mapping[str, Array], moment: Moments, nutrients: Array) -> _Simulation:
+def _group(history: History) -> str:
+    """Anyone whose own insulin may not clear a high start counts with type 1."""
+    return "others" if history.condition in ("none", "prediabetes") else "type1"
+
+
+def _simulate(
+    arrays: Mapping[str, Array], moment: Moments, nutrients: Array, max_start_mg_dl: float = _MAX_START_MG_DL
+) -> _Simulation:
     """Algorithm 7.1 for a ladder of portions, with the same draws for each."""
     now_mg_dl = float(moment.glucose_mg_dl[0])
+    start_mg_dl = min(now_mg_dl, max_start_mg_dl)
     previous = _previous_meal(arrays, moment)
     rng = np.random.default_rng(0)
     parameters = np.zeros((DRAWS, len(PARAMETERS)))  # the starting insulin stays at zero
@@ -128,8 +181,8 @@ def _simulate(arrays: Mapping[str, Array], moment: Moments, nutrients: Array) ->
         portion[CARBS] = portion_g
         drawn_meals = np.maximum(portion + logging_errors, 0)
         parameters[:, ABSORPTION] = absorption.predict(arrays, moment.history, moment.at_s, drawn_meals)
-        curves = equations.solve_many(parameters, previous, now_mg_dl, len(MINUTES))
-        changes.append(curves.mean(axis=0)[SCORED] - now_mg_dl)
+        curves = equations.solve_many(parameters, previous, start_mg_dl, len(MINUTES))
+        changes.append(curves.mean(axis=0)[SCORED] - start_mg_dl)
         draws_sds.append(curves.std(axis=0) + _MIN_DRAWS_SD_MG_DL)
 
     carbs_g = nutrients[CARBS]
@@ -139,6 +192,7 @@ def _simulate(arrays: Mapping[str, Array], moment: Moments, nutrients: Array) ->
     return _Simulation(
         change=curve_for_portion(_PORTIONS_G, np.array(changes), carbs_g),
         spread=np.sqrt(draws_sd) * hourly_change,
+        excess_mg_dl=now_mg_dl - start_mg_dl,
     )
 
 
@@ -172,23 +226,31 @@ def _fit_population(histories: Sequence[History], rng: np.random.Generator) -> d
     return absorption.to_arrays(forests) | {"metabolic": np.median(metabolisms, axis=0)}
 
 
-def _fit_paths(
+def _fit_errors(
     arrays: Mapping[str, Array], histories: Sequence[History], training: Training, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """The errors of the population's model on a sample of each person's meals, for each group."""
-    errors: dict[str, list[Array]] = {"type1": [], "others": []}
+    """For each group, the fading that fits a sample of its people's meals best, and the errors that remain."""
+    samples: dict[str, list[tuple[_Simulation, Array]]] = {group: [] for group in _GROUPS}
     for index, history in enumerate(histories):
-        group = "type1" if history.condition == "type1" else "others"
+        group = _group(history)
         meals = observed_meals(history)
         rows = rng.permutation(np.flatnonzero(meals.scorable))
         for row in rows[: _MAX_PATHS_A_PERSON[group]]:
-            simulation = _simulate(arrays, meals.moment(row), meals.nutrients[row])
-            errors[group].append((meals.change[row] - simulation.change[SCORED]) / simulation.spread[SCORED])
+            samples[group].append((_simulate(arrays, meals.moment(row), meals.nutrients[row]), meals.change[row]))
         training.progress(index / len(histories))
 
-    pooled = errors["type1"] + errors["others"]
+    pooled = [sample for group in _GROUPS for sample in samples[group]]
     require(len(pooled), _MIN_PATHS, "meals with three hours of readings")
-    return {
-        f"paths.{group}": error_paths(np.array(own if len(own) >= _MIN_GROUP_PATHS else pooled))
-        for group, own in errors.items()
-    }
+    fitted = {}
+    for group, own in samples.items():
+        sample = own if len(own) >= _MIN_GROUP_PATHS else pooled
+        misfits = [np.nanmean(_errors(sample, fading_min) ** 2) for fading_min in _FADING_TIMES_MIN]
+        fading_min = _FADING_TIMES_MIN[np.argmin(misfits)]
+        fitted[f"fading_min.{group}"] = np.array([fading_min])
+        fitted[f"paths.{group}"] = error_paths(_errors(sample, fading_min))
+    return fitted
+
+
+def _errors(sample: Sequence[tuple[_Simulation, Array]], fading_min: float) -> Array:
+    """(meals, SCORED_MINUTES): the true change less the simulated one, over the spread."""
+    return np.array([(truth - each.faded_change(fading_min)[SCORED]) / each.spread[SCORED] for each, truth in sample])

@@ -1,0 +1,210 @@
+"""The curve of a planned meal, under one of two assumptions about insulin.
+
+`usual` is what such a meal has really been followed by, with whatever the patient tends to dose for it. A method
+of this kind gives that. `logged` assumes no dose beyond those in the log: it is the forecast's `if_no_action` plus
+the meal's absorption. With no food the first is the plain forecast, and the second is `if_no_action`.
+"""
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Literal
+
+import numpy as np
+
+from app.errors import Notice
+from app.glucose.history import Array
+from app.glucose.units import HIGH_MG_DL, LOW_MG_DL, POSSIBLE_MG_DL
+from app.models.base import Weights
+from app.models.forecast import warnings
+from app.models.forecast.base import Case, Forecaster
+from app.models.forecast.outlook import outlook
+from app.models.meal_response.base import (
+    GLUCOSE,
+    LOWER,
+    MIN_MEAL_G,
+    MINUTES,
+    UPPER,
+    MealResponder,
+    Prediction,
+    Response,
+    response_of,
+)
+from app.models.meal_response.meals import CARBS, JUST_LOGGED_S
+from app.models.physiology.action import MIXED_MEAL, PACE_OF, SUGAR, Absorption, Pace, share_done, share_in_blood
+from app.models.physiology.body import Refinement, body_of, takes_insulin
+from app.models.physiology.effects import TREATMENT_G, effects_at, sugar_rise_mg_dl_a_g
+from app.models.physiology.no_action import drift, no_action
+from app.models.physiology.refinement import refinement_in
+from app.models.readiness import READY, Moments
+
+Insulin = Literal["usual", "logged"]
+
+# With usual insulin, a fast or a slow meal plays the usual rise at another speed. No log tells how fast a meal was,
+# so these are set and not fitted.
+_FAST_SPEED = 1.25
+_SLOW_SPEED, _SLOW_HEIGHT = 0.65, 0.8
+# A fast one rises at least as a glucose drink does. These were fitted to tolerance tests.
+_DRINK_PACE = Pace(delay_min=5.0, peak_min=28.0)
+_DRINK_HEIGHT = 1.45
+# The rise for a gram is not known to better than this factor either way, 19 times in 20.
+_RISE_FACTOR_95 = 2.2
+_NORMAL_95 = 1.96
+_OWN_INSULIN_FROM_MG_DL = 110.0  # below this a working pancreas holds its insulin back
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedMeal:
+    nutrients: Array  # NUTRIENTS, with NaN for what is not known
+    insulin: Insulin
+    absorption: Absorption | None = None  # without one: a mixed meal, which at a low begins with sugar
+
+    @property
+    def carbs_g(self) -> float:
+        return float(self.nutrients[CARBS])
+
+
+@dataclass(frozen=True, slots=True)
+class Models:
+    """The two models that a meal's curve draws on, each with the patient's calibration."""
+
+    responder: MealResponder
+    forecaster: Forecaster
+    meal_calibration: Weights | None = None
+    forecast_calibration: Weights | None = None
+
+
+def default_insulin(moment: Moments) -> Insulin:
+    """Nobody doses for what they eat to end a low."""
+    return "logged" if moment.glucose_mg_dl[0].round() < LOW_MG_DL else "usual"
+
+
+def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95) -> Response:
+    prediction = models.responder.predict(moment, meal.nutrients, models.meal_calibration)
+    usual = response_of(prediction, float(moment.glucose_mg_dl[0]), level)
+    plain = _plain_forecast(models, moment, usual, level)
+    on_insulin = takes_insulin(moment.history, moment.at_s[0])
+    # For someone on no insulin the two assumptions are one, but real curves from a low say little of the portion.
+    if meal.insulin == "logged" and (on_insulin or default_insulin(moment) == "logged"):
+        refinement = refinement_in(models.forecast_calibration, moment.history)
+        points = _on_logged_insulin(moment, meal, plain, refinement, level, on_insulin=on_insulin)
+        response = Response(points, _chance_above_180(points, prediction, level), meals_learned=0)
+    else:
+        points = _on_usual_insulin(
+            moment, meal, usual.points, plain, level, floored=not models.responder.is_first_design
+        )
+        response = usual
+        if not np.array_equal(points, usual.points):
+            response = replace(usual, points=points, p_above_180=_chance_above_180(points, prediction, level))
+    warned = _forecast_warnings(models, moment, meal, response, on_insulin=on_insulin)
+    return replace(response, notices=[*warned, *response.notices])
+
+
+def _forecast_warnings(
+    models: Models, moment: Moments, meal: PlannedMeal, response: Response, *, on_insulin: bool
+) -> list[Notice]:
+    """Those of the forecast's warnings that still hold with this meal."""
+    if moment.verdict[0] != READY:
+        return []
+    bits = int(outlook(models.forecaster, [Case(moment, models.forecast_calibration)]).warnings[0])
+    is_untreated = meal.insulin == "logged" and on_insulin
+    has_food = meal.carbs_g >= MIN_MEAL_G
+    if is_untreated or has_food:
+        bits &= ~warnings.RECOVERY_ASSUMED
+    if has_food and response.glucose_mg_dl.min() >= LOW_MG_DL:
+        bits &= ~warnings.INSULIN_WITHOUT_CARBS
+    return warnings.notices(bits)
+
+
+def _plain_forecast(models: Models, moment: Moments, usual: Response, level: float) -> Array:
+    """(MINUTES, 3). With too few readings for a forecast it is a flat line, inside the meal's own band."""
+    now_mg_dl = moment.glucose_mg_dl[0]
+    if moment.verdict[0] != READY:
+        flat: Array = usual.points - usual.glucose_mg_dl[:, None] + now_mg_dl
+        return flat
+    reach_min = min(models.forecaster.reach_min, int(MINUTES[-1]))
+    (points,) = models.forecaster.forecast([Case(moment, models.forecast_calibration)], reach_min, level).points
+    # Past an earlier version's reach the line stays level, and the band grows as a random walk's would.
+    growth = np.sqrt(MINUTES[len(points) + 1 :, None] / reach_min)
+    beyond = points[-1, GLUCOSE] + (points[-1] - points[-1, GLUCOSE]) * growth
+    return np.vstack([np.full(3, now_mg_dl), points, beyond])
+
+
+def _on_usual_insulin(
+    moment: Moments, meal: PlannedMeal, points: Array, plain: Array, level: float, *, floored: bool
+) -> Array:
+    if floored:  # the two models' errors must not make a snack seem to lower glucose
+        points = _moved_to(points, np.maximum(points[:, GLUCOSE], plain[:, GLUCOSE]))
+    rise = points[:, GLUCOSE] - plain[:, GLUCOSE]
+    if meal.absorption == "slow":
+        points = _moved_to(points, plain[:, GLUCOSE] + _SLOW_HEIGHT * np.interp(_SLOW_SPEED * MINUTES, MINUTES, rise))
+    elif meal.absorption == "fast":
+        whole_mg_dl = meal.carbs_g * body_of(moment.history, moment.at_s[0]).rise_mg_dl_a_g
+        of_drink = _DRINK_HEIGHT * whole_mg_dl * np.array([share_in_blood(_DRINK_PACE, age) for age in MINUTES])
+        faster = np.maximum(np.interp(_FAST_SPEED * MINUTES, MINUTES, rise), of_drink)
+        points = _with_doubt(_moved_to(points, plain[:, GLUCOSE] + faster), of_drink, level)
+    if meal.carbs_g < MIN_MEAL_G:  # no smaller meal is learned from, so its curve lies on the way to none
+        share = meal.carbs_g / MIN_MEAL_G
+        points = share * points + (1 - share) * plain
+    return points.clip(*POSSIBLE_MG_DL)
+
+
+def _moved_to(points: Array, centre: Array) -> Array:
+    moved: Array = points + (centre - points[:, GLUCOSE])[:, None]
+    return moved
+
+
+def _with_doubt(points: Array, rise: Array, level: float) -> Array:
+    """The band, widened by the doubt about a rise that comes from the physiology."""
+    factor = _RISE_FACTOR_95 ** (NormalDist().inv_cdf(0.5 + level / 2) / _NORMAL_95)
+    centre = points[:, GLUCOSE]
+    below = np.hypot(centre - points[:, LOWER], rise * (1 - 1 / factor))
+    above = np.hypot(points[:, UPPER] - centre, rise * (factor - 1))
+    return np.column_stack([centre, centre - below, centre + above])
+
+
+def _on_logged_insulin(
+    moment: Moments, meal: PlannedMeal, plain: Array, refinement: Refinement, level: float, *, on_insulin: bool
+) -> Array:
+    """The band is as wide as the forecast's, and wider for the meal."""
+    if on_insulin:
+        effects = effects_at(moment, MINUTES, refinement, from_moment=True)
+        rise = _rise(moment, meal, refinement, cleared=False)
+        # The meal is added before the curve is held to what is possible, so that it first has to offset the insulin.
+        (centre,) = no_action(drift(moment, MINUTES) + rise, effects)
+    else:
+        until_own_insulin = np.maximum(_OWN_INSULIN_FROM_MG_DL - plain[:, GLUCOSE], 0)
+        unhindered = np.minimum(_rise(moment, meal, refinement, cleared=False), until_own_insulin)
+        rise = np.maximum(unhindered, _rise(moment, meal, refinement, cleared=True))
+        centre = plain[:, GLUCOSE] + rise
+    centre[0] = moment.glucose_mg_dl[0]
+    return _with_doubt(_moved_to(plain, centre), rise, level).clip(*POSSIBLE_MG_DL)
+
+
+def _rise(moment: Moments, meal: PlannedMeal, refinement: Refinement, *, cleared: bool) -> Array:
+    """(MINUTES,): what the meal adds. An entry of the last five minutes is this meal, and is in the curve already."""
+    history, at_s = moment.history, moment.at_s[0]
+    carbs_g = max(meal.carbs_g - history.between(at_s - JUST_LOGGED_S, at_s).carbs_g.sum(), 0.0)
+    sugar_g = 0.0
+    if meal.absorption == "fast":
+        sugar_g = carbs_g
+    elif meal.absorption is None and default_insulin(moment) == "logged":
+        sugar_g = min(carbs_g, TREATMENT_G)
+    # A patient's own pace is that of their mixed meals, and a rich meal is slower than those.
+    pace = PACE_OF["slow" if meal.absorption == "slow" else "medium"]
+    pace = Pace(pace.delay_min, pace.peak_min * refinement.meal_peak_min / MIXED_MEAL.peak_min)
+
+    rise_mg_dl_a_g = body_of(history, at_s).rise_mg_dl_a_g
+    share = share_in_blood if cleared else share_done
+    from_sugar = sugar_g * sugar_rise_mg_dl_a_g(rise_mg_dl_a_g, refinement)
+    from_the_rest = (carbs_g - sugar_g) * rise_mg_dl_a_g * refinement.carbs_factor
+    return np.array([from_sugar * share(SUGAR, age) + from_the_rest * share(pace, age) for age in MINUTES])
+
+
+def _chance_above_180(points: Array, prediction: Prediction, level: float) -> float:
+    """From the method's real error paths, stretched on each side until they fill this band."""
+    lower, median, upper = np.quantile(prediction.errors, [0.5 - level / 2, 0.5, 0.5 + level / 2], axis=0)
+    errors = prediction.errors - median
+    stretch_up = (points[:, UPPER] - points[:, GLUCOSE]) / np.maximum(upper - median, 1.0)
+    stretch_down = (points[:, GLUCOSE] - points[:, LOWER]) / np.maximum(median - lower, 1.0)
+    paths = points[:, GLUCOSE] + errors * np.where(errors > 0, stretch_up, stretch_down)
+    return float((paths.max(axis=1) > HIGH_MG_DL).mean())

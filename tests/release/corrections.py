@@ -1,0 +1,17 @@
+"""The answers of a release that were wrong, and how a recorded call gets the same numbers today."""
+
+from app.glucose.units import LOW_MG_DL
+
+
+def as_asked_today(call):
+    """The recorded call, with whatever it now takes to get the recorded answer."""
+    if _assumed_usual_dosing_at_a_low(call):
+        return call | {"body": call["body"] | {"insulin": "usual"}}
+    return call
+
+
+def _assumed_usual_dosing_at_a_low(call):
+    """Release 0.1.0 assumed a meal's usual bolus also for the sugar that ends a low."""
+    if not call["path"].endswith("/meal-forecast") or call["status"] != 200 or "insulin" in call["answer"]:
+        return False
+    return call["answer"]["last_reading"]["glucose"] < LOW_MG_DL
