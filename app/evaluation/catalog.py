@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
+
+from joblib import Parallel, delayed
 
 from app.errors import Refusal
 from app.evaluation import forecast, hypo_risk, meal_detection, meal_response
-from app.evaluation.folds import FOLDS, folds
+from app.evaluation.folds import folds
 from app.evaluation.people import Person
 from app.evaluation.tables import Table
 from app.models.base import Model, Training
+
+Result = TypeVar("Result")
 
 
 class Scoring(Protocol):
@@ -44,13 +48,26 @@ def _at_least_one(trials: list[Any]) -> list[Any]:
     return trials
 
 
+def _on_every_core(work: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], training: Training) -> list[Result]:
+    """The result of `work(*task)` for each task, in order."""
+    results = []
+    for result in Parallel(n_jobs=-1, return_as="generator", max_nbytes=None)(delayed(work)(*task) for task in tasks):
+        results.append(result)
+        training.progress(len(results) / len(tasks))
+    return results
+
+
+def _parallel_trials(pairs: Sequence[tuple[Model, Person]], training: Training) -> list[Any]:
+    each_alone = _on_every_core(_trials, [(model, [person]) for model, person in pairs], training)
+    return [trial for trials in each_alone for trial in trials]
+
+
 def _fold_trials(method: type[Model], people: Sequence[Person], training: Training) -> list[Any]:
-    usable = [person for person in people if method.learns_from(person.history)]
-    trials = []
-    for index, fold in enumerate(folds(usable, training.seed)):
-        model = method.train(fold.training, training.part(index, FOLDS))
-        trials += _trials(model, fold.held_out)
-    return _at_least_one(trials)
+    every_fold = list(folds([person for person in people if method.learns_from(person.history)], training.seed))
+    unreported = Training(training.seed, training.settings)  # progress cannot be told from another process
+    models = _on_every_core(method.train, [(fold.training, unreported) for fold in every_fold], training.part(0, 2))
+    pairs = [(model, person) for model, fold in zip(models, every_fold, strict=True) for person in fold.held_out]
+    return _at_least_one(_parallel_trials(pairs, training.part(1, 2)))
 
 
 def cross_validate(methods: Sequence[type[Model]], people: Sequence[Person], training: Training) -> list[Table]:
@@ -65,8 +82,8 @@ def report_on(models: Sequence[Model], people: Sequence[Person], progress: Calla
     """The report on some trained models of one kind."""
     trials = {}
     for index, model in enumerate(models):
-        trials[model.method] = _at_least_one(_trials(model, people))
-        progress((index + 1) / len(models))
+        part = Training(progress=progress).part(index, len(models))
+        trials[model.method] = _at_least_one(_parallel_trials([(model, person) for person in people], part))
     return _SCORING[models[0].kind].tables(trials)
 
 
@@ -82,9 +99,9 @@ def _scores(model: Model, people: Sequence[Person]) -> dict[str, float]:
 
 
 def manifest_scores(model: Model, people: Sequence[Person], training: Training) -> dict[str, Any]:
-    """On the people whose licence kept them out of training, or over five folds if they give nothing to score."""
-    outside = [person for person in people if not person.trainable]
-    trials = _trials(model, outside)
+    """On the cohorts that are only scored, or over five folds if they give nothing to score."""
+    outside = [person for person in people if not person.trainable and model.learns_from(person.history)]
+    trials = _parallel_trials([(model, person) for person in outside], training)
     scored_on = ", ".join(sorted({person.cohort for person in outside}))
     if not trials:
         scored_on = "five folds by person"

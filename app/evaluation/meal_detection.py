@@ -9,7 +9,7 @@ import numpy as np
 
 from app.errors import Refusal
 from app.evaluation.folds import with_interval
-from app.evaluation.people import GROUPS, SLOW, Person
+from app.evaluation.people import SLOW, Person, groups_of
 from app.evaluation.replay import calibration_times
 from app.evaluation.tables import Table, add_reliability, mean
 from app.glucose.history import Array, History
@@ -146,7 +146,7 @@ def _methods_table(trials: dict[str, list[Trial]]) -> Table:
         "Meals of 30 g or more, at normal sensitivity",
         ("Group", "Method", *_SCORE_HEADER, f"ms for {_MONTH_OF_READINGS:,} readings"),
     )
-    for group in GROUPS:
+    for group in groups_of([each.person for each in next(iter(trials.values()))]):
         for method, method_trials in trials.items():
             chosen = [each for each in method_trials if each.person.group == group]
             if chosen:
@@ -157,7 +157,7 @@ def _methods_table(trials: dict[str, list[Trial]]) -> Table:
 
 def _detail_table(method: str, trials: Sequence[Trial]) -> Table:
     table = Table(f"{method} by sensitivity and cohort", ("People", "Sensitivity", *_SCORE_HEADER))
-    for group in GROUPS:
+    for group in groups_of([each.person for each in trials]):
         chosen = [each for each in trials if each.person.group == group]
         if chosen:
             table.add(group, "low", *_score_cells(chosen, "low"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from app.evaluation.folds import ratio_to_baseline
-from app.evaluation.people import GROUPS, Person
+from app.evaluation.people import Person, groups_of
 from app.evaluation.replay import calibrated
 from app.evaluation.tables import Table, add_reliability, mean
 from app.glucose.history import AMOUNT, TIME, Array, History
@@ -164,7 +164,7 @@ def _area_correlation(trials: Sequence[Trial]) -> float:
     """Pearson's r of the true and the predicted two-hour incremental areas, over everyone's meals."""
     true_areas = [_area(curve) for each in trials for curve in each.truth]
     predicted_areas = [_area(curve) for each in trials for curve in each.predicted]
-    if len(true_areas) < _MIN_MEALS_TO_CORRELATE:
+    if len(true_areas) < _MIN_MEALS_TO_CORRELATE or not np.ptp(true_areas) or not np.ptp(predicted_areas):
         return 0.0
     return float(np.corrcoef(true_areas, predicted_areas)[0, 1])
 
@@ -209,8 +209,9 @@ def _curves_table(trials: dict[str, list[Trial]]) -> Table:
         ),
     )
     first_trials = next(iter(trials.values()))
-    cohorts = sorted({each.person.cohort for each in first_trials})
-    for people in (*GROUPS, *cohorts):
+    everyone = [each.person for each in first_trials]
+    cohorts = sorted({person.cohort for person in everyone if person.trainable})
+    for people in (*groups_of(everyone), *cohorts):
         for method, method_trials in trials.items():
             chosen = [each for each in method_trials if people in (each.person.group, each.person.cohort)]
             if chosen:

@@ -4,14 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from app.errors import Refusal
-from app.glucose.history import History
-from app.glucose.units import DAY_S
+from app.evaluation.forecast.safety import is_at_most
+from app.glucose.history import History, Therapy
+from app.glucose.units import DAY_S, HOUR_S
 from app.models import catalog
 from app.models.base import Training
 from app.models.forecast.base import Case
+from app.models.forecast.outlook import outlook
 from app.models.readiness import ready_moment
+from app.settings import bundled
 from app.store.artifacts import Artifact
 from tests.support import NOON_S, days
 
@@ -85,3 +90,72 @@ def test_unfit_input_gets_a_named_refusal(context, method):
         with pytest.raises(Refusal) as refused:
             answer(model, empty)
         assert refused.value.code in ("stale_data", "insufficient_data")
+
+
+@pytest.fixture(scope="module")
+def dosed(context):
+    """The default forecaster, and for each sort of patient a history with its calibration."""
+    model = context.registry.shipped("forecast", catalog.method_class("forecast").method).model
+    history = days(10)
+    history = replace(history, boluses=np.column_stack([history.meal_times_s, history.carbs_g / 12]))
+    patients = [
+        history,
+        replace(history, meals=history.meals[:0]),
+        replace(history.without_logs(), condition=None),
+        replace(history.without_logs(), condition="none"),
+        replace(history, weight_kg=16.0, therapy=Therapy(180, 25)),
+        history.thinned(3),
+    ]
+    return model, [(each, model.calibrate(each.until(NOON_S - 2 * DAY_S))) for each in patients]
+
+
+entries = st.lists(st.tuples(st.floats(0, 23 * HOUR_S) | st.floats(0, HOUR_S), st.floats(0.05, 30)), max_size=3)
+
+
+@given(
+    patient=st.integers(0, 5),
+    is_calibrated=st.booleans(),
+    before_s=st.floats(0, DAY_S),
+    last_readings=st.lists(st.floats(-40, 40), max_size=8),
+    level=st.floats(0.5, 0.99),
+    boluses=entries,
+    meals=entries,
+    added=entries.filter(len),
+)
+def test_a_bolus_only_lowers_the_default_forecast_and_carbs_only_raise_it(
+    dosed, patient, is_calibrated, before_s, last_readings, level, boluses, meals, added
+):
+    model, patients = dosed
+    history, calibration = patients[patient]
+    at_s = NOON_S - before_s
+    history = history.until(at_s)
+    swing = np.cumsum(np.append(np.zeros(len(history) - len(last_readings)), last_readings))
+    history = replace(history, glucose_mg_dl=(history.glucose_mg_dl + swing).clip(39, 401))
+    for age_s, units in boluses:
+        history = history.with_bolus(at_s - age_s, units)
+    for age_s, tens_of_grams in meals:
+        history = history.with_meal(at_s - age_s, 10 * tens_of_grams)
+
+    def answer_to(known):
+        return outlook(model, [Case(ready_moment(known, at_s), calibration if is_calibrated else None)], 120, level)
+
+    plain = answer_to(history)
+    for age_s, amount in added:
+        assert is_at_most(answer_to(history.with_bolus(at_s - age_s, amount)), plain)
+        assert is_at_most(plain, answer_to(history.with_meal(at_s - age_s, 10 * amount)))
+
+
+def test_the_check_of_direction_fails_on_the_first_design(context):
+    weights = Artifact.read(bundled("models_store") / "forecast" / "quantile_net-20261219-c6470bcb").weights()
+    model, history = catalog.method_class("forecast").from_weights(weights), days(1)
+    with_bolus, plain = (
+        outlook(model, [Case(ready_moment(each, NOON_S))], 60) for each in (history.with_bolus(NOON_S, 6), history)
+    )
+    assert not is_at_most(with_bolus, plain)
+
+
+def test_a_calibration_does_not_depend_on_entries_that_are_still_acting(dosed):
+    model, ((history, _), *_) = dosed
+    plain, with_bolus = (model.calibrate(each) for each in (history, history.with_bolus(NOON_S - 3 * HOUR_S, 6)))
+    for name, array in plain.arrays.items():
+        np.testing.assert_array_equal(with_bolus.arrays[name], array)

@@ -6,8 +6,9 @@ import numpy as np
 
 from app.evaluation.folds import ratio_to_baseline
 from app.evaluation.forecast.lows import low_tables
+from app.evaluation.forecast.safety import safety_tables
 from app.evaluation.forecast.trials import HORIZONS_MIN, LEVELS, Trial
-from app.evaluation.people import GROUPS
+from app.evaluation.people import groups_of
 from app.evaluation.tables import Table, mean
 from app.glucose import error_grid
 
@@ -43,17 +44,20 @@ def tables(trials: dict[str, list[Trial]]) -> list[Table]:
         "Bands at 15 minutes; all but the first two columns are of the 95% band",
         ("Group", "Method", *_COVERAGE_COLUMNS, *_WIDTH_COLUMNS),
     )
+    first_method, first_trials = next(iter(trials.items()))
+    groups = groups_of([trial.person for trial in first_trials])
     for minutes in HORIZONS_MIN:
-        for group in GROUPS:
+        for group in groups:
             for method, every in trials.items():
-                members = [each for each in every if each.person.group == group and len(each.horizons[minutes].truth)]
+                members = [each for each in every if each.person.group == group and minutes in each.horizons]
                 if not members:
                     continue
                 errors.add(minutes, group, method, *_error_cells(members, minutes))
                 if minutes == 15:
                     bands.add(group, method, *_band_cells(members))
     at_every_reading = {method: every for method, every in trials.items() if not every[0].sampled}
-    return [errors, bands, *low_tables(at_every_reading)]
+    safety = [trial.safety for trial in first_trials if trial.safety is not None]
+    return [errors, bands, *low_tables(at_every_reading), *safety_tables(first_method, safety)]
 
 
 def _error_cells(trials: Sequence[Trial], minutes: int) -> list[str]:

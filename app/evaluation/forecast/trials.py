@@ -5,18 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.evaluation.forecast.safety import Safety, safety_of
 from app.evaluation.people import Person
 from app.evaluation.replay import calibrated
 from app.evaluation.tables import mean
 from app.glucose.history import Array
 from app.glucose.units import DAY_S, WEEK_S
+from app.models.base import Weights
 from app.models.forecast.base import Case, Forecaster
 from app.models.forecast.baselines import Ar2
-from app.models.forecast.curves import GLUCOSE, LOWER, STEP_MIN, UPPER, read_off
+from app.models.forecast.curves import GLUCOSE, LOWER, STEP_MIN, UPPER, minutes_up_to, read_off
 from app.models.forecast.outcomes import lowest_ahead, outcomes
 from app.models.readiness import Moments, ready_moments
 
-HORIZONS_MIN = (15, 30, 60)
+HORIZONS_MIN = (15, 30, 60, 120)
 LEVELS = (0.5, 0.8, 0.95)
 LOW_HORIZON_MIN = 30  # at which the chances of a low are scored
 
@@ -70,8 +72,9 @@ class Trial:
     person: Person
     sampled: bool
     refused: float  # the share of scorable moments
-    horizons: dict[int, AtHorizon]
+    horizons: dict[int, AtHorizon]  # those that the version reaches and that have an outcome
     lows: Lows
+    safety: Safety | None  # None for a sample
 
 
 def trial(model: Forecaster, person: Person) -> Trial | None:
@@ -86,12 +89,17 @@ def trial(model: Forecaster, person: Person) -> Trial | None:
         sample = np.random.default_rng(len(history)).permutation(len(moments))[:_SLOW_SAMPLE]
         moments = moments.take(np.sort(sample))
 
-    points, p_low = _replay(model, moments)
-    ar2 = Ar2.centre(moments)
-    truth = outcomes(history, moments.at_s, np.array(HORIZONS_MIN))
+    reached_min = [minutes for minutes in HORIZONS_MIN if minutes <= model.reach_min]
+    times_s = history.time_s[0] + _SLOW_CALIBRATED_AFTER_S if model.is_slow else None
+    runs = list(calibrated(model, history, moments.at_s, times_s))
+    points, p_low = _replay(model, moments, runs, reached_min)
+    ar2 = Ar2.centre(moments, minutes_up_to(reached_min[-1]))
+    truth = outcomes(history, moments.at_s, np.array(reached_min))
     horizons = {}
-    for column, minutes in enumerate(HORIZONS_MIN):
+    for column, minutes in enumerate(reached_min):
         known = np.isfinite(truth[:, column])
+        if not known.any():
+            continue
         horizons[minutes] = AtHorizon(
             now=moments.glucose_mg_dl[known],
             truth=truth[known, column],
@@ -104,24 +112,25 @@ def trial(model: Forecaster, person: Person) -> Trial | None:
     seen = np.isfinite(lowest)
     ar2_lowest = ar2[seen, : _step(LOW_HORIZON_MIN) + 1].min(1)
     lows = Lows(moments.at_s[seen], moments.glucose_mg_dl[seen], p_low[seen], ar2_lowest, lowest[seen])
-    return Trial(person, model.is_slow, refused, horizons, lows)
+    safety = None if model.is_slow else safety_of(model, moments, runs)
+    return Trial(person, model.is_slow, refused, horizons, lows, safety)
 
 
 def _step(minutes: int) -> int:
     return minutes // STEP_MIN - 1
 
 
-def _replay(model: Forecaster, moments: Moments) -> tuple[dict[float, Array], Array]:
+def _replay(
+    model: Forecaster, moments: Moments, runs: list[tuple[slice, Weights | None]], horizons_min: list[int]
+) -> tuple[dict[float, Array], Array]:
     """The points (n, horizons, 3) of each level, and the chances (n, 2) of a low."""
-    history = moments.history
-    times_s = history.time_s[0] + _SLOW_CALIBRATED_AFTER_S if model.is_slow else None
-    steps = [_step(minutes) for minutes in HORIZONS_MIN]
+    steps = [_step(minutes) for minutes in horizons_min]
     points = {level: np.empty((len(moments), len(steps), 3), np.float32) for level in LEVELS}
     p_low = np.empty((len(moments), 2))
-    for rows, calibration in calibrated(model, history, moments.at_s, times_s):
+    for rows, calibration in runs:
         curves = model.curves([Case(moments.take(rows), calibration)])
         for level in LEVELS:
-            forecasts = read_off(curves, moments.age_s[rows], HORIZONS_MIN[-1], level)
+            forecasts = read_off(curves, model.leads_min, moments.age_s[rows], horizons_min[-1], level)
             points[level][rows] = forecasts.points[:, steps]
             p_low[rows] = forecasts.p_low[:, _step(LOW_HORIZON_MIN)]
     return points, p_low

@@ -1,0 +1,124 @@
+"""Read a folder of research records. docs/models.md gives its layout."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from app.errors import BadInput
+from app.evaluation.people import Fork, Person, Terms
+from app.glucose.history import NUTRIENTS, Array, History, Therapy
+
+_USES = {"train": True, "score": False}
+# For a folder with no cohorts.csv: the public cohorts that are known by name.
+_KNOWN_TERMS = {
+    "azt1d": Terms("CC BY 4.0", "Khamesian et al. 2025, doi 10.17632/gk9m674wcx.1"),
+    "big_ideas": Terms("ODC-By 1.0", "Cho, Kim, Bent and Dunn 2023, doi 10.13026/zthx-5212"),
+    "brist1d": Terms("CC BY 4.0", "James et al. 2025, doi 10.5523/bris.33z5jc8fa6tob21ptrugzqog08"),
+    "cgmacros": Terms("CC BY-NC-SA 4.0", "Gutierrez-Osuna et al. 2025, doi 10.13026/3z8q-x658", trainable=False),
+    "ddatshr": Terms("CC BY 4.0", "ictinnovaties-zorg/dataset-diabetes-adolescents-time-series-with-heart-rate, 2021"),
+    "hall": Terms("CC BY 4.0", "Hall et al. 2018, doi 10.1371/journal.pbio.2005143"),
+    "physiocgm": Terms("CC0", "Quamer et al. 2025, doi 10.6084/m9.figshare.28136294.v1"),
+    "t1d_uom": Terms("CC BY 4.0", "Alsuhaymi et al. 2025, doi 10.1038/s41597-025-05695-1"),
+}
+
+
+def load_people(folder: Path) -> list[Person]:
+    """Wall-clock times are taken as UTC, which keeps each person's time of day."""
+    everyone = _read(folder / "people.csv", ("person", "cohort", "condition"))
+    terms = _terms(folder, set(everyone["cohort"].dropna()))
+    people = []
+    for name, members in everyone.groupby("cohort"):
+        cohort = str(name)
+        readings = _by_person(folder / cohort / "readings.csv.gz", ("glucose_mg_dl",), needed=True)
+        meals = _by_person(folder / cohort / "meals.csv.gz", NUTRIENTS)
+        boluses = _by_person(folder / cohort / "boluses.csv.gz", ("units",))
+        forks = _forks(folder / cohort / "forks.csv.gz")
+        for member in members.to_dict("records"):
+            person = member["person"]
+            if person not in readings:
+                continue
+            time_s, glucose_mg_dl = readings[person].T.copy()
+            history = History(
+                time_s,
+                glucose_mg_dl,
+                meals.get(person, np.empty((0, 1 + len(NUTRIENTS)))),
+                boluses.get(person, np.empty((0, 2))),
+                condition=None if pd.isna(member["condition"]) else member["condition"],
+                weight_kg=_number(member, "weight_kg"),
+                therapy=_therapy(member),
+            )
+            people.append(Person(person, cohort, history, terms[cohort], forks.get(person, ())))
+    return people
+
+
+def _terms(folder: Path, cohorts: set[str]) -> dict[str, Terms]:
+    """Where there is a cohorts.csv it has to name every cohort, so that none is trained on by oversight."""
+    path = folder / "cohorts.csv"
+    if not path.exists():
+        return {cohort: _KNOWN_TERMS.get(cohort, Terms()) for cohort in cohorts}
+    terms: dict[str, Terms] = {}
+    for row in _read(path, ("cohort", "use", "licence", "credit")).fillna("not stated").to_dict("records"):
+        cohort, use = row["cohort"].strip(), str(row["use"]).strip().lower()
+        if use not in _USES or cohort in terms:
+            raise BadInput("bad_dataset", f"{path} must give {cohort} once, with the `use` train or score.")
+        terms[cohort] = Terms(row["licence"], row["credit"], trainable=_USES[use])
+    if missing := sorted(cohorts - terms.keys()):
+        raise BadInput("bad_dataset", f"{path} has no row for {', '.join(missing)}.")
+    return terms
+
+
+def _number(member: Mapping[Hashable, Any], column: str) -> float | None:
+    value = member.get(column, np.nan)
+    return None if pd.isna(value) else float(value)
+
+
+def _therapy(member: Mapping[Hashable, Any]) -> Therapy | None:
+    sensitivity_mg_dl = _number(member, "insulin_sensitivity_mg_dl")
+    carb_ratio_g = _number(member, "carb_ratio_g")
+    if sensitivity_mg_dl is None or carb_ratio_g is None:
+        return None
+    return Therapy(sensitivity_mg_dl, carb_ratio_g, _number(member, "basal_units_a_day"))
+
+
+def _forks(path: Path) -> dict[str, list[Fork]]:
+    if not path.exists():
+        return {}
+    outcomes = [column for column in _read(path, ()).columns if re.fullmatch(r"after_\d+", column)]
+    minutes = [int(column.removeprefix("after_")) for column in outcomes]
+    return {
+        person: [
+            Fork(at_s, carbs_g, units, dict(zip(minutes, after_mg_dl, strict=True)))
+            for at_s, carbs_g, units, *after_mg_dl in rows.tolist()
+        ]
+        for person, rows in _by_person(path, ("carbs_g", "units", *outcomes)).items()
+    }
+
+
+def _read(path: Path, columns: Sequence[str]) -> pd.DataFrame:
+    try:
+        table = pd.read_csv(path, dtype={"person": str, "cohort": str})
+    except (OSError, ValueError) as error:
+        raise BadInput("bad_dataset", f"Cannot read {path}: {error}. docs/models.md gives the layout.") from error
+    if missing := [column for column in columns if column not in table]:
+        raise BadInput("bad_dataset", f"{path} has no column {', '.join(missing)}.")
+    return table
+
+
+def _by_person(path: Path, columns: Sequence[str], *, needed: bool = False) -> dict[str, Array]:
+    """Each person's rows of time and `columns`. Only the first of the columns has to be there."""
+    if not needed and not path.exists():
+        return {}
+    table = _read(path, ("person", "time", columns[0])).dropna(subset=["time", columns[0]])
+    try:
+        times = pd.to_datetime(table["time"], format="ISO8601")
+        table["time"] = (times - pd.Timestamp(0)).dt.total_seconds()
+        return {
+            str(name): np.ascontiguousarray(rows.reindex(columns=["time", *columns]).to_numpy(np.float64))
+            for name, rows in table.sort_values("time", kind="stable").groupby("person")
+        }
+    except (TypeError, ValueError) as error:
+        raise BadInput("bad_dataset", f"{path} holds a time or a number that cannot be read: {error}") from error
