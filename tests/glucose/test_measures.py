@@ -23,11 +23,50 @@ def test_a_run_lasts_fifteen_minutes_on_any_sensor(step_min, low, found):
     assert len(episodes.runs(history.time_s, history.glucose_mg_dl < 54, 900)) == found
 
 
-def test_a_gap_ends_a_run_and_a_brief_recovery_does_not_end_an_episode():
-    time_s = np.r_[np.arange(12), np.arange(20, 32)] * 300.0
-    assert len(episodes.runs(time_s, np.isin(np.arange(24), [10, 11, 12, 13]), 900)) == 0
-    low = np.isin(np.arange(24), [1, 2, 3, 5, 6, 7])
-    assert (len(episodes.runs(time_s, low, 900)), episodes.runs(time_s, low, 900, 900).tolist()) == (2, [[300, 2400]])
+def low_minutes(glucose, lost=(), step_min=5, recovery_s=0):
+    """The length of each run under 54 mg/dL, once the readings at `lost` are taken out."""
+    padded = np.r_[[100] * 20, glucose, [100] * 20]
+    kept = np.delete(np.arange(len(padded)), np.array(lost, int) + 20)
+    found_s = episodes.runs(kept * step_min * 60.0, padded[kept] < 54, 900, recovery_s)
+    return (np.diff(found_s).ravel() / 60).tolist()
+
+
+@pytest.mark.parametrize(
+    ("step_min", "minutes", "lost"), [(5, 25, [2]), (5, 60, [6]), (1, 25, range(5, 20)), (15, 60, [1, 2])]
+)
+def test_lost_readings_neither_erase_nor_split_a_low(step_min, minutes, lost):
+    assert low_minutes([50] * (minutes // step_min), lost, step_min) == [minutes]
+
+
+@pytest.mark.parametrize("step_min", [1, 5, 15])
+def test_a_gap_is_bridged_up_to_45_minutes(step_min):
+    side, gap = 30 // step_min, 45 // step_min
+    assert len(low_minutes([50] * (2 * side + gap), range(side, side + gap - 1), step_min)) == 1
+    assert low_minutes([50] * (2 * side + gap), range(side, side + gap), step_min, recovery_s=3600) == [30, 30]
+
+
+def test_a_gap_at_the_edge_of_a_low_adds_nothing_to_it():
+    assert low_minutes([50] * 8, lost=range(1, 8)) == []
+    assert low_minutes([50] * 8, lost=range(7)) == []
+    assert low_minutes([50] * 8, lost=[0, 1, 7]) == [25]
+
+
+def test_only_fifteen_minutes_back_end_an_episode():
+    assert low_minutes([50] * 3 + [60] * 2 + [50] * 3) == [15, 15]
+    assert low_minutes([50] * 3 + [60] * 2 + [50] * 3, lost=[3], recovery_s=900) == [40]
+    assert low_minutes([50] * 3 + [60] * 3 + [50] * 3, lost=[4, 5], recovery_s=900) == [15, 15]
+
+
+@pytest.mark.parametrize("step_min", [1, 5, 15])
+def test_the_sustained_level_is_the_threshold_at_which_a_run_appears(step_min):
+    rng = np.random.default_rng(step_min)
+    for _ in range(50):
+        steps = rng.choice([1, 2, 3, 9, 50], 60, p=[0.7, 0.1, 0.1, 0.05, 0.05])
+        time_s = steps.cumsum() * step_min * 60.0 + rng.uniform(-5, 5, 60)
+        glucose = rng.uniform(40, 100, 60)
+        lowest = episodes.sustained_levels(time_s, glucose, 900).min()
+        assert len(episodes.runs(time_s, glucose <= lowest, 900)) > 0
+        assert len(episodes.runs(time_s, glucose < lowest, 900)) == 0
 
 
 def test_measures_are_weighted_by_time():

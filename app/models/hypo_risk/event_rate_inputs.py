@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.compiled import kernel
+from app.glucose import episodes
 from app.glucose.history import Array, History
 from app.glucose.sampling import SLOW_SENSOR_S, durations_s
 from app.glucose.units import DAY_S, LOW_MG_DL, MINUTE_S
@@ -54,8 +54,6 @@ _ADDED_SHARE_BELOW_70 = 0.003  # keeps the log finite for someone who is never u
 _ROUNDING_MG_DL = 0.5  # a reading is under the threshold if it is so to the whole mg/dL
 _NEAR_MISS_MG_DL = 8  # above the threshold
 _NEAR_MAX_DAILY_LOW_MG_DL = 0.9 * _MAX_DAILY_LOW_MG_DL  # from here on, the usual low is known only as a lower bound
-
-_JITTER_SHARE = 0.1  # of a reading's duration, by which a run may fall short of its span, as in glucose.episodes
 
 
 class Measure(NamedTuple):
@@ -174,26 +172,7 @@ def _days(history: History, readings: _Readings, outcome: Outcome) -> _Days:
     day = readings.age_days.astype(int)
     worn = np.bincount(day, weights=readings.duration_s) / DAY_S
     span_s = outcome.event_min * MINUTE_S
-    sustained_mg_dl = _sustained(history.time_s, readings.duration_s, history.glucose_mg_dl, span_s)
+    sustained_mg_dl = episodes.sustained_levels(history.time_s, history.glucose_mg_dl, span_s)
     lowest_mg_dl = np.full(len(worn), np.inf)
     np.minimum.at(lowest_mg_dl, day, sustained_mg_dl)
     return _Days(worn, lowest_mg_dl)
-
-
-@kernel
-def _sustained(time_s: Array, duration_s: Array, glucose_mg_dl: Array, span_s: float) -> Array:
-    """The level that glucose stayed under for a span from each reading on; infinite if a gap comes first."""
-    levels = np.full(len(time_s), np.inf)
-    for first in range(len(time_s)):
-        highest = 0.0
-        for last in range(first, len(time_s)):
-            highest = max(highest, glucose_mg_dl[last])
-            covered_s = time_s[last] + duration_s[last] - time_s[first]
-            jitter_s = _JITTER_SHARE * max(duration_s[last], MINUTE_S)
-            if covered_s >= span_s - jitter_s:
-                levels[first] = highest
-                break
-            gap_follows = last + 1 < len(time_s) and time_s[last + 1] - time_s[last] > duration_s[last]
-            if gap_follows:
-                break
-    return levels
