@@ -1,12 +1,12 @@
 """Score the week-ahead risk on each pair of well-worn weeks of a type 1 history. Weeks are pooled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from app.evaluation.folds import with_interval
-from app.evaluation.people import Person
+from app.evaluation.people import Person, groups_of
 from app.evaluation.tables import Table, add_reliability, mean
 from app.glucose.history import Array, History
 from app.glucose.sampling import durations_s
@@ -15,17 +15,27 @@ from app.models.hypo_risk.base import RiskModel
 from app.models.hypo_risk.outcome import count_lows, week_before, weeks
 
 _RELIABILITY_EDGES = np.linspace(0, 1, 6).tolist()
+_TRAINABLE = "all trainable"
 
 
-class Trial(NamedTuple):
+class ScoredWeeks(NamedTuple):
     """A model's answers beside what happened. Each field has an entry for each moment between two weeks."""
 
     happened: Array  # whether a serious low came in the week after
     probability: Array
     at_risk: Array  # whether the probability reached the model's threshold
+    first_week_probability: Array  # from the week before alone, as for a new patient
     # The two baselines, from the week before.
     time_below_70: Array
     had_low: Array
+
+
+class Trial(NamedTuple):
+    person: Person
+    weeks: ScoredWeeks
+
+
+_Grouped = dict[str, dict[str, list[Trial]]]  # by group, and then by method
 
 
 def trial(model: RiskModel, person: Person) -> Trial | None:
@@ -37,13 +47,16 @@ def trial(model: RiskModel, person: Person) -> Trial | None:
         return None
     risks = [model.assess(history, at_s) for at_s in scored.at_s]
     weeks_before = [week_before(history, at_s) for at_s in scored.at_s]
-    return Trial(
+    first_week_risks = [model.assess(week, at_s) for week, at_s in zip(weeks_before, scored.at_s, strict=True)]
+    answers = ScoredWeeks(
         happened=scored.lows_after > 0,
         probability=np.array([risk.probability for risk in risks]),
         at_risk=np.array([risk.probability >= risk.threshold for risk in risks]),
+        first_week_probability=np.array([risk.probability for risk in first_week_risks]),
         time_below_70=np.array([_time_below_70(week) for week in weeks_before]),
         had_low=np.array([count_lows(week, model.outcome) > 0 for week in weeks_before]),
     )
+    return Trial(person, answers)
 
 
 def scores(trials: Sequence[Trial]) -> dict[str, float]:
@@ -52,36 +65,72 @@ def scores(trials: Sequence[Trial]) -> dict[str, float]:
 
 
 def tables(trials: dict[str, list[Trial]]) -> list[Table]:
-    return [_main_table(trials), _reliability_table(trials)]
+    by_group = _by_group(trials)
+    return [_weeks_table(by_group), _main_table(by_group), _reliability_table(by_group)]
 
 
-def _main_table(trials: dict[str, list[Trial]]) -> Table:
-    # The weeks and the baselines do not depend on the method, so the first method's trials serve for them.
-    common = next(iter(trials.values()))
-    happened = _pooled(common).happened
-    table = Table(
-        f"{len(happened)} weeks of {len(common)} people, {happened.mean():.0%} followed by a low",
-        ("Model", "AUC (95% interval)", "Over time below 70", "Brier", "Sensitivity", "Specificity"),
-    )
-    for method, own in trials.items():
-        table.add(
-            method,
-            with_interval(own, _model_auc),
-            with_interval(own, _auc_over_time_below_70, "+.3f"),
-            with_interval(own, _brier),
-            with_interval(own, _sensitivity, ".0%"),
-            with_interval(own, _specificity, ".0%"),
-        )
-    table.add("Time below 70", with_interval(common, _time_below_70_auc), "", "", "", "")
-    table.add("Had an event this week", with_interval(common, _had_low_auc), "", "", "", "")
+def _by_group(trials: dict[str, list[Trial]]) -> _Grouped:
+    """The trainable people come first as a whole. Then comes each group, and so each cohort that is only scored."""
+    people = [each.person for each in _common(trials)]
+    by_group = {}
+    if any(person.trainable for person in people):
+        by_group[_TRAINABLE] = {
+            method: [each for each in own if each.person.trainable] for method, own in trials.items()
+        }
+    for group in groups_of(people):
+        by_group[group] = {
+            method: [each for each in own if each.person.group == group] for method, own in trials.items()
+        }
+    return by_group
+
+
+def _common(trials: dict[str, list[Trial]]) -> list[Trial]:
+    """The weeks and the baselines do not depend on the method, so the first method's trials serve for them."""
+    return next(iter(trials.values()))
+
+
+def _weeks_table(by_group: _Grouped) -> Table:
+    table = Table("Weeks scored", ("Group", "People", "Weeks", "Followed by a low"))
+    for group, trials in by_group.items():
+        common = _common(trials)
+        happened = _pooled(common).happened
+        table.add(group, len(common), len(happened), f"{happened.mean():.0%}")
     return table
 
 
-def _reliability_table(trials: dict[str, list[Trial]]) -> Table:
-    table = Table("Reliability", ("Method", "Stated", "Weeks", "Mean stated", "Happened"))
-    for method, own in trials.items():
-        pooled = _pooled(own)
-        add_reliability(table, pooled.probability, pooled.happened, _RELIABILITY_EDGES, method)
+def _main_table(by_group: _Grouped) -> Table:
+    table = Table(
+        "Scores (95% intervals over people)",
+        ("Group", "Model", "AUC", "Over time below 70", "Brier", "Sensitivity", "Specificity", "AUC from one week"),
+    )
+    for group, trials in by_group.items():
+        for method, own in trials.items():
+            table.add(
+                group,
+                method,
+                _figure(own, _model_auc),
+                _figure(own, _auc_over_time_below_70, "+.3f"),
+                _figure(own, _brier),
+                _figure(own, _sensitivity, ".0%"),
+                _figure(own, _specificity, ".0%"),
+                _figure(own, _first_week_auc),
+            )
+        for baseline, auc in (("Time below 70", _time_below_70_auc), ("Had an event this week", _had_low_auc)):
+            table.add(group, baseline, _figure(_common(trials), auc), "", "", "", "", "")
+    return table
+
+
+def _figure(trials: Sequence[Trial], score: Callable[[Sequence[Trial]], float], form: str = ".3f") -> str:
+    """A score with its interval. A small group whose weeks all ended alike has no AUC."""
+    return with_interval(trials, score, form) if np.isfinite(score(trials)) else "-"
+
+
+def _reliability_table(by_group: _Grouped) -> Table:
+    table = Table("Reliability", ("Group", "Method", "Stated", "Weeks", "Mean stated", "Happened"))
+    for group, trials in by_group.items():
+        for method, own in trials.items():
+            pooled = _pooled(own)
+            add_reliability(table, pooled.probability, pooled.happened, _RELIABILITY_EDGES, group, method)
     return table
 
 
@@ -90,9 +139,10 @@ def _time_below_70(week: History) -> float:
     return float(np.average(is_below, weights=durations_s(week.time_s)))
 
 
-def _pooled(trials: Sequence[Trial]) -> Trial:
-    """The weeks of several people as one trial."""
-    return Trial(*(np.concatenate(field) for field in zip(*trials, strict=True)))
+def _pooled(trials: Sequence[Trial]) -> ScoredWeeks:
+    """The weeks of several people together."""
+    fields = zip(*(each.weeks for each in trials), strict=True)
+    return ScoredWeeks(*(np.concatenate(field) for field in fields))
 
 
 def _auc(predictor: Array, happened: Array) -> float:
@@ -109,6 +159,11 @@ def _auc(predictor: Array, happened: Array) -> float:
 def _model_auc(trials: Sequence[Trial]) -> float:
     pooled = _pooled(trials)
     return _auc(pooled.probability, pooled.happened)
+
+
+def _first_week_auc(trials: Sequence[Trial]) -> float:
+    pooled = _pooled(trials)
+    return _auc(pooled.first_week_probability, pooled.happened)
 
 
 def _time_below_70_auc(trials: Sequence[Trial]) -> float:
