@@ -4,12 +4,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from app.evaluation import hypo_risk as evaluation
+from app.evaluation.people import Person, Terms
+from app.glucose.history import History
 from app.glucose.units import DAY_S
 from app.models.base import Training
 from app.models.hypo_risk import minirocket, rocket
-from app.models.hypo_risk.event_rate_inputs import INPUTS, input_row, measure
+from app.models.hypo_risk.event_rate_fit import Choice, Examples, choose, fit
+from app.models.hypo_risk.event_rate_inputs import INPUTS, measure
 from app.models.hypo_risk.link import balanced_threshold
-from app.models.hypo_risk.outcome import Outcome, weeks
+from app.models.hypo_risk.outcome import Outcome, count_lows, weeks
+from app.models.hypo_risk.past import read_past
 from app.services import hypo_risk
 from tests.support import NOON_S, PATIENT, codes, days, iso, ok, problem, trace
 
@@ -33,11 +38,102 @@ def test_the_threshold_is_where_sensitivity_meets_specificity():
     assert balanced_threshold(np.arange(8) / 10, np.array([0, 0, 0, 1, 0, 1, 1, 1], bool)) == 0.3
 
 
+def test_a_lost_reading_changes_neither_the_label_nor_the_daily_low():
+    whole = trace([100] * 200 + [45] * 5 + [100] * 200)
+    holed = History(np.delete(whole.time_s, 202), np.delete(whole.glucose_mg_dl, 202))
+    assert count_lows(holed, Outcome()) == 1
+    assert read_past(holed, NOON_S, Outcome()).days.lowest_mg_dl.tolist() == [45, 100]
+
+
 def test_the_event_rates_inputs_are_in_the_order_that_stored_slopes_expect():
-    stored_order = ["lows_this_week", "days_with_lows", "usual_daily_low", "time_below_70", "slow_sensor"]
-    assert [each.name for each in INPUTS.inputs] == stored_order
-    measures = measure(with_lows(3), NOON_S, Outcome())
-    assert input_row(measures).tolist() == [measures[name].model_input for name in stored_order]
+    assert {each.name: INPUTS.position(each.name) for each in INPUTS.inputs} == {
+        "lows_this_week": 0,
+        "days_with_lows": 3,
+        "time_below_70": 6,
+        "usual_daily_low": 7,
+        "glucose_spread": 8,
+        "return_to_mean": 9,
+        "sensor_noise": 10,
+        "slow_sensor": 11,
+        "short_record": 12,
+    }
+
+
+def test_the_first_design_gives_the_numbers_that_it_gave(context):
+    model = context.registry.shipped_by_name("hypo_risk", "event_rate-20261219-4555656a").model
+    risk = model.assess(days(20), NOON_S)
+    assert risk.probability == pytest.approx(0.346341, abs=1e-6)
+    assert [factor.effect for factor in risk.factors] == [-0.127, -0.12, -0.109, -0.051, 0.053]
+
+
+@pytest.mark.parametrize("step_min", [1, 5, 15])
+def test_noise_and_the_return_to_the_mean_are_read_from_the_past(step_min):
+    def shown(name, glucose):
+        return measure(read_past(trace(glucose, step_min=step_min), NOON_S, Outcome()))[name].shown_value
+
+    hours = np.arange(0, 7 * 24, step_min / 60)
+    slow, fast = (150 * np.exp(0.3 * np.sin(2 * np.pi * hours / period)) for period in (24, 6))
+    noisy = slow * np.exp(np.random.default_rng(0).normal(0, 0.03, len(hours)))
+    assert shown("return_to_mean", slow) == pytest.approx(1 - np.cos(2 * np.pi / 24), abs=0.02)
+    assert shown("return_to_mean", fast) == pytest.approx(1 - np.cos(2 * np.pi / 6), abs=0.02)
+    assert shown("sensor_noise", slow) < 0.001
+    assert shown("sensor_noise", noisy) == pytest.approx(0.025, abs=0.004)
+
+
+@pytest.mark.parametrize(("span", "interval_min"), [(7, 1), (7, 5), (7, 15), (60, 5)])
+def test_more_longer_or_deeper_lows_never_lower_the_risk(context, span, interval_min):
+    model = context.registry.shipped("hypo_risk", "event_rate").model
+    rng = np.random.default_rng(span + interval_min)
+    history = days(span, interval_min=interval_min)
+    chances = [model.assess(history, NOON_S).probability]
+    for start_s in NOON_S - rng.uniform(0, span * DAY_S, 15):
+        for minutes, depth_mg_dl in ((30, 62), (30, 50), (90, 50), (90, 39)):
+            during = (history.time_s >= start_s) & (history.time_s < start_s + 60 * minutes)
+            lowered = np.minimum(history.glucose_mg_dl, np.where(during, depth_mg_dl, np.inf))
+            history = replace(history, glucose_mg_dl=lowered)
+            chances.append(model.assess(history, NOON_S).probability)
+    assert np.diff(chances).min() >= 0
+    assert chances[-1] > chances[0] + 0.1
+
+
+def made_up_examples(slopes):
+    """Weeks of 30 people with random inputs, whose lows follow the named ones."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(900, INPUTS.width))
+    log_rate = sum(slope * inputs[:, INPUTS.position(name)] for name, slope in slopes.items())
+    return Examples(inputs, inputs, rng.poisson(np.exp(log_rate - 0.5)), np.arange(900) % 30)
+
+
+def test_training_finds_the_input_that_matters_and_lets_no_low_count_against_the_risk():
+    examples = made_up_examples({"sensor_noise": 0.6, "time_below_70": -0.4})
+    best = choose(examples, np.random.default_rng(0))
+    slopes = fit(examples, best.choice).slopes
+    assert slopes[INPUTS.position("sensor_noise")] == pytest.approx(0.6, abs=0.15)
+    assert slopes[INPUTS.position("time_below_70")] == 0
+    assert best.threshold == pytest.approx(examples.happened.mean(), abs=0.1)
+
+
+def test_a_first_week_is_given_its_real_rate():
+    examples = made_up_examples({"time_below_70": 0.6})
+    examples.inputs[:, INPUTS.position("short_record")] = 0
+    first_weeks = examples.inputs.copy()
+    first_weeks[:, INPUTS.position("short_record")] = 1
+    first_weeks[:, INPUTS.position("time_below_70")] -= 1  # so a first week looks safer than it is
+    fitted = fit(examples._replace(first_week_inputs=first_weeks), Choice(INPUTS.columns("time_below_70"), 0.03))
+    for inputs in (examples.inputs, first_weeks):
+        assert fitted.probability(inputs).mean() == pytest.approx(examples.happened.mean(), abs=0.01)
+
+
+def test_a_cohort_that_is_only_scored_has_rows_of_its_own(context):
+    model = context.registry.shipped("hypo_risk", "event_rate").model
+    people = [
+        Person(f"{cohort}{lows}", cohort, with_lows(lows, span=span), Terms(trainable=cohort == "inside"))
+        for cohort, span in (("inside", 21), ("outside", 14))
+        for lows in (0, 14)
+    ]
+    counted, scored, _ = evaluation.tables({"event_rate": [evaluation.trial(model, person) for person in people]})
+    assert counted.rows == [("all trainable", 2, 4, "50%"), ("type 1", 2, 4, "50%"), ("outside", 2, 2, "50%")]
+    assert [row[1] for row in scored.rows if row[0] == "outside"][:2] == ["event_rate", "Time below 70"]
 
 
 def test_the_transform_is_the_share_of_a_convolution_above_a_bias():
@@ -128,4 +224,4 @@ def test_training_settings_are_recorded_in_the_manifest(tenant):
         tenant.add_patient(f"t{seed}", with_lows(14 * (seed % 2), span=15, seed=seed, interval_min=15))
     version = tenant.run_job(kind="train", model="hypo_risk", settings={"low_mg_dl": 60})["result"]["version"]
     (listed,) = [item for item in tenant.items("models", "/v1") if item["version"] == version]
-    assert listed["manifest"]["settings"] == {"min_wear": 0.7, "low_mg_dl": 60, "event_min": 15}
+    assert listed["manifest"]["settings"] == {"min_wear": 0.7, "low_mg_dl": 60, "event_min": 15, "design": 2}

@@ -50,7 +50,7 @@ class Risk(NamedTuple):
 
 
 class RiskModel(Model):
-    """A method's `defaults` include the fields of Outcome, and its arrays those of `link_arrays`."""
+    """A method's `defaults` include the fields of Outcome, and its arrays `link` and `threshold`."""
 
     kind = "hypo_risk"
     choices = {"min_wear": (0.3, 1.0), "low_mg_dl": (45.0, 80.0), "event_min": (5.0, 120.0)}

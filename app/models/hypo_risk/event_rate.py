@@ -9,17 +9,17 @@ from dataclasses import asdict
 import numpy as np
 
 from app.glucose.history import Array, History
-from app.glucose.units import DAY_S
-from app.models.base import Training
-from app.models.hypo_risk.base import CONTEXT_S, Factor, RiskModel, Score
-from app.models.hypo_risk.event_rate_inputs import INPUTS, Group, input_row, measure
-from app.models.hypo_risk.link import fit_link, link_arrays
-from app.models.hypo_risk.outcome import Outcome, training_weeks
+from app.glucose.units import DAY_S, WEEK_S
+from app.models.base import Model, Training, Weights
+from app.models.hypo_risk.base import CONTEXT_S, RiskModel, Score
+from app.models.hypo_risk.event_rate_factors import explained_score
+from app.models.hypo_risk.event_rate_fit import Examples, choose, fit
+from app.models.hypo_risk.event_rate_inputs import INPUTS, input_row, measure
+from app.models.hypo_risk.first_event_rate import FirstEventRate
+from app.models.hypo_risk.outcome import Outcome, Weeks, training_weeks
+from app.models.hypo_risk.past import read_past
 
-_MAX_COUNTED_LOWS = 4  # in a training week, since one bad sensor day can hold many
-_PENALTY = 400.0  # large, since the daily training weeks overlap sevenfold
-_ADDED_SD = 1e-3  # an input may not vary at all, as when everyone wears the same sensor
-_DEVICE_INPUTS = {each.name for each in INPUTS.inputs if each.group is Group.DEVICE}
+_DESIGN = 2  # a version of the first design has no such setting
 
 
 class EventRate(RiskModel):
@@ -27,54 +27,53 @@ class EventRate(RiskModel):
 
     input_mean  (INPUTS,)  The typical patient: each input's mean in training.
     slopes      (INPUTS,)  The change of the score for a unit of each input.
+    used        (INPUTS,)  1 for each column that training chose.
+    penalty     (1,)       The penalty that it chose, for the record.
     """
 
     method = "event_rate"
-    defaults = asdict(Outcome())
+    defaults = asdict(Outcome()) | {"design": _DESIGN}
+
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Model:
+        return cls(weights) if "design" in weights.settings else FirstEventRate(weights)
 
     def _score(self, history: History, at_s: float) -> Score:
         arrays = self.weights.arrays
-        measures = measure(history, at_s, self.outcome)
-        effects = (input_row(measures) - arrays["input_mean"]) * arrays["slopes"]
-        factors = []
-        for name, measured in measures.items():
-            effect = float(effects[INPUTS.position(name)])
-            factors.append(Factor(name, measured.text, measured.shown_value, round(effect, 3)))
-        return Score(effects.sum(), sorted(factors, key=_order_shown))
+        return explained_score(INPUTS, measure(read_past(history, at_s, self.outcome)), arrays, used=arrays["used"])
 
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
-        """Counts say more than yes or no, so they fit the slopes. A logistic link then gives the probability."""
         outcome = Outcome.from_settings(training.settings)
-        people = training_weeks(histories, outcome, step_s=DAY_S)
-        rows = []
-        for index, person in enumerate(people):
-            for at_s in person.at_s:
-                known = person.history.between(at_s - CONTEXT_S, at_s)
-                rows.append(input_row(measure(known, at_s, outcome)))
-            training.progress(index / len(people))
-        lows_after = np.concatenate([person.lows_after for person in people])
-
-        input_mean = np.mean(rows, axis=0)
-        centred = np.array(rows) - input_mean
-        slopes = _poisson_slopes(centred, lows_after)
-        scores = centred @ slopes
-        happened = lows_after > 0
-        link = fit_link(scores, happened)
-        return {"input_mean": input_mean, "slopes": slopes} | link_arrays(link, scores, happened)
+        examples = _examples(training_weeks(histories, outcome, step_s=DAY_S), outcome, training)
+        best = choose(examples, training.rng())
+        fitted = fit(examples, best.choice)
+        return {
+            "input_mean": fitted.input_mean,
+            "slopes": fitted.slopes,
+            "used": best.choice.used().astype(np.uint8),
+            "penalty": np.array([best.choice.penalty]),
+            "link": np.array(fitted.link),
+            "threshold": np.array([best.threshold]),
+        }
 
 
-def _poisson_slopes(centred: Array, lows_after: Array) -> Array:
-    """A ridge Poisson regression on (weeks, INPUTS). The inputs are scaled for it, so that the penalty is even."""
-    from sklearn.linear_model import PoissonRegressor
+def _examples(people: Sequence[Weeks], outcome: Outcome, training: Training) -> Examples:
+    inputs = []
+    first_week_inputs = []
+    for index, person in enumerate(people):
+        for at_s in person.at_s:
+            inputs.append(_inputs_at(person.history, at_s, CONTEXT_S, outcome))
+            first_week_inputs.append(_inputs_at(person.history, at_s, WEEK_S, outcome))
+        training.progress(index / len(people))
+    return Examples(
+        inputs=np.array(inputs),
+        first_week_inputs=np.array(first_week_inputs),
+        lows_after=np.concatenate([person.lows_after for person in people]),
+        person=np.repeat(np.arange(len(people)), [len(person.at_s) for person in people]),
+    )
 
-    scale = centred.std(axis=0) + _ADDED_SD
-    regression = PoissonRegressor(alpha=_PENALTY / len(centred))
-    regression.fit(centred / scale, np.minimum(lows_after, _MAX_COUNTED_LOWS))
-    slopes: Array = regression.coef_ / scale
-    return slopes
 
-
-def _order_shown(factor: Factor) -> tuple[bool, float]:
-    """The patient comes before the device, and a larger effect before a smaller one."""
-    return factor.name in _DEVICE_INPUTS, -abs(factor.effect or 0)
+def _inputs_at(history: History, at_s: float, span_s: float, outcome: Outcome) -> Array:
+    known = history.between(at_s - span_s, at_s)
+    return input_row(INPUTS, measure(read_past(known, at_s, outcome)))

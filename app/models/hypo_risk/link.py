@@ -37,6 +37,6 @@ def balanced_threshold(probability: Array, happened: Array) -> float:
 
 
 def link_arrays(link: Link, scores: Array, happened: Array) -> dict[str, Array]:
-    """The arrays that every method stores: its link, and the threshold that is balanced on these weeks."""
+    """The arrays that every method stores: its link, and a threshold, here balanced on these weeks."""
     threshold = balanced_threshold(link.probability(scores), happened)
     return {"link": np.array(link), "threshold": np.array([threshold])}

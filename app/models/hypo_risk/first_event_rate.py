@@ -1,0 +1,53 @@
+"""The first design of the method `event_rate`. It serves the versions that were trained with it, and trains no more."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from app.glucose.history import Array, History
+from app.models.base import Training
+from app.models.hypo_risk import event_rate_inputs
+from app.models.hypo_risk.base import RiskModel, Score
+from app.models.hypo_risk.event_rate_factors import explained_score
+from app.models.hypo_risk.event_rate_inputs import Group, Measure
+from app.models.hypo_risk.past import Past, read_past
+from app.models.inputs import Input, Layout
+
+INPUTS = Layout(
+    Input("lows_this_week", Group.LOWS, "The log of the share of recent days with a low or a near miss."),
+    Input("days_with_lows", Group.LOWS, "The same over about two months."),
+    Input("usual_daily_low", Group.LOWS, "The threshold less the usual daily low, in standard deviations of it."),
+    Input("time_below_70", Group.LOWS, "The log of the share of time under 70 mg/dL, over about a week."),
+    Input("slow_sensor", Group.DEVICE, "1 on a 15-minute sensor, and 0 on a faster one."),
+)
+
+_PRIOR_DAYS = (2,)
+_ADDED_LOG_VARIANCE = 0.003  # keeps the deviation above zero when all daily lows are alike
+_MIN_MARGIN_SD = -4
+
+
+class FirstEventRate(RiskModel):
+    """Its own arrays are `input_mean` and `slopes`, as in EventRate."""
+
+    method = "event_rate"
+
+    def _score(self, history: History, at_s: float) -> Score:
+        past = read_past(history, at_s, self.outcome)
+        measures = {
+            "lows_this_week": event_rate_inputs.lows_this_week(past, _PRIOR_DAYS),
+            "days_with_lows": event_rate_inputs.days_with_lows(past, _PRIOR_DAYS),
+            "usual_daily_low": _usual_daily_low(past),
+            "time_below_70": event_rate_inputs.time_below_70(past),
+            "slow_sensor": event_rate_inputs.slow_sensor(past),
+        }
+        return explained_score(INPUTS, measures, self.weights.arrays, used=np.ones(INPUTS.width, bool))
+
+    @classmethod
+    def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
+        raise TypeError("New versions of event_rate are trained by EventRate.")
+
+
+def _usual_daily_low(past: Past) -> Measure:
+    logs = event_rate_inputs.log_daily_low(past)
+    margin_sd = (np.log(past.outcome.low_mg_dl) - logs.mean) / np.sqrt(logs.variance + _ADDED_LOG_VARIANCE)
+    return event_rate_inputs.usual_daily_low(past)._replace(model_input=max(margin_sd, _MIN_MARGIN_SD))
