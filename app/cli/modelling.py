@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from app.evaluation.tables import Table
     from app.models.base import Model
 
-Kind = Annotated[str, typer.Argument(help="forecast, meal_response, hypo_risk or meal_detection")]
+Kind = Annotated[str, typer.Argument(help="forecast, meal_response, hypo_risk, night_risk or meal_detection")]
 Methods = Annotated[list[str] | None, typer.Option("--method", help="Only this method; may be repeated.")]
 Changes = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A training setting.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**31)]

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 from joblib import Parallel, delayed
 
 from app.errors import Refusal
-from app.evaluation import forecast, hypo_risk, meal_detection, meal_response
+from app.evaluation import forecast, hypo_risk, meal_detection, meal_response, night_risk
 from app.evaluation.folds import folds
 from app.evaluation.people import Person
 from app.evaluation.tables import Table
@@ -34,6 +34,7 @@ _SCORING: dict[str, Scoring] = {
     "meal_detection": meal_detection,
     "hypo_risk": hypo_risk,
     "meal_response": meal_response,
+    "night_risk": night_risk,
 }
 
 

@@ -15,6 +15,7 @@ from app.models.meal_detection.network import RiseNetwork
 from app.models.meal_detection.sarima import Sarima
 from app.models.meal_response.hierarchical import Hierarchical
 from app.models.meal_response.physiological import PhysiologicalResponder
+from app.models.night_risk.additive import Additive
 
 _CLASSES: tuple[type[Model], ...] = (
     QuantileNetwork,
@@ -25,6 +26,7 @@ _CLASSES: tuple[type[Model], ...] = (
     PhysiologicalResponder,
     EventRate,
     MiniRocket,
+    Additive,
     RiseNetwork,
     Lstm,
     Sarima,

@@ -11,7 +11,7 @@ from app.store import patients, registry, sensors
 from app.store.artifacts import Manifest
 from app.store.database import Connection
 
-ModelKind = Literal["forecast", "meal_response", "hypo_risk", "meal_detection", "sensor"]
+ModelKind = Literal["forecast", "meal_response", "hypo_risk", "night_risk", "meal_detection", "sensor"]
 
 
 class Version(Answer):

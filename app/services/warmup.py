@@ -20,6 +20,7 @@ from app.models.hypo_risk.base import RiskModel
 from app.models.meal_detection.base import Detector
 from app.models.meal_response import planning
 from app.models.meal_response.base import MealResponder
+from app.models.night_risk.base import NightRiskModel
 from app.models.readiness import ready_moment
 from app.services.nutrients import Nutrients
 from app.settings import Settings
@@ -76,7 +77,7 @@ def _ask(model: Model, history: History) -> None:
             outlook(model, [Case(ready_moment(history, _AT_S), calibration)])
         case MealResponder():
             model.respond(ready_moment(history, _AT_S), _MEAL.as_array())
-        case RiskModel():
+        case RiskModel() | NightRiskModel():
             model.assess(history, _AT_S)
         case Detector():
             model.flags(history)

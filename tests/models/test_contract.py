@@ -32,7 +32,7 @@ def answer(model, history, personal=None):
         return np.append(found.points, found.p_low)
     if model.kind == "meal_response":
         return model.respond(ready_moment(history, NOON_S), np.array([50, 20, np.nan, 4, np.nan]), 0.9, personal).points
-    if model.kind == "hypo_risk":
+    if model.kind in ("hypo_risk", "night_risk"):
         return np.array([model.assess(history, NOON_S).probability])
     flags = np.array(model.flags(history, "high", [(NOON_S - 3 * DAY_S, personal)] if personal else ()))
     return flags[:, flags[0] <= NOON_S]

@@ -1,0 +1,171 @@
+"""Score the night's risk at 23:00 of each well-worn night of a type 1 history. Nights are pooled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from app.evaluation.folds import with_interval
+from app.evaluation.people import Person
+from app.evaluation.ranking import auc
+from app.evaluation.tables import Table, add_reliability, mean
+from app.glucose.history import Array, History
+from app.models.night_risk.base import NightRiskModel
+from app.models.night_risk.on_board import on_board_at
+from app.models.night_risk.outcome import BEDTIME_HOUR, is_low, nights, worn_starts_s
+from app.models.night_risk.past import past_at
+
+_NOON_HOUR = 12
+_TRAINING_COHORTS = "training cohorts"
+_RELIABILITY_EDGES = (0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.6, 1.0)
+_FIRST_NIGHTS = 7
+_HIGH_LEAST_CHANCE = 0.5
+
+
+class Answers(NamedTuple):
+    """A model's answers beside what happened. Each field has an entry for each moment."""
+
+    happened: Array
+    probability: Array
+    nights_learned: Array
+    least_chance: Array  # that the insulin on board sets
+    # The two baselines.
+    glucose_mg_dl: Array
+    own_rate: Array
+
+    def take(self, which: Array) -> Self:
+        return type(self)(*(field[which] for field in self))
+
+
+class Trial(NamedTuple):
+    cohorts: str  # a cohort that is only scored has rows of its own
+    group: str
+    bedtime: Answers  # from 70 mg/dL or more, as is `noon`
+    already_low: Answers  # at bedtime
+    noon: Answers
+    refused: int  # well-worn nights that got no answer at bedtime
+
+
+def trial(model: NightRiskModel, person: Person) -> Trial | None:
+    history = person.history
+    if not model.learns_from(history) or not len(history):
+        return None
+    bedtime = _answers(model, history, BEDTIME_HOUR)
+    low = is_low(bedtime.glucose_mg_dl)
+    if low.all():
+        return None
+    noon = _answers(model, history, _NOON_HOUR)
+    return Trial(
+        cohorts=_TRAINING_COHORTS if person.trainable else person.cohort,
+        group=person.group,
+        bedtime=bedtime.take(~low),
+        already_low=bedtime.take(low),
+        noon=noon.take(~is_low(noon.glucose_mg_dl)),
+        refused=len(worn_starts_s(history, [BEDTIME_HOUR])) - len(low),
+    )
+
+
+def scores(trials: Sequence[Trial]) -> dict[str, float]:
+    people = [each.bedtime for each in trials]
+    figures = {"brier": _brier(people), "auc": _model_auc(people), "nights": len(_pooled(people).happened)}
+    return {name: round(value, 4) for name, value in figures.items() if np.isfinite(value)}
+
+
+def tables(trials: dict[str, list[Trial]]) -> list[Table]:
+    report = []
+    for cohorts in sorted({each.cohorts for each in next(iter(trials.values()))}):
+        own = {method: [each for each in every if each.cohorts == cohorts] for method, every in trials.items()}
+        report += [make(cohorts, own) for make in (_main_table, _reliability_table, _cases_table)]
+    return report
+
+
+def _answers(model: NightRiskModel, history: History, hour: int) -> Answers:
+    moments, happened = nights(history, [hour])
+    risks = [model.assess(history, at_s) for at_s in moments.at_s]
+    return Answers(
+        happened=happened,
+        probability=np.array([risk.probability for risk in risks]),
+        nights_learned=np.array([risk.nights_learned for risk in risks]),
+        least_chance=on_board_at(moments).least_chance,
+        glucose_mg_dl=moments.glucose_mg_dl,
+        own_rate=past_at(moments).lows_on_all_nights,
+    )
+
+
+def _main_table(cohorts: str, trials: dict[str, list[Trial]]) -> Table:
+    # The nights and the baselines do not depend on the method, so the first method's trials serve for them.
+    common = next(iter(trials.values()))
+    people = [each.bedtime for each in common]
+    happened = _pooled(people).happened
+    refused = sum(each.refused for each in common)
+    asked = refused + len(happened) + sum(len(each.already_low.happened) for each in common)
+    table = Table(
+        f"{cohorts}: {len(happened)} nights of {len(people)} people, {happened.mean():.0%} with a low; "
+        f"{refused / asked:.1%} of requests refused",
+        ("Model", "AUC (95% interval)", "Brier"),
+    )
+    for method, own in trials.items():
+        answers = [each.bedtime for each in own]
+        table.add(method, with_interval(answers, _model_auc), with_interval(answers, _brier))
+    table.add("The person's own rate", with_interval(people, _own_rate_auc), with_interval(people, _own_rate_brier))
+    table.add("Bedtime glucose alone", with_interval(people, _glucose_auc), "")
+    return table
+
+
+def _reliability_table(cohorts: str, trials: dict[str, list[Trial]]) -> Table:
+    table = Table(f"{cohorts}: reliability", ("Method", "Stated", "Nights", "Mean stated", "Happened"))
+    for method, own in trials.items():
+        pooled = _pooled([each.bedtime for each in own])
+        add_reliability(table, pooled.probability, pooled.happened, _RELIABILITY_EDGES, method)
+    return table
+
+
+def _cases_table(cohorts: str, trials: dict[str, list[Trial]]) -> Table:
+    table = Table(f"{cohorts}: by case", ("Method", "Case", "Answers", "AUC", "Mean stated", "Happened"))
+    for method, own in trials.items():
+        for case, answers in _cases(own).items():
+            stated, happened = mean(answers.probability), mean(answers.happened)
+            auc = _model_auc([answers])
+            table.add(method, case, len(answers.happened), f"{auc:.3f}", f"{stated:.1%}", f"{happened:.1%}")
+    return table
+
+
+def _cases(trials: Sequence[Trial]) -> dict[str, Answers]:
+    groups = sorted({each.group for each in trials})
+    by_group = {group: _pooled([each.bedtime for each in trials if each.group == group]) for group in groups}
+    bedtime = _pooled([each.bedtime for each in trials])
+    return by_group | {
+        "Under seven earlier nights": bedtime.take(bedtime.nights_learned < _FIRST_NIGHTS),
+        "Insulin far outweighs carbs": bedtime.take(bedtime.least_chance >= _HIGH_LEAST_CHANCE),
+        "Already low": _pooled([each.already_low for each in trials]),
+        "At noon": _pooled([each.noon for each in trials]),
+    }
+
+
+def _pooled(people: Sequence[Answers]) -> Answers:
+    return Answers(*(np.concatenate(field) for field in zip(*people, strict=True)))
+
+
+def _model_auc(people: Sequence[Answers]) -> float:
+    pooled = _pooled(people)
+    return auc(pooled.probability, pooled.happened)
+
+
+def _own_rate_auc(people: Sequence[Answers]) -> float:
+    pooled = _pooled(people)
+    return auc(pooled.own_rate, pooled.happened)
+
+
+def _glucose_auc(people: Sequence[Answers]) -> float:
+    pooled = _pooled(people)
+    return auc(-pooled.glucose_mg_dl, pooled.happened)
+
+
+def _brier(people: Sequence[Answers]) -> float:
+    pooled = _pooled(people)
+    return mean((pooled.probability - pooled.happened) ** 2)
+
+
+def _own_rate_brier(people: Sequence[Answers]) -> float:
+    pooled = _pooled(people)
+    return mean((pooled.own_rate - pooled.happened) ** 2)

@@ -1,0 +1,109 @@
+"""The interface of the night's methods. A method gives log odds, and the rules that no fit may change are here."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from app.errors import Notice
+from app.glucose.history import History
+from app.glucose.units import DAY_S, Unit
+from app.models.base import Model
+from app.models.logistic import sigmoid
+from app.models.night_risk import factors
+from app.models.night_risk.factors import Factor
+from app.models.night_risk.inputs import Evening, Group, evening_at, log_odds
+from app.models.night_risk.on_board import dose_notices
+from app.models.night_risk.outcome import is_bedtime, is_low, lows_of
+from app.models.night_risk.past import CONTEXT_S
+from app.models.readiness import ready_moment
+
+# No night is safe for sure, and no low is certain while a later reading may yet cut it short.
+_MIN_PROBABILITY, _MAX_PROBABILITY = 0.01, 0.99
+_MIN_PROBABILITY_WHEN_LOW = 0.5  # most first readings under 70 go on to a low, and the night is still to come
+_MIN_OWN_NIGHTS = 7  # with fewer, the answer warns
+
+_NOT_BEDTIME = Notice(
+    "not_bedtime",
+    "This is meant for bedtime, from 20:00 to 02:00 in the patient's time zone. It covers the next seven hours, "
+    "which at this hour may hold meals, doses and exercise that it cannot know of.",
+)
+_NOT_TYPE_1 = Notice(
+    "outside_model_population", "The model knows type 1 diabetes only, and this patient is not marked so."
+)
+_SHORT_RECORD = Notice(
+    "short_record",
+    "Fewer than seven earlier nights are on record, so this rests largely on other people's nights. "
+    "The patient's own risk may be much higher or lower.",
+)
+
+
+class Score(NamedTuple):
+    """What a method makes of one moment."""
+
+    log_odds: float
+    effects: dict[Group, float]  # on the log odds, against a typical night
+
+
+class NightRisk(NamedTuple):
+    probability: float  # of a low in the next seven hours, or of one under way
+    factors: list[Factor]
+    notices: list[Notice]
+    nights_learned: int
+
+
+class NightRiskModel(Model):
+    kind = "night_risk"
+
+    @classmethod
+    def learns_from(cls, history: History) -> bool:
+        return history.condition == "type1"
+
+    @abstractmethod
+    def _score(self, evening: Evening) -> Score:
+        """For one moment. It must not fall with a bolus, nor rise with carbs or with higher glucose."""
+
+    def assess(self, history: History, at_s: float, unit: Unit = "mg/dL") -> NightRisk:
+        """The risk in the seven hours after a moment, with its factors and warnings in a unit."""
+        evening = evening_at(ready_moment(history.between(at_s - CONTEXT_S, at_s), at_s))
+        score = self._score(evening)
+        fitted = float(sigmoid(np.asarray(score.log_odds)).clip(_MIN_PROBABILITY, _MAX_PROBABILITY))
+        with_insulin = max(fitted, evening.on_board.least_chance.item())
+        probability = max(with_insulin, _least_chance_when_low(evening))
+
+        effects = dict(score.effects)
+        effects[Group.ON_BOARD] += float(log_odds(with_insulin) - log_odds(fitted))
+        effects[Group.GLUCOSE] += float(log_odds(probability) - log_odds(with_insulin))
+        nights_learned = round(evening.past.nights_worn.item())
+        return NightRisk(probability, factors.explain(evening, effects, unit), _notices(evening, unit), nights_learned)
+
+
+def _least_chance_when_low(evening: Evening) -> float:
+    moment = evening.moments
+    if not is_low(moment.glucose_mg_dl).item():
+        return 0.0
+    newest_s = moment.history.time_s[-1]
+    _, ends_s = lows_of(moment.history.between(newest_s - DAY_S, newest_s)).T
+    has_lasted = (ends_s > newest_s).any()
+    return _MAX_PROBABILITY if has_lasted else _MIN_PROBABILITY_WHEN_LOW
+
+
+def _notices(evening: Evening, unit: Unit) -> list[Notice]:
+    """The most urgent first."""
+    moment = evening.moments
+    notices = []
+    if is_low(moment.glucose_mg_dl).item():
+        detail = (
+            f"Glucose is low now: the newest reading is {factors.reading_text(moment.glucose_mg_dl.item(), unit)}. "
+            "That matters more than any chance for the hours ahead."
+        )
+        notices.append(Notice("already_low", detail))
+    notices += dose_notices(moment)
+    notices += moment.notices()
+    if not is_bedtime(moment):
+        notices.append(_NOT_BEDTIME)
+    if moment.history.condition != "type1":
+        notices.append(_NOT_TYPE_1)
+    if evening.past.nights_worn.item() < _MIN_OWN_NIGHTS:
+        notices.append(_SHORT_RECORD)
+    return notices
