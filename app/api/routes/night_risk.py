@@ -1,0 +1,26 @@
+"""The risk of a low in the night ahead."""
+
+from fastapi import APIRouter
+
+from app.api import times
+from app.api.call import CurrentCall
+from app.api.lanes import Lane
+from app.api.params import AtQuery, MethodQuery, PatientId, UnitQuery
+from app.services import night_risk
+from app.services.night_risk import NightRisk
+
+router = APIRouter(prefix="/v1", tags=["predictions"])
+
+
+@router.get("/patients/{id}/night-risk")
+async def get_night_risk(
+    id: PatientId, call: CurrentCall, at: AtQuery = None, unit: UnitQuery = "mg/dL", method: MethodQuery = None
+) -> NightRisk:
+    """Of 15 minutes under 70 mg/dL in the next seven hours. It is meant for bedtime. 409 without fresh readings."""
+
+    def answer() -> NightRisk:
+        with call.read_patient(id) as (connection, patient):
+            at_s = times.moment_s("at", at, patient.timezone)
+            return night_risk.assess(call.context, connection, patient, at_s, method, unit)
+
+    return await call.run_in(Lane.RISKS, answer)
