@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from app.glucose.history import History
 from app.glucose.sampling import durations_s
 from app.glucose.units import (
