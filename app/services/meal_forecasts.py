@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+import numpy as np
 from pydantic import Field
 
-from app.errors import Notice
+from app.errors import Notice, Refusal
 from app.glucose.history import Array, History
 from app.glucose.units import MINUTE_S, Unit, in_unit
 from app.models.forecast.base import Forecaster
@@ -17,10 +18,13 @@ from app.models.physiology.action import Absorption
 from app.models.readiness import ready_moment
 from app.services.answers import LastReading, ModelUsed, Point, Prediction, warnings_of
 from app.services.context import Context
+from app.services.meal_names import is_named, usual_nutrients
 from app.services.nutrients import Nutrients
 from app.store import calibrations, histories
 from app.store.database import Connection, to_time
+from app.store.entries import MEALS, MealEntry
 from app.store.patients import Patient
+from app.store.periods import Period
 
 _USUAL_DOSING = Notice(
     "usual_dosing_assumed",
@@ -30,11 +34,17 @@ _LOGGED_INSULIN_ONLY = Notice(
     "logged_insulin_only",
     "The curve assumes no insulin beyond what is logged, and no other food. It is no dosing advice.",
 )
+_NAME_NOT_USED = Notice(
+    "name_not_used",
+    "No earlier meal of this name shaped the curve. That takes one in the last 60 days with its readings, the default "
+    "method and usual insulin.",
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Question:
-    nutrients: Nutrients
+    nutrients: Nutrients | None  # None takes those of the earlier meals of the name
+    name: str | None
     insulin: Insulin | None  # None leaves it to the newest reading
     absorption: Absorption | None
     at_s: float
@@ -55,6 +65,8 @@ class MealForecast(Prediction):
     iauc_2h: float = Field(description="The area above the current glucose over two hours, in the unit times minutes.")
     p_above_180: float = Field(description="Of passing 180 mg/dL within three hours.")
     meals_learned: int = Field(description="How many of the patient's own meals shaped the curve.")
+    meals_of_name: int = Field(description="How many of those had the `name`.")
+    carbs_g: float = Field(description="As given, or as is usual for the `name`.")
 
 
 def forecast(context: Context, connection: Connection, patient: Patient, question: Question) -> MealForecast:
@@ -73,10 +85,15 @@ def forecast(context: Context, connection: Connection, patient: Patient, questio
         forecast_calibration=of_forecast.weights() if of_forecast else None,
     )
     insulin = question.insulin or planning.default_insulin(moment)
-    meal = PlannedMeal(question.nutrients.as_array(), insulin, question.absorption)
+    namesakes = _namesakes(connection, patient, question)
+    nutrients = question.nutrients or _usual_nutrients(namesakes)
+    namesakes_s = np.array([entry.time.timestamp() for entry in namesakes])
+    meal = PlannedMeal(nutrients.as_array(), insulin, question.absorption, namesakes_s)
     response = planning.plan(models, moment, meal, question.level)
 
-    notices = [*response.notices, *moment.notices(), *question.nutrients.doubts(patient.weight_kg)]
+    notices = [*response.notices, *moment.notices(), *nutrients.doubts(patient.weight_kg)]
+    if question.name is not None and not response.meals_of_name:
+        notices.append(_NAME_NOT_USED)
     if _takes_insulin(history):
         notices.append(_USUAL_DOSING if insulin == "usual" else _LOGGED_INSULIN_ONLY)
     model_used = ModelUsed.of(model, version, calibration.version if calibration else None)
@@ -96,7 +113,23 @@ def forecast(context: Context, connection: Connection, patient: Patient, questio
         iauc_2h=in_unit(response.iauc_2h, unit),
         p_above_180=round(response.p_above_180, 3),
         meals_learned=response.meals_learned,
+        meals_of_name=response.meals_of_name,
+        carbs_g=nutrients.carbs_g,
     )
+
+
+def _namesakes(connection: Connection, patient: Patient, question: Question) -> list[MealEntry]:
+    """The entries with the name that lie before the moment, oldest first."""
+    if question.name is None:
+        return []
+    stored = MEALS.listing(connection, patient.id, Period(question.at_s - CONTEXT_S, question.at_s))
+    return [each.entry for each in stored if is_named(each.entry, question.name)]
+
+
+def _usual_nutrients(namesakes: list[MealEntry]) -> Nutrients:
+    if not namesakes:
+        raise Refusal("insufficient_data", "No meal of this name was logged in the last ten weeks. Give `carbs_g`.")
+    return usual_nutrients(namesakes)
 
 
 def _takes_insulin(history: History) -> bool:

@@ -88,6 +88,7 @@ OF_A_PATIENT = [
     Call("GET", f"{PATIENT}/therapy"),
     Call("PUT", f"{PATIENT}/therapy", body={"insulin_sensitivity_mg_dl": 60, "carb_ratio_g": 15}, writes=True),
     Call("DELETE", f"{PATIENT}/therapy", writes=True),
+    Call("GET", f"{PATIENT}/meal-responses"),
     Call("GET", f"{PATIENT}/summary"),
     Call("GET", f"{PATIENT}/calibration"),
     Call("GET", f"{PATIENT}/forecast", {"at": "2025-06-18T12:00"}),  # a local time needs the patient's zone first

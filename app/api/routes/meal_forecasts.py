@@ -1,7 +1,9 @@
-"""The curve of a meal that has not been eaten yet."""
+"""The curve of a meal that has not been eaten yet, and what past meals did."""
 
-from fastapi import APIRouter
-from pydantic import Field
+from typing import Annotated, Self
+
+from fastapi import APIRouter, Query
+from pydantic import Field, model_validator
 
 from app.api import times
 from app.api.call import CurrentCall
@@ -12,19 +14,24 @@ from app.api.params import (
     MAX_METHOD_LENGTH,
     MIN_LEVEL,
     Body,
+    PageQuery,
     PatientId,
     UnitName,
     UnitQuery,
     example,
 )
+from app.api.times import PeriodQuery
 from app.models import catalog
 from app.models.meal_response.planning import Insulin
 from app.models.physiology.action import Absorption
-from app.services import meal_forecasts
+from app.services import meal_forecasts, meal_responses
 from app.services.meal_forecasts import MealForecast, Question
+from app.services.meal_responses import MealResponses
 from app.services.nutrients import Nutrients
+from app.services.paging import BY_TIME
 
 router = APIRouter(prefix="/v1/patients/{id}", tags=["predictions"])
+_MAX_NAME_LENGTH = 500  # as of a logged meal
 
 
 class PlannedMeal(Body):
@@ -32,7 +39,12 @@ class PlannedMeal(Body):
 
     model_config = example({"carbs_g": 60, "protein_g": 25, "fat_g": 15})
 
-    carbs_g: float = Field(ge=0, le=500, strict=True)
+    name: str | None = Field(
+        None, min_length=1, max_length=_MAX_NAME_LENGTH, description="Draw on the patient's earlier meals of this name."
+    )
+    carbs_g: float | None = Field(
+        None, ge=0, le=500, strict=True, description="With a `name` and no amounts, that meal's usual ones are taken."
+    )
     protein_g: float | None = Field(None, ge=0, le=500, strict=True)
     fat_g: float | None = Field(None, ge=0, le=500, strict=True)
     fiber_g: float | None = Field(None, ge=0, le=200, strict=True)
@@ -53,6 +65,18 @@ class PlannedMeal(Body):
     )
     unit: UnitName | None = None
 
+    @model_validator(mode="after")
+    def _has_carbs_or_a_name_alone(self) -> Self:
+        has_other_amounts = any(each is not None for each in (self.protein_g, self.fat_g, self.fiber_g, self.calories))
+        if self.carbs_g is None and (self.name is None or has_other_amounts):
+            raise ValueError("`carbs_g` is needed, unless a `name` is given with no amounts")
+        return self
+
+    def nutrients(self) -> Nutrients | None:
+        if self.carbs_g is None:
+            return None
+        return Nutrients(self.carbs_g, self.protein_g, self.fat_g, self.fiber_g, self.calories)
+
 
 @router.post("/meal-forecast")
 async def forecast_meal(id: PatientId, body: PlannedMeal, call: CurrentCall, unit: UnitQuery = "mg/dL") -> MealForecast:
@@ -61,7 +85,8 @@ async def forecast_meal(id: PatientId, body: PlannedMeal, call: CurrentCall, uni
     def answer() -> MealForecast:
         with call.read_patient(id) as (connection, patient):
             question = Question(
-                nutrients=Nutrients(body.carbs_g, body.protein_g, body.fat_g, body.fiber_g, body.calories),
+                nutrients=body.nutrients(),
+                name=body.name,
                 insulin=body.insulin,
                 absorption=body.absorption,
                 at_s=times.moment_s("at", body.at, patient.timezone),
@@ -70,5 +95,28 @@ async def forecast_meal(id: PatientId, body: PlannedMeal, call: CurrentCall, uni
                 unit=body.unit or unit,
             )
             return meal_forecasts.forecast(call.context, connection, patient, question)
+
+    return await call.run_in(Lane.MEALS, answer)
+
+
+@router.get("/meal-responses", tags=["reports"])
+async def list_meal_responses(
+    id: PatientId,
+    call: CurrentCall,
+    period: PeriodQuery,
+    page: PageQuery,
+    name: Annotated[
+        str | None,
+        Query(min_length=1, max_length=_MAX_NAME_LENGTH, description="Only these meals, with what they usually do."),
+    ] = None,
+    unit: UnitQuery = "mg/dL",
+) -> MealResponses:
+    """What glucose really did after each logged meal. The period is at most 400 days, which is also the default."""
+    paging = page.in_order(BY_TIME)
+
+    def answer() -> MealResponses:
+        with call.read_patient(id) as (connection, patient):
+            question = meal_responses.Question(period.in_zone(patient.timezone), name, unit)
+            return meal_responses.listing(connection, patient, question, paging)
 
     return await call.run_in(Lane.MEALS, answer)

@@ -34,6 +34,7 @@ class Prediction(NamedTuple):
     errors: Array  # (paths, MINUTES)
     meals_learned: int  # of the patient's own
     notices: tuple[Notice, ...] = ()
+    meals_of_name: int = 0  # of those learned, that had the name of the one asked about
 
 
 class Peak(NamedTuple):
@@ -49,6 +50,7 @@ class Response:
     p_above_180: float
     meals_learned: int
     notices: list[Notice] = field(default_factory=list)
+    meals_of_name: int = 0
 
     @property
     def glucose_mg_dl(self) -> Array:
@@ -84,6 +86,12 @@ class MealResponder(Model):
     def predict(self, moment: Moments, nutrients: Array, calibration: Weights | None = None) -> Prediction:
         """For a meal eaten at the one moment. `nutrients` follows NUTRIENTS, with NaN for what is not known."""
 
+    def predict_named(
+        self, moment: Moments, nutrients: Array, namesakes_s: Array, calibration: Weights | None = None
+    ) -> Prediction:
+        """As `predict`, given the times of earlier entries of the same name. A method need not use them."""
+        return self.predict(moment, nutrients, calibration)
+
     def respond(
         self, moment: Moments, nutrients: Array, level: float = 0.95, calibration: Weights | None = None
     ) -> Response:
@@ -103,6 +111,7 @@ def response_of(prediction: Prediction, now_mg_dl: float, level: float) -> Respo
         p_above_180=float((path_peaks > HIGH_MG_DL).mean()),
         meals_learned=prediction.meals_learned,
         notices=list(prediction.notices),
+        meals_of_name=prediction.meals_of_name,
     )
 
 

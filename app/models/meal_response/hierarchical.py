@@ -11,7 +11,7 @@ from app.models.base import Training, Weights, require
 from app.models.meal_response.base import MINUTES, SCORED, SCORED_MINUTES, MealResponder, Prediction
 from app.models.meal_response.curves import curve_for_portion, error_paths, smooth
 from app.models.meal_response.hierarchical_inputs import MAIN_INPUTS, MAX_CARBS_G, MealInputs, inputs_of
-from app.models.meal_response.meals import CARBS, MIN_CLEAR_S, ObservedMeals, observed_meals
+from app.models.meal_response.meals import CARBS, MIN_CLEAR_S, ObservedMeals, holds_entry, observed_meals
 from app.models.meal_response.state import PAST_S
 from app.models.readiness import Moments
 
@@ -47,6 +47,9 @@ _LIKE_MEAL_SD = 0.15
 _LIKE_MEAL_SQUARED_DISTANCE = 0.32  # meals that are this far apart in their nutrient inputs are 1/e alike
 _LATELY_SD = 0.1
 _LATELY_S = 3 * DAY_S  # meals that are this long apart are 1/e alike
+# No training log has names, so this one is set and not tuned. With it, four meals of a name count for half.
+_SAME_NAME_SD = 0.5
+_NO_NAMESAKES = np.empty(0)
 
 _PATIENT_COLUMNS = MAIN_INPUTS.columns(*_PATIENT_SD_BY_INPUT)
 _PATIENT_VARIANCES = np.array(list(_PATIENT_SD_BY_INPUT.values())) ** 2
@@ -102,6 +105,11 @@ class Hierarchical(MealResponder):
     method = "hierarchical"
 
     def predict(self, moment: Moments, nutrients: Array, calibration: Weights | None = None) -> Prediction:
+        return self.predict_named(moment, nutrients, _NO_NAMESAKES)
+
+    def predict_named(
+        self, moment: Moments, nutrients: Array, namesakes_s: Array, calibration: Weights | None = None
+    ) -> Prediction:
         arrays = self.weights.arrays
         carbs_g = nutrients[CARBS]
         # The ladder of portions gives the curve. The meal itself comes last, and gives the band.
@@ -110,13 +118,14 @@ class Hierarchical(MealResponder):
         asked = inputs_of(moment, meals)
         scale_mg_dl = asked.scale_mg_dl[-1]
 
-        estimate = _estimate(arrays["coefficients"], _recent_examples(moment), asked)
+        estimate = _estimate(arrays["coefficients"], _recent_examples(moment), asked, namesakes_s)
         ladder = _continued_to_zero(estimate.curves[:-1])
         spread_mg_dl = _spread(arrays["spread"], estimate)[-1] * scale_mg_dl
         return Prediction(
             change=curve_for_portion(_PORTIONS_G, ladder * scale_mg_dl, carbs_g),
             errors=arrays["paths"] * np.interp(MINUTES, SCORED_MINUTES, spread_mg_dl),
             meals_learned=len(estimate.past_errors),
+            meals_of_name=int(holds_entry(estimate.past.at_s, namesakes_s).sum()),
         )
 
     @classmethod
@@ -193,17 +202,22 @@ def _covariance(one: MealInputs, other: MealInputs) -> Array:
     return covariance
 
 
-def _estimate(coefficients: Array, examples: _Examples, asked: MealInputs) -> _Estimate:
+def _estimate(
+    coefficients: Array, examples: _Examples, asked: MealInputs, namesakes_s: Array = _NO_NAMESAKES
+) -> _Estimate:
     """The population's curves for meals at one moment, corrected by how it missed the patient's meals before it."""
     past = _known_at(examples, asked.at_s[0])
     residuals = past.curves - past.inputs.population @ coefficients
     # The noise of a whole curve is 1, and one with fewer points says less.
     noise = _POINTS / np.isfinite(past.curves).sum(axis=1)
-    cholesky = np.linalg.cholesky(_covariance(past.inputs, past.inputs) + np.diag(noise))
+    shared_by_name = _SAME_NAME_SD * holds_entry(past.inputs.at_s, namesakes_s)
+    among_past = _covariance(past.inputs, past.inputs) + np.outer(shared_by_name, shared_by_name)
+    with_asked = _covariance(past.inputs, asked) + _SAME_NAME_SD * shared_by_name[:, None]
+    cholesky = np.linalg.cholesky(among_past + np.diag(noise))
 
     # The meals are in order of time, so solving with the Cholesky factor turns each residual into a surprise:
     # the standardised part of it that the meals before did not foretell. One call solves for both sides.
-    sides = np.column_stack([np.nan_to_num(residuals), _covariance(past.inputs, asked)])
+    sides = np.column_stack([np.nan_to_num(residuals), with_asked])
     surprises, weights = np.split(np.linalg.solve(cholesky, sides), [_POINTS], axis=1)
     curves = asked.population @ coefficients + weights.T @ surprises
     past_errors = np.where(np.isfinite(residuals), surprises * np.diag(cholesky)[:, None], np.nan)

@@ -56,17 +56,23 @@ class ObservedMeals(NamedTuple):
         )
 
 
+def first_entries(entry_times_s: Array) -> list[int]:
+    """The entry that begins each meal. Those within 30 minutes of it belong to the same meal."""
+    first_rows = []
+    start_s = -np.inf
+    for row, time_s in enumerate(entry_times_s.tolist()):
+        if time_s - start_s > _ONE_MEAL_S:
+            first_rows.append(row)
+            start_s = time_s
+    return first_rows
+
+
 def merge_entries(log: Array) -> Array:
     """A log of meals or boluses in which the entries within 30 minutes of a first one are summed, at its time.
 
     A nutrient that none of them gives stays NaN.
     """
-    first_rows = []
-    start_s = -np.inf
-    for row, time_s in enumerate(log[:, TIME].tolist()):
-        if time_s - start_s > _ONE_MEAL_S:
-            first_rows.append(row)
-            start_s = time_s
+    first_rows = first_entries(log[:, TIME])
     if not first_rows:
         return log
 
@@ -74,6 +80,14 @@ def merge_entries(log: Array) -> Array:
     totals = np.add.reduceat(np.nan_to_num(amounts), first_rows)
     is_given = np.logical_or.reduceat(np.isfinite(amounts), first_rows)
     return np.column_stack([log[first_rows, TIME], np.where(is_given, totals, np.nan)])
+
+
+def holds_entry(meal_times_s: Array, entry_times_s: Array) -> Array:
+    """For each meal, whether one of some entries is a part of it."""
+    holds: Array = entry_times_s.searchsorted(meal_times_s + _ONE_MEAL_S, "right") > entry_times_s.searchsorted(
+        meal_times_s
+    )
+    return holds
 
 
 def scored_times_s(meal_times_s: Array) -> Array:

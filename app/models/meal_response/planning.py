@@ -5,7 +5,7 @@ of this kind gives that. `logged` assumes no dose beyond those in the log: it is
 the meal's absorption. With no food the first is the plain forecast, and the second is `if_no_action`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Literal
 
@@ -57,6 +57,7 @@ class PlannedMeal:
     nutrients: Array  # NUTRIENTS, with NaN for what is not known
     insulin: Insulin
     absorption: Absorption | None = None  # without one: a mixed meal, which at a low begins with sugar
+    namesakes_s: Array = field(default_factory=lambda: np.empty(0))  # the times of earlier entries of its name
 
     @property
     def carbs_g(self) -> float:
@@ -79,7 +80,7 @@ def default_insulin(moment: Moments) -> Insulin:
 
 
 def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95) -> Response:
-    prediction = models.responder.predict(moment, meal.nutrients, models.meal_calibration)
+    prediction = models.responder.predict_named(moment, meal.nutrients, meal.namesakes_s, models.meal_calibration)
     usual = response_of(prediction, float(moment.glucose_mg_dl[0]), level)
     plain = _plain_forecast(models, moment, usual, level)
     on_insulin = takes_insulin(moment.history, moment.at_s[0])
