@@ -7,6 +7,7 @@ import numpy as np
 
 from app.evaluation.folds import with_interval
 from app.evaluation.people import Person, groups_of
+from app.evaluation.ranking import auc
 from app.evaluation.tables import Table, add_reliability, mean
 from app.glucose.history import Array, History
 from app.glucose.sampling import durations_s
@@ -115,8 +116,8 @@ def _main_table(by_group: _Grouped) -> Table:
                 _figure(own, _specificity, ".0%"),
                 _figure(own, _first_week_auc),
             )
-        for baseline, auc in (("Time below 70", _time_below_70_auc), ("Had an event this week", _had_low_auc)):
-            table.add(group, baseline, _figure(_common(trials), auc), "", "", "", "", "")
+        for baseline, score in (("Time below 70", _time_below_70_auc), ("Had an event this week", _had_low_auc)):
+            table.add(group, baseline, _figure(_common(trials), score), "", "", "", "", "")
     return table
 
 
@@ -145,35 +146,24 @@ def _pooled(trials: Sequence[Trial]) -> ScoredWeeks:
     return ScoredWeeks(*(np.concatenate(field) for field in fields))
 
 
-def _auc(predictor: Array, happened: Array) -> float:
-    """The chance that a week followed by a low ranks above one that is not, where a tie counts half."""
-    with_low = predictor[happened]
-    without_low = np.sort(predictor[~happened])
-    if not len(without_low):
-        return np.nan
-    below = without_low.searchsorted(with_low, "left")
-    below_or_tied = without_low.searchsorted(with_low, "right")
-    return mean((below + below_or_tied) / (2 * len(without_low)))
-
-
 def _model_auc(trials: Sequence[Trial]) -> float:
     pooled = _pooled(trials)
-    return _auc(pooled.probability, pooled.happened)
+    return auc(pooled.probability, pooled.happened)
 
 
 def _first_week_auc(trials: Sequence[Trial]) -> float:
     pooled = _pooled(trials)
-    return _auc(pooled.first_week_probability, pooled.happened)
+    return auc(pooled.first_week_probability, pooled.happened)
 
 
 def _time_below_70_auc(trials: Sequence[Trial]) -> float:
     pooled = _pooled(trials)
-    return _auc(pooled.time_below_70, pooled.happened)
+    return auc(pooled.time_below_70, pooled.happened)
 
 
 def _had_low_auc(trials: Sequence[Trial]) -> float:
     pooled = _pooled(trials)
-    return _auc(pooled.had_low, pooled.happened)
+    return auc(pooled.had_low, pooled.happened)
 
 
 def _auc_over_time_below_70(trials: Sequence[Trial]) -> float:
