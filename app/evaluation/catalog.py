@@ -102,8 +102,9 @@ def _scores(model: Model, people: Sequence[Person]) -> dict[str, float]:
 def manifest_scores(model: Model, people: Sequence[Person], training: Training) -> dict[str, Any]:
     """On the cohorts that are only scored, or over five folds if they give nothing to score."""
     outside = [person for person in people if not person.trainable and model.learns_from(person.history)]
-    trials = _parallel_trials([(model, person) for person in outside], training)
-    scored_on = ", ".join(sorted({person.cohort for person in outside}))
+    each_alone = _on_every_core(_trials, [(model, [person]) for person in outside], training)
+    trials = [trial for own in each_alone for trial in own]
+    scored_on = ", ".join(sorted({person.cohort for person, own in zip(outside, each_alone, strict=True) if own}))
     if not trials:
         scored_on = "five folds by person"
         try:
