@@ -1,1 +1,1 @@
-"""Glucose over the next hour, with a band."""
+"""Glucose over the next two hours, with a band."""
