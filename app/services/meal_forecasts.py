@@ -15,6 +15,7 @@ from app.models.meal_response.base import MINUTES, MealResponder
 from app.models.meal_response.hierarchical import CONTEXT_S
 from app.models.meal_response.planning import Insulin, Models, PlannedMeal
 from app.models.physiology.action import Absorption
+from app.models.physiology.body import takes_insulin
 from app.models.readiness import ready_moment
 from app.services.answers import LastReading, ModelUsed, Point, Prediction, warnings_of
 from app.services.context import Context
@@ -94,8 +95,10 @@ def forecast(context: Context, connection: Connection, patient: Patient, questio
     notices = [*response.notices, *moment.notices(), *nutrients.doubts(patient.weight_kg)]
     if question.name is not None and not response.meals_of_name:
         notices.append(_NAME_NOT_USED)
-    if _takes_insulin(history):
-        notices.append(_USUAL_DOSING if insulin == "usual" else _LOGGED_INSULIN_ONLY)
+    if insulin == "logged" and takes_insulin(history, at_s):
+        notices.append(_LOGGED_INSULIN_ONLY)
+    elif insulin == "usual" and _has_taken_insulin(history):
+        notices.append(_USUAL_DOSING)
     model_used = ModelUsed.of(model, version, calibration.version if calibration else None)
     peak_mg_dl, minutes_to_peak = response.peak
     return MealForecast(
@@ -132,7 +135,8 @@ def _usual_nutrients(namesakes: list[MealEntry]) -> Nutrients:
     return usual_nutrients(namesakes)
 
 
-def _takes_insulin(history: History) -> bool:
+def _has_taken_insulin(history: History) -> bool:
+    """At any time among the meals that the usual curve learns from."""
     has_doses = len(history.boluses) + len(history.basal_doses) > 0
     return has_doses or history.condition == "type1" or history.therapy is not None
 

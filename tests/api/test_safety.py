@@ -202,11 +202,25 @@ def test_no_food_is_the_forecast(tenant, method):
     np.testing.assert_allclose(curve(logged)[:24], curve(plain, "if_no_action"), atol=0.11)
 
 
-def test_a_meal_that_was_just_logged_is_not_counted_twice(tenant):
-    tenant.send(trace(LOW_AT_46))
-    planned = meal(tenant, 15)
+@pytest.mark.parametrize(
+    ("readings", "body"),
+    [(LOW_AT_46, {}), (calm(30), {"insulin": "logged", "absorption": "fast"}), (calm(30), {"absorption": "fast"})],
+)
+def test_a_meal_that_was_just_logged_is_not_counted_twice(tenant, readings, body):
+    tenant.send(trace(readings))
+    planned = meal(tenant, 15, **body)
     eat(tenant, 15)
-    np.testing.assert_allclose(curve(meal(tenant, 15)), curve(planned), atol=0.11)
+    np.testing.assert_allclose(curve(meal(tenant, 15, **body)), curve(planned), atol=0.11)
+
+
+def test_a_planned_meal_is_the_one_that_a_bolus_was_assumed_to_go_with(tenant):
+    tenant.send(trace(calm(30)))
+    ok(set_therapy(tenant))
+    for hours in range(0, 100, 8):
+        dose(tenant, 5, NOON_S - hours * HOUR_S - 600)
+    planned = meal(tenant, 60, insulin="logged")
+    eat(tenant, 60)
+    assert at(planned, 120) == pytest.approx(at(forecast(tenant), 120, "if_no_action"), abs=0.11)
 
 
 @pytest.mark.parametrize("insulin", ["usual", "logged"])

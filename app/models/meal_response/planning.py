@@ -31,7 +31,7 @@ from app.models.meal_response.base import (
 )
 from app.models.meal_response.meals import CARBS, JUST_LOGGED_S
 from app.models.physiology.action import MIXED_MEAL, PACE_OF, SUGAR, Absorption, Pace, share_done, share_in_blood
-from app.models.physiology.body import Refinement, body_of, takes_insulin
+from app.models.physiology.body import Refinement, body_of, profile_of, takes_insulin
 from app.models.physiology.effects import TREATMENT_G, effects_at, sugar_rise_mg_dl_a_g
 from app.models.physiology.no_action import drift, no_action
 from app.models.physiology.refinement import refinement_in
@@ -76,16 +76,30 @@ class Models:
 
 def default_insulin(moment: Moments) -> Insulin:
     """Nobody doses for what they eat to end a low."""
-    return "logged" if moment.glucose_mg_dl[0].round() < LOW_MG_DL else "usual"
+    return "logged" if _is_low(moment) else "usual"
+
+
+def _is_low(moment: Moments) -> bool:
+    return bool(moment.glucose_mg_dl[0].round() < LOW_MG_DL)
+
+
+def _without_own_entry(moment: Moments, meal: PlannedMeal) -> Moments:
+    """A log does not say how fast a meal is. Where that is given, the meal replaces its entry of the last minutes."""
+    history, at_s = moment.history, moment.at_s[0]
+    is_just_logged = history.meal_times_s >= at_s - JUST_LOGGED_S
+    if meal.absorption is None or meal.carbs_g < history.carbs_g[is_just_logged].sum():
+        return moment
+    return replace(moment, history=replace(history, meals=history.meals[~is_just_logged]))
 
 
 def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95) -> Response:
+    moment = _without_own_entry(moment, meal)
     prediction = models.responder.predict_named(moment, meal.nutrients, meal.namesakes_s, models.meal_calibration)
     usual = response_of(prediction, float(moment.glucose_mg_dl[0]), level)
     plain = _plain_forecast(models, moment, usual, level)
     on_insulin = takes_insulin(moment.history, moment.at_s[0])
     # For someone on no insulin the two assumptions are one, but real curves from a low say little of the portion.
-    if meal.insulin == "logged" and (on_insulin or default_insulin(moment) == "logged"):
+    if meal.insulin == "logged" and (on_insulin or _is_low(moment)):
         refinement = refinement_in(models.forecast_calibration, moment.history)
         points = _on_logged_insulin(moment, meal, plain, refinement, level, on_insulin=on_insulin)
         response = Response(points, _chance_above_180(points, prediction, level), meals_learned=0)
@@ -169,9 +183,9 @@ def _on_logged_insulin(
     """The band is as wide as the forecast's, and wider for the meal."""
     if on_insulin:
         effects = effects_at(moment, MINUTES, refinement, from_moment=True)
-        rise = _rise(moment, meal, refinement, cleared=False)
-        # The meal is added before the curve is held to what is possible, so that it first has to offset the insulin.
-        (centre,) = no_action(drift(moment, MINUTES) + rise, effects)
+        rise = _rise(moment, meal, refinement, cleared=profile_of(moment.history).makes_insulin)
+        # The meal counts as a logged one would, so it takes the place of one that a bolus was assumed to go with.
+        (centre,) = no_action(drift(moment, MINUTES), effects._replace(carbs=effects.carbs + rise))
     else:
         until_own_insulin = np.maximum(_OWN_INSULIN_FROM_MG_DL - plain[:, GLUCOSE], 0)
         unhindered = np.minimum(_rise(moment, meal, refinement, cleared=False), until_own_insulin)
@@ -188,7 +202,7 @@ def _rise(moment: Moments, meal: PlannedMeal, refinement: Refinement, *, cleared
     sugar_g = 0.0
     if meal.absorption == "fast":
         sugar_g = carbs_g
-    elif meal.absorption is None and default_insulin(moment) == "logged":
+    elif meal.absorption is None and _is_low(moment):
         sugar_g = min(carbs_g, TREATMENT_G)
     # A patient's own pace is that of their mixed meals, and a rich meal is slower than those.
     pace = PACE_OF["slow" if meal.absorption == "slow" else "medium"]
