@@ -103,6 +103,16 @@ def test_the_trace_tells_whether_a_bolus_had_an_unlogged_meal():
     assert untreated(falling.with_bolus(NOON_S - 2400, 5)).min() < 50
 
 
+def test_a_reading_from_before_a_long_gap_does_not_cancel_a_bolus():
+    whole = trace([100] * 48 + [200] * 12, **ADULT).with_bolus(NOON_S - 2100, 4)
+    is_recent = whole.time_s >= NOON_S - 1800
+    kept = is_recent | (whole.time_s <= NOON_S - 4 * HOUR_S)
+    with_gap, alone = (
+        replace(whole, time_s=whole.time_s[rows], glucose_mg_dl=whole.glucose_mg_dl[rows]) for rows in (kept, is_recent)
+    )
+    np.testing.assert_allclose(untreated(with_gap), untreated(alone))
+
+
 def test_a_rise_since_a_bolus_stands_for_a_forgotten_meal():
     history = trace([*calm(30), *np.linspace(110, 160, 8)], **ADULT).with_bolus(NOON_S - 2400, 5)
     assert untreated(history).min() > 110

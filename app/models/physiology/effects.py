@@ -25,6 +25,7 @@ from app.models.physiology.body import UNREFINED, Body, Profile, Refinement, bod
 from app.models.readiness import Moments
 
 TREATMENT_G = 20.0  # so much of what is eaten at a low is taken to be sugar
+_MAX_READING_AGE_S = 30 * MINUTE_S  # an older reading does not tell the glucose at an entry
 
 # A bolus may have gone with a meal that nobody logged. That is believed as far as the patient never logs meals or
 # glucose has risen since the bolus, less so as glucose nears a low, and for no more than a large meal's insulin.
@@ -147,8 +148,12 @@ def _recent(log: Array, at_s: float) -> Array:
 
 @kernel
 def _glucose_at(time_s: Array, glucose: Array, entry_s: float) -> float:
-    """The newest reading up to an entry, or else the first one."""
-    return float(glucose[max(int(np.searchsorted(time_s, entry_s, "right")) - 1, 0)])
+    """The newest reading up to an entry. For one in a gap or before the record, it is the first reading after."""
+    after = int(np.searchsorted(time_s, entry_s, "right"))
+    is_in_gap = after == 0 or entry_s - time_s[after - 1] > _MAX_READING_AGE_S
+    if is_in_gap and after < len(time_s):
+        return float(glucose[after])
+    return float(glucose[after - 1])
 
 
 @kernel
