@@ -121,6 +121,14 @@ def test_a_dose_far_beyond_the_patients_own_is_warned_of(tenant, units, is_unusu
     assert ("unusual_dose" in codes(forecast(tenant))) == is_unusual
 
 
+def test_a_dose_that_is_always_taken_in_parts_is_not_unusual(tenant):
+    tenant.send(trace(calm(30)))
+    for day in range(5):
+        for minutes in (10, 15, 20):
+            dose(tenant, 3, NOON_S - day * 24 * HOUR_S - minutes * 60)
+    assert "unusual_dose" not in codes(forecast(tenant))
+
+
 @pytest.mark.parametrize(("step_min", "age_min", "is_old"), [(5, 6, False), (5, 10, True), (15, 14, False)])
 def test_an_old_reading_is_warned_of(tenant, step_min, age_min, is_old):
     tenant.send(trace(calm(12), step_min=step_min))

@@ -6,7 +6,7 @@ from app.compiled import kernel
 from app.errors import Notice
 from app.glucose.history import AMOUNT, TIME, Array
 from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, MINUTE_S, VERY_LOW_MG_DL
-from app.models.physiology.body import profile_of
+from app.models.physiology.body import LOG_CONTEXT_S, MIN_DAYS_LOGGED, profile_of
 from app.models.physiology.effects import Effects
 from app.models.readiness import Moments
 
@@ -108,9 +108,23 @@ def _has_unusual_dose(boluses: Array, at_s: Array, usual_units: Array, has_habit
         usual = usual_units[m]
         if not has_habit[m] and recent_start - day_start >= _MIN_OWN_BOLUSES:
             usual = _largest_dose(boluses[day_start:recent_start])
-        limit = max(_UNUSUAL_TIMES_USUAL * usual, usual + _MIN_UNUSUAL_EXTRA_UNITS)
-        found[m] = _largest_dose(boluses[recent_start:end]) > limit
+        recent_units = _largest_dose(boluses[recent_start:end])
+        found[m] = _is_far_beyond(recent_units, usual) and _is_far_beyond(recent_units, _usual_dose(boluses, at_s[m]))
     return found
+
+
+@kernel
+def _is_far_beyond(units: float, usual_units: float) -> bool:
+    return units > max(_UNUSUAL_TIMES_USUAL * usual_units, usual_units + _MIN_UNUSUAL_EXTRA_UNITS)
+
+
+@kernel
+def _usual_dose(boluses: Array, at_s: float) -> float:
+    """The median of the earlier days' largest doses, for a patient who takes one dose as several boluses."""
+    edges = np.searchsorted(boluses[:, TIME], np.arange(at_s - LOG_CONTEXT_S, at_s - DAY_S / 2, DAY_S))
+    largest = np.array([_largest_dose(boluses[edges[day] : edges[day + 1]]) for day in range(len(edges) - 1)])
+    largest = largest[largest > 0]
+    return float(np.median(largest)) if len(largest) >= MIN_DAYS_LOGGED else 0.0
 
 
 @kernel

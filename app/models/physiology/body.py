@@ -29,7 +29,7 @@ _DAILY_UNITS_RANGE_A_KG = (0.2, 2.5)  # outside this, a log is more likely incom
 _BOLUS_SHARE = 0.5  # of the daily insulin; the rest is basal
 _LARGEST_BOLUS_SHARE = 0.2  # of the daily insulin, for the day's largest meal
 _CARB_RATIO_RANGE_G = (3.0, 40.0)
-_MIN_DAYS_LOGGED = 2  # with fewer, the log is not taken to be a habit
+MIN_DAYS_LOGGED = 2  # with fewer, the log is not taken to be a habit
 _PRIOR_DAYS = 1.0  # what the weight's estimate counts for, against days of logged insulin
 
 
@@ -104,8 +104,8 @@ def body_at(profile: Profile, meals: Array, boluses: Array, basal_doses: Array, 
     daily_carbs_g, _, meal_days = _usual_day(meals, at_s)
     daily_bolus_units, largest_bolus_units, bolus_days = _usual_day(boluses, at_s)
     daily_basal_units, _, basal_days = _usual_day(basal_doses, at_s)
-    logs_meals = meal_days >= _MIN_DAYS_LOGGED
-    logs_boluses = bolus_days >= _MIN_DAYS_LOGGED
+    logs_meals = meal_days >= MIN_DAYS_LOGGED
+    logs_boluses = bolus_days >= MIN_DAYS_LOGGED
 
     has_weight = not np.isnan(profile.weight_kg)
     weight_kg = profile.weight_kg if has_weight else TYPICAL_WEIGHT_KG
@@ -125,7 +125,7 @@ def body_at(profile: Profile, meals: Array, boluses: Array, basal_doses: Array, 
     elif logs_boluses:
         source = Source.LOGGED_INSULIN
         logged_units = daily_bolus_units / _BOLUS_SHARE
-        if basal_days >= _MIN_DAYS_LOGGED:
+        if basal_days >= MIN_DAYS_LOGGED:
             logged_units = daily_bolus_units + daily_basal_units
         logged_units = weight_kg * _within(logged_units / weight_kg, _DAILY_UNITS_RANGE_A_KG)
         trust = bolus_days / (bolus_days + _PRIOR_DAYS)
