@@ -62,7 +62,6 @@ _NEIGHBOUR_S = 15 * MINUTE_S  # the shortest step that every sensor has
 _MIN_NOISE_SHARE = 0.005  # about what rounding to a whole mg/dL gives
 
 # These shape only the sentences.
-_ROUNDING_MG_DL = 0.5  # a reading is under the threshold if it is so to the whole mg/dL
 _NEAR_MISS_MG_DL = 8  # above the threshold
 _NEAR_MAX_DAILY_LOW_MG_DL = 0.9 * _MAX_DAILY_LOW_MG_DL  # from here on, the usual low is known only as a lower bound
 
@@ -105,7 +104,7 @@ def lows_this_week(past: Past, prior_days: Sequence[int]) -> Measure:
     outcome = past.outcome
     lows = count_lows(week_before(past.history, past.at_s), outcome)
     lowest_mg_dl = past.days.lowest_mg_dl[:WEEK_DAYS]
-    had_no_low = lowest_mg_dl >= outcome.low_mg_dl - _ROUNDING_MG_DL
+    had_no_low = ~outcome.is_under(lowest_mg_dl)
     came_near = lowest_mg_dl < outcome.low_mg_dl + _NEAR_MISS_MG_DL
     near_misses = int((had_no_low & came_near).sum())
     text = f"{lows_text(lows, outcome)} this week"
@@ -116,7 +115,7 @@ def lows_this_week(past: Past, prior_days: Sequence[int]) -> Measure:
 
 def days_with_lows(past: Past, prior_days: Sequence[int]) -> Measure:
     low_mg_dl = past.outcome.low_mg_dl
-    low_days = int((past.days.lowest_mg_dl < low_mg_dl - _ROUNDING_MG_DL).sum())
+    low_days = int(past.outcome.is_under(past.days.lowest_mg_dl).sum())
     worn_days = max(round(past.days.worn.sum()), low_days)  # days that were worn in part may add up to fewer
     text = f"A low under {low_mg_dl:g} mg/dL on {low_days} of the last {worn_days} days worn"
     return Measure(_log_rates(past, _EARLIER_HALF_LIFE_DAYS, prior_days), text, low_days)

@@ -28,6 +28,10 @@ class Outcome:
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
         return cls(min_wear=settings["min_wear"], low_mg_dl=settings["low_mg_dl"], event_min=settings["event_min"])
 
+    def is_under(self, glucose_mg_dl: Array) -> Array:
+        """To the whole mg/dL that a sensor works in: 3.0 mmol/L converts to 54.05, and is not under 54."""
+        return glucose_mg_dl.round() < self.low_mg_dl
+
 
 class Weeks(NamedTuple):
     """The moments of one history that have a well-worn week on each side."""
@@ -39,8 +43,7 @@ class Weeks(NamedTuple):
 
 def count_lows(history: History, outcome: Outcome) -> int:
     """The number of serious lows in a history. `Low` is stored as 39, so it counts."""
-    # To the whole mg/dL that a sensor works in: 3.0 mmol/L converts to 54.05, and is not under 54.
-    is_under = history.glucose_mg_dl.round() < outcome.low_mg_dl
+    is_under = outcome.is_under(history.glucose_mg_dl)
     return len(episodes.runs(history.time_s, is_under, outcome.event_min * MINUTE_S))
 
 
