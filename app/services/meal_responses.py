@@ -19,6 +19,7 @@ from app.services import periods
 from app.services.answers import Answer, OverPeriod, warnings_of
 from app.services.meal_names import is_named
 from app.services.paging import Page, PageRequest
+from app.services.periods import ClosedPeriod
 from app.store import histories
 from app.store.database import Connection, to_time
 from app.store.entries import MEALS, MealEntry, Position, Stored
@@ -51,11 +52,11 @@ class MealResponse(Answer):
     name: str | None = Field(description="Of the named entry with the most carbs.")
     carbs_g: float
     start: float | None = Field(description="The newest reading at the meal.")
-    peak: float | None = Field(description="The highest reading in three hours, or up to a meal in the third.")
+    peak: float | None = Field(description="The highest reading in three hours, or in as much of the third as is seen.")
     rise: float | None
     minutes_to_peak: int | None
     iauc_2h: float | None = Field(description="The area above `start` over two hours, in the unit times minutes.")
-    disturbed: bool = Field(description="Whether another meal lies within two hours before or after it.")
+    disturbed: bool = Field(description="Whether another meal with carbs lies within two hours before or after it.")
 
 
 class UsualPoint(Answer):
@@ -91,12 +92,7 @@ class _Meal(NamedTuple):
 def listing(
     connection: Connection, patient: Patient, question: Question, paging: PageRequest[Position]
 ) -> MealResponses:
-    period = periods.clipped_to_record(
-        connection, patient, question.period, default_length_s=_DEFAULT_PERIOD_S, max_length_s=_MAX_PERIOD_S
-    )
-    end_s = min(period.end_s + _MARGIN_S, question.period.known_until_s)
-    around = _meals(connection, patient, period.start_s - _MARGIN_S, end_s)
-    meals = [meal for meal in around if period.start_s <= meal.position.time_s <= period.end_s]
+    period, meals = _meals_of_period(connection, patient, question.period)
 
     usual = None
     notices = []
@@ -116,6 +112,20 @@ def listing(
         usual=usual,
         warnings=warnings_of(notices, simulated=patient.simulated),
     )
+
+
+def _meals_of_period(connection: Connection, patient: Patient, asked: Period) -> tuple[ClosedPeriod, list[_Meal]]:
+    """The period is narrowed to its first and last meal. Readings do not bound it, so that no meal is left out."""
+    span = MEALS.span(connection, patient.id, asked)
+    if span is None:
+        start_s, end_s = periods.open_ends_at_record(connection, patient, asked)
+        return ClosedPeriod(start_s, max(start_s, end_s)), []
+    period = periods.clipped_to(
+        ClosedPeriod(*span), asked, default_length_s=_DEFAULT_PERIOD_S, max_length_s=_MAX_PERIOD_S
+    )
+    end_s = min(period.end_s + _MARGIN_S, asked.known_until_s)
+    around = _meals(connection, patient, period.start_s - _MARGIN_S, end_s)
+    return period, [meal for meal in around if period.start_s <= meal.position.time_s <= period.end_s]
 
 
 def _meals(connection: Connection, patient: Patient, start_s: float, end_s: float) -> list[_Meal]:

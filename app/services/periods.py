@@ -32,11 +32,16 @@ def clipped_to_record(
 ) -> ClosedPeriod:
     """The part of a period that the patient's readings reach. An open start lies the default length before the end."""
     span = _span_or_empty(connection, patient)
-    end_s = span.newest_s + _MAX_READING_AGE_S
+    record = ClosedPeriod(span.first_s, span.newest_s + _MAX_READING_AGE_S)
+    return clipped_to(record, period, default_length_s=default_length_s, max_length_s=max_length_s)
+
+
+def clipped_to(bounds: ClosedPeriod, period: Period, *, default_length_s: float, max_length_s: float) -> ClosedPeriod:
+    end_s = bounds.end_s
     if period.end_s is not None:
         end_s = min(end_s, period.end_s)
     start_s = end_s - default_length_s if period.start_s is None else period.start_s
-    start_s = max(start_s, span.first_s)
+    start_s = max(start_s, bounds.start_s)
     if end_s - start_s > max_length_s:
         raise BadInput("period_too_long", f"`from` and `to` may be at most {max_length_s / DAY_S:.0f} days apart.")
     return ClosedPeriod(start_s, end_s)

@@ -106,6 +106,14 @@ class EntryTable(Generic[Entry]):
             query = query.where(columns.time >= time, (columns.time > time) | (columns.id > after.id))
         return self._fetch(connection, query)
 
+    def span(self, connection: Connection, patient_id: int, period: Period) -> tuple[float, float] | None:
+        """The times of the first and the last entry in a period."""
+        columns = self._table.c
+        ends = sa.select(sa.func.min(columns.time), sa.func.max(columns.time))
+        query = ends.where(records.of_patient(self._table, patient_id, period))
+        first, last = connection.execute(query).one()
+        return None if first is None else (first.timestamp(), last.timestamp())
+
     def stream(self, connection: Connection, patient_id: int, period: Period) -> Iterator[Stored[Entry]]:
         """All of a period's, oldest first."""
         return map(self._stored, streamed(connection, self._oldest_first(patient_id, period)))

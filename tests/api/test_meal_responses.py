@@ -58,6 +58,14 @@ def test_a_meal_without_its_readings_is_listed_without_figures(tenant):
     assert responses(tenant, at=iso(NOON_S - 4 * HOUR_S))["items"][-1]["peak"] is None
 
 
+def test_meals_outside_the_readings_are_listed(tenant):
+    assert responses(tenant)["items"] == []
+    log(tenant, (NOON_S - DAY_S, 40, None), (NOON_S, 40, None))
+    assert [item["start"] for item in responses(tenant)["items"]] == [None, None]
+    tenant.send(trace(calm(288)).between(NOON_S - 12 * HOUR_S, NOON_S - 6 * HOUR_S))
+    assert [item["peak"] for item in responses(tenant)["items"]] == [None, None]
+
+
 @pytest.fixture
 def eater(tenant):
     """Eight days of two meals with the same carbs, at changing times. Rice adds 110 mg/dL, and lentils 30."""
