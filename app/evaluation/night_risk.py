@@ -28,7 +28,7 @@ class Answers(NamedTuple):
     happened: Array
     probability: Array
     nights_learned: Array
-    least_chance: Array  # that the insulin on board sets
+    probability_floor: Array  # that the insulin on board sets
     # The two baselines.
     glucose_mg_dl: Array
     own_rate: Array
@@ -86,7 +86,7 @@ def _answers(model: NightRiskModel, history: History, hour: int) -> Answers:
         happened=happened,
         probability=np.array([risk.probability for risk in risks]),
         nights_learned=np.array([risk.nights_learned for risk in risks]),
-        least_chance=on_board_at(moments).least_chance,
+        probability_floor=on_board_at(moments).probability_floor,
         glucose_mg_dl=moments.glucose_mg_dl,
         own_rate=past_at(moments).lows_on_all_nights,
     )
@@ -136,7 +136,7 @@ def _cases(trials: Sequence[Trial]) -> dict[str, Answers]:
     bedtime = _pooled([each.bedtime for each in trials])
     return by_group | {
         "Under seven earlier nights": bedtime.take(bedtime.nights_learned < _FIRST_NIGHTS),
-        "Insulin far outweighs carbs": bedtime.take(bedtime.least_chance >= _HIGH_LEAST_CHANCE),
+        "Insulin far outweighs carbs": bedtime.take(bedtime.probability_floor >= _HIGH_LEAST_CHANCE),
         "Already low": _pooled([each.already_low for each in trials]),
         "At noon": _pooled([each.noon for each in trials]),
     }

@@ -25,7 +25,7 @@ from app.models.readiness import Moments, ready_moments
 
 KINDS = (Forecaster.kind, MealResponder.kind)
 
-_LOW_LASTS_MIN = 60
+_LEFT_ALONE_JUDGED_MIN = 60
 _MEAL_G, _MEAL_JUDGED_MIN = 60, 60
 _BOLUS_JUDGED_MIN = 120
 _CLOSE_FACTOR = 2
@@ -157,9 +157,9 @@ def _outcome(model: Forecaster, history: History, branches: Sequence[Fork], cali
 
     return _Outcome(
         now=history.glucose_mg_dl[-1],
-        left_alone=nothing.after_mg_dl[_LOW_LASTS_MIN],
-        if_no_action=plain.if_no_action[_step(_LOW_LASTS_MIN)],
-        glucose=plain.glucose[_step(_LOW_LASTS_MIN)],
+        left_alone=nothing.after_mg_dl[_LEFT_ALONE_JUDGED_MIN],
+        if_no_action=plain.if_no_action[_step(_LEFT_ALONE_JUDGED_MIN)],
+        glucose=plain.glucose[_step(_LEFT_ALONE_JUDGED_MIN)],
         meal_ratio=ratio(meal, _MEAL_JUDGED_MIN),
         bolus_ratio=ratio(bolus, _BOLUS_JUDGED_MIN),
     )

@@ -14,7 +14,7 @@ from app.glucose.history import Therapy
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 from app.models.base import Training
 from app.models.night_risk.additive import Additive
-from app.models.night_risk.inputs import evening_at, input_table
+from app.models.night_risk.inputs import input_table, situation_at
 from app.models.night_risk.outcome import nights
 from app.models.night_risk.past import CONTEXT_S
 from app.models.readiness import ready_moment
@@ -91,9 +91,9 @@ def test_training_sees_the_inputs_that_a_request_sees(every):
     history = with_meal_boluses(days(66)).thinned(every)
     history = replace(history, time_s=history.time_s - 70)
     moments = nights(history, [23]).moments.take([0, 1, 30, -1])
-    for at_s, row in zip(moments.at_s, input_table(evening_at(moments)), strict=True):
+    for at_s, row in zip(moments.at_s, input_table(situation_at(moments)), strict=True):
         served = ready_moment(history.between(at_s - CONTEXT_S, at_s), at_s)
-        np.testing.assert_allclose(input_table(evening_at(served))[0], row)
+        np.testing.assert_allclose(input_table(situation_at(served))[0], row)
 
 
 _DOSED = with_meal_boluses(days(10, BEDTIME_S))

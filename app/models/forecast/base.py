@@ -11,7 +11,7 @@ from app.errors import BadInput
 from app.glucose.history import Array
 from app.glucose.units import DAY_S, POSSIBLE_MG_DL
 from app.models.base import Model, Weights
-from app.models.forecast.curves import LEADS_MIN, MAX_READING_AGE_MIN, QUANTILES, Curves, Forecasts, read_off
+from app.models.forecast.curves import MAX_READING_AGE_MIN, ONE_HOUR_LEADS_MIN, QUANTILES, Curves, Forecasts, read_off
 from app.models.readiness import Moments, moments_of
 
 CONTEXT_S = DAY_S  # no method reads readings from further back
@@ -38,7 +38,7 @@ class Forecaster(Model):
     kind = "forecast"
     is_slow: ClassVar[bool] = False  # it fits at each request, so it runs off the event loop and is scored on a sample
 
-    leads_min: Array = LEADS_MIN  # at which `_curves` answers
+    leads_min: Array = ONE_HOUR_LEADS_MIN  # at which `_curves` answers
 
     @property
     def reach_min(self) -> int:

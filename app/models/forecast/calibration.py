@@ -6,7 +6,7 @@ nothing on a short history. They are fitted at a few leads, the knots, and other
 
 | Array | Shape | Holds |
 |---|---|---|
-| `slow` | (1,) | Whether it was fitted on a 15-minute sensor. It applies to no other sort |
+| `slow` | (1,) | Whether it was fitted on a 15-minute sensor. These arrays apply to no other sort |
 | `centre` | (terms,) | The patient's mean of each term |
 | `coefficients` | (terms + 2 harmonics, knots) | The correction, in standard deviations of the error |
 | `stretch` | (knots, pairs of quantiles) | The factor on each band's reach, the outermost band first |

@@ -31,7 +31,7 @@ def minutes_up_to(last_min: int) -> Array:
     return np.arange(STEP_MIN, last_min + 1, STEP_MIN, dtype=np.float64)
 
 
-LEADS_MIN = minutes_up_to(60 + MAX_READING_AGE_MIN)  # of the methods and versions that forecast one hour
+ONE_HOUR_LEADS_MIN = minutes_up_to(60 + MAX_READING_AGE_MIN)  # of the methods and versions that forecast one hour
 
 
 class Curves(NamedTuple):

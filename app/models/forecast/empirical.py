@@ -11,11 +11,11 @@ from app.models.base import Training, Weights, require
 from app.models.forecast import calibration
 from app.models.forecast.base import CONTEXT_S, Case, Forecaster
 from app.models.forecast.curves import (
-    LEADS_MIN,
     LOW_THRESHOLDS_MG_DL,
     MAX_HORIZON_MIN,
     MAX_READING_AGE_MIN,
     NORMAL_SCORES,
+    ONE_HOUR_LEADS_MIN,
     QUANTILES,
     STEP_MIN,
     Curves,
@@ -33,7 +33,7 @@ _STRATA = 2 * _LEVELS  # the levels on a 5-minute sensor, and then on a 15-minut
 _TINY_MG_DL = 1e-6  # keeps two equal quantiles from dividing by zero
 
 
-def error_quantiles(errors: Array, leads_min: Array = LEADS_MIN) -> Array:
+def error_quantiles(errors: Array, leads_min: Array = ONE_HOUR_LEADS_MIN) -> Array:
     """(leads, QUANTILES) of errors (n, leads).
 
     A lead with few errors takes after its neighbours, on the rule that errors grow with the root of the lead.

@@ -16,7 +16,7 @@ from app.models import neural
 from app.models.base import Training, Weights
 from app.models.forecast import calibration
 from app.models.forecast.base import CONTEXT_S, Case, Forecaster
-from app.models.forecast.curves import BELOW_54, BELOW_70, LEADS_MIN, MEDIAN, QUANTILES, Curves
+from app.models.forecast.curves import BELOW_54, BELOW_70, MEDIAN, ONE_HOUR_LEADS_MIN, QUANTILES, Curves
 from app.models.forecast.network_inputs import INPUTS, Group, inputs_at
 from app.models.inputs import Input, Layout
 from app.models.readiness import Moments
@@ -28,7 +28,7 @@ class Part(Enum):
 
 
 _INPUT_COUNT = INPUTS.span("scans").stop  # it takes the inputs up to this one
-_LEADS = len(LEADS_MIN)
+_LEADS = len(ONE_HOUR_LEADS_MIN)
 OUTPUTS = Layout(
     Input("mean", Part.CURVE, "The change to each lead, in usual changes.", width=_LEADS),
     Input("hazard_70", Part.LOWS, "The log hazard of a reading under 70 in each step.", width=_LEADS),
@@ -42,7 +42,7 @@ _AT_HAZARD_54 = OUTPUTS.position("hazard_54")
 _AT_SPREAD = OUTPUTS.position("spread")
 
 # A usual change is 12 mg/dL in 15 minutes, and grows a little more slowly than the lead.
-_USUAL_CHANGE_MG_DL = (12 * (LEADS_MIN / 15) ** 0.8).astype(np.float32)
+_USUAL_CHANGE_MG_DL = (12 * (ONE_HOUR_LEADS_MIN / 15) ** 0.8).astype(np.float32)
 _USUAL_GAP = np.float32(0.25)  # between neighbouring quantiles, when the output is zero
 _MAX_LOG_GAP = np.float32(5)
 _USUAL_LOG_HAZARD, _MAX_LOG_HAZARD = -5, 3.0

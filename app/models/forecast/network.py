@@ -2,7 +2,8 @@
 
 The networks map INPUTS (network_examples.py) to OUTPUTS (network_outputs.py). All but the last learn the mean and
 the quantiles, and are averaged. The last learns the chances of a low, since one network that does both does each
-worse. A calibration changes only the curves of the trace, so it cannot turn an entry's effect round.
+worse. A calibration corrects the curves of the trace, and scales the effect of carbs and the hazards by factors that
+are never negative. So it cannot turn an entry's effect round.
 
 Joining a mechanistic core to a network follows Zou et al. 2024 (arXiv 2402.17233). They teach the order of
 treatments by a loss, and here it holds by construction.
@@ -46,7 +47,7 @@ _SLOW_MOVING_INPUTS = np.union1d(
 )
 
 
-class _Reading(NamedTuple):
+class _Uncalibrated(NamedTuple):
     """What the networks and the physiology make of some moments, before any calibration."""
 
     outputs: Array
@@ -81,7 +82,7 @@ class QuantileNetwork(Forecaster):
     def from_weights(cls, weights: Weights) -> Model:
         return cls(weights) if "design" in weights.settings else FirstQuantileNetwork(weights)
 
-    def _read(self, moments: Sequence[Moments]) -> _Reading:
+    def _uncalibrated(self, moments: Sequence[Moments]) -> _Uncalibrated:
         effects = joined([effects_at(each, LEADS_MIN) for each in moments])
         inputs = network_inputs_of(np.concatenate([inputs_at(each) for each in moments]), effects)
         inputs = neural.standardise(self.weights.arrays, inputs)
@@ -89,18 +90,18 @@ class QuantileNetwork(Forecaster):
         outputs = network_outputs.averaged(member_outputs)
         terms = np.concatenate([last_layers[0], _CALIBRATED_INPUT_SCALE * inputs[:, _CALIBRATED_INPUTS]], axis=1)
         now_mg_dl = np.concatenate([each.glucose_mg_dl for each in moments])
-        return _Reading(outputs, terms, effects, network_outputs.trace_curves(outputs, now_mg_dl))
+        return _Uncalibrated(outputs, terms, effects, network_outputs.trace_curves(outputs, now_mg_dl))
 
     def _curves(self, cases: Sequence[Case]) -> Curves:
         moments = [case.moments for case in cases]
-        outputs, terms, effects, curves = self._read(moments)
+        outputs, terms, effects, curves = self._uncalibrated(moments)
         calibration.apply(curves, LEADS_MIN, cases, terms)
         factors = Factors.of_population(len(outputs))
         for case, rows in with_rows(cases):
             if case.calibration is not None:
                 factors.carbs[rows] = case.calibration.arrays["carbs_factors"]
                 factors.hazards[rows] = case.calibration.arrays["hazard_factors"]
-        network_outputs.tidy(
+        network_outputs.mend_trace(
             curves.mean,
             curves.quantiles,
             np.concatenate([each.glucose_mg_dl for each in moments]),
@@ -115,7 +116,7 @@ class QuantileNetwork(Forecaster):
         moments = calibration.recent_moments(history)
         settled = history.until(history.time_s[-1] - MAX_ACTION_S)
         moments = replace(moments, history=replace(history, meals=settled.meals, boluses=settled.boluses))
-        outputs, terms, effects, of_trace = self._read([moments])
+        outputs, terms, effects, of_trace = self._uncalibrated([moments])
 
         def with_entries(factors: Factors) -> Curves:
             curves = deepcopy(of_trace)

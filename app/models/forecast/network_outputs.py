@@ -2,7 +2,8 @@
 
 The network sees no entry of the last day. It gives the curves of the trace alone, and a gain for each way in
 which the entries may move them. A gain is an exponential and so never negative: carbs can only raise a quantile
-and lower a hazard, and insulin can only do the opposite. network_losses.py follows the same steps on tensors.
+and lower a hazard, and insulin can only do the opposite. network_losses.py repeats these steps on tensors, so
+change the two together. The mends of the trace, the unforeseen hazard and excess insulin apply in serving alone.
 """
 
 from enum import Enum, auto
@@ -13,11 +14,20 @@ import numpy as np
 from app.compiled import kernel, vector_kernel
 from app.glucose.history import Array
 from app.glucose.units import SENSOR_LOW_MG_DL
-from app.models.forecast.curves import LOW_THRESHOLDS_MG_DL, MEDIAN, NORMAL_SCORES, QUANTILES, Curves, chance_under
+from app.models.forecast.curves import (
+    LOW_THRESHOLDS_MG_DL,
+    MEDIAN,
+    NORMAL_SCORES,
+    QUANTILES,
+    STEP_MIN,
+    Curves,
+    chance_under,
+)
 from app.models.inputs import Input, Layout
 from app.models.physiology.effects import MEAL_AGES_MIN, Effects
 
-# From 15 minutes on, every sensor has a reading at each of these. The last two are for a meal's curve.
+# From 15 minutes on, every sensor has a reading at each of these. 150 lets a two-hour forecast start from an old
+# reading, and 210 does so for a meal's three hours.
 LEADS_MIN = np.array([5.0, 10, 15, 30, 45, 60, 90, 120, 150, 210])
 LEADS = len(LEADS_MIN)
 CARB_PUSHES = 1 + len(MEAL_AGES_MIN)  # the physiology's, and then one for each age of a meal
@@ -37,13 +47,12 @@ OUTPUTS = Layout(
     Input("insulin_gain", Part.CURVE, "The same for insulin.", width=LEADS),
     Input("carbs_widening", Part.CURVE, "The logit of how unevenly carbs raise the quantiles.", width=LEADS),
     Input("insulin_widening", Part.CURVE, "The same for how insulin lowers them.", width=LEADS),
-    Input("hazard", Part.LOWS, "The log hazard of a reading under 70 up to each lead, then 54.", width=2 * LEADS),
+    Input("hazard", Part.LOWS, "The log hazard of a reading under 70 since the lead before; then 54.", width=2 * LEADS),
     Input("carbs_on_hazard", Part.LOWS, "The log of how much carbs lower each log hazard.", width=2 * LEADS),
     Input("insulin_on_hazard", Part.LOWS, "The same for how insulin raises it.", width=2 * LEADS),
 )
 _AT_MEAN = OUTPUTS.position("mean")
 _AT_SPREAD = OUTPUTS.position("spread")
-_AT_CARBS_GAIN = OUTPUTS.position("carbs_gain")
 _AT_INSULIN_GAIN = OUTPUTS.position("insulin_gain")
 _AT_CARBS_WIDENING = OUTPUTS.position("carbs_widening")
 _AT_INSULIN_WIDENING = OUTPUTS.position("insulin_widening")
@@ -55,7 +64,8 @@ _AT_INSULIN_ON_HAZARD = OUTPUTS.position("insulin_on_hazard")
 USUAL_CHANGE_MG_DL = (55 * (1 - np.exp(-LEADS_MIN / 60))).astype(np.float32)
 USUAL_GAP = 0.25
 USUAL_GAIN = 0.15
-USUAL_LOG_HAZARD = (np.log(np.diff(LEADS_MIN, prepend=0) / 5) - 5).astype(np.float32)
+_LOG_HAZARD_A_STEP = -5.0
+USUAL_LOG_HAZARD = (np.log(np.diff(LEADS_MIN, prepend=0) / STEP_MIN) + _LOG_HAZARD_A_STEP).astype(np.float32)
 MAX_LOG = 3.0  # of a gap, a gain or a hazard, so that none overflows
 
 # Real logs make insulin look nearly harmless, because people dose when glucose is about to rise. So these shares
@@ -70,6 +80,7 @@ QUANTILE_SIDES = (NORMAL_SCORES / NORMAL_SCORES[-1]).astype(np.float32)
 # People dose for what they eat, so twice the entry does less than twice as much. These are where that sets in.
 _CARBS_KNEE_G = 25.0
 _INSULIN_KNEE_MG_DL = 150.0
+# The share of a meal's rise that shows at each lead: it builds over about 30 minutes, and fades over about 120.
 _MEAL_SHAPE = (1 - np.exp(-LEADS_MIN / 30)) * np.exp(-LEADS_MIN / 120)
 # Insulin that neither carbs nor the patient's usual dosing accounts for acts in full on the lower half of the band,
 # and hardly on its top, since there may be a meal that nobody logged.
@@ -148,7 +159,7 @@ def _positive(log_value: float) -> float:
 
 
 @kernel
-def tidy(mean: Array, quantiles: Array, now_mg_dl: Array, slow: Array, ceiling_mg_dl: Array) -> None:
+def mend_trace(mean: Array, quantiles: Array, now_mg_dl: Array, slow: Array, ceiling_mg_dl: Array) -> None:
     """Mend the trace's curves in place where the network has had nothing to learn from, or learned of people."""
     for m, now in enumerate(now_mg_dl):
         if slow[m]:  # a 15-minute sensor has no reading at the first leads, so they lie on the way to the next

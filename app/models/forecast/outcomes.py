@@ -5,18 +5,18 @@ import numpy as np
 from app.compiled import kernel
 from app.glucose.history import Array, History
 from app.glucose.units import MINUTE_S
-from app.models.forecast.curves import LEADS_MIN
+from app.models.forecast.curves import ONE_HOUR_LEADS_MIN
 
 TRUTH_WITHIN_S = 2.5 * MINUTE_S
 _MAX_STEP_S = 20 * MINUTE_S  # a longer gap between readings could hide a low
 
 
-def outcomes(history: History, at_s: Array, leads_min: Array = LEADS_MIN) -> Array:
+def outcomes(history: History, at_s: Array, leads_min: Array = ONE_HOUR_LEADS_MIN) -> Array:
     """(n, leads): the reading at each lead after each moment; NaN where there is none."""
     return history.nearest(at_s[:, None] + leads_min * MINUTE_S, TRUTH_WITHIN_S)
 
 
-def lowest_ahead(history: History, at_s: Array, leads_min: Array = LEADS_MIN) -> Array:
+def lowest_ahead(history: History, at_s: Array, leads_min: Array = ONE_HOUR_LEADS_MIN) -> Array:
     """(n, leads): the lowest reading after each moment up to each lead; NaN from the first gap on."""
     return _lowest_ahead(history.time_s, history.glucose_mg_dl, at_s, leads_min)
 

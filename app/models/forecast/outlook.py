@@ -15,7 +15,7 @@ from app.models.physiology.no_action import drift, no_action
 from app.models.physiology.refinement import refinement_in
 
 _STEPS_MIN = minutes_up_to(MAX_HORIZON_MIN)
-_MIN_WATCHED_MIN = 60  # warnings look this far ahead even when less is asked for
+_MIN_WATCHED_MIN = 60  # `recovery_assumed` looks to the horizon, and at least this far
 
 
 class Outlook(NamedTuple):

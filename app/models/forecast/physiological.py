@@ -17,7 +17,7 @@ from app.glucose.units import DAY_S, MINUTE_S, POSSIBLE_MG_DL
 from app.models.base import Training, Weights, require
 from app.models.forecast import equations, swarms
 from app.models.forecast.base import Case, Forecaster
-from app.models.forecast.curves import LEADS_MIN, Curves
+from app.models.forecast.curves import ONE_HOUR_LEADS_MIN, Curves
 from app.models.forecast.empirical import chance_of_low, error_quantiles
 from app.models.forecast.equations import LOWER, PATIENT_PARAMETERS, UPPER, Drivers
 from app.models.forecast.outcomes import outcomes
@@ -26,7 +26,7 @@ from app.models.readiness import ready_moments
 WINDOW_MIN = 30
 _WINDOW_SLACK_MIN = 2.5  # half a five-minute step, so that jitter does not cost a window its first reading
 _CARRIED_MIN = 480  # how long before a window a meal or a bolus still shapes its starting state
-_MAX_LEAD_MIN = int(LEADS_MIN[-1])
+_MAX_LEAD_MIN = int(ONE_HOUR_LEADS_MIN[-1])
 _USUAL_WEIGHT_KG = 70.0
 _MILLIUNITS_PER_UNIT = 1000
 _ADDED_SPREAD_MG_DL = 2  # errors are divided by the spread, so it must stay above zero where the curves agree
@@ -153,7 +153,7 @@ def _fit_ensemble(history: History, last: int, at_s: float, prior: Array) -> _En
     parameters = swarms.fit(inputs, minutes, readings, prior)
     now_min = minutes[-1]
     curves = equations.run(parameters, inputs, now_min + _MAX_LEAD_MIN).clip(*POSSIBLE_MG_DL)
-    at_leads = curves[now_min + LEADS_MIN.astype(int)]
+    at_leads = curves[now_min + ONE_HOUR_LEADS_MIN.astype(int)]
     return _Ensemble(
         parameters,
         change_mg_dl=at_leads.mean(axis=1) - curves[now_min].mean(),

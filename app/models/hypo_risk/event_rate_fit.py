@@ -95,8 +95,9 @@ def fit(examples: Examples, choice: Choice) -> Fitted:
 def _choices() -> list[Choice]:
     choices = []
     subsets = product((False, True), repeat=len(_OPTIONAL_INPUTS))
-    for is_taken, prior, penalty in product(subsets, range(len(PRIOR_DAYS)), _PENALTIES):
-        rates = [INPUTS.position(name) + prior for name in _RATE_INPUTS]
+    for is_taken, prior_index, penalty in product(subsets, range(len(PRIOR_DAYS)), _PENALTIES):
+        # A rate has a column for each of PRIOR_DAYS.
+        rates = [INPUTS.position(name) + prior_index for name in _RATE_INPUTS]
         others = INPUTS.columns(*_FIXED_INPUTS, *compress(_OPTIONAL_INPUTS, is_taken))
         choices.append(Choice(np.append(rates, others), penalty))
     return choices

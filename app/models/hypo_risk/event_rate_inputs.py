@@ -2,6 +2,8 @@
 
 Lows cluster, and one bad sensor day can hold many. So each day counts once, by how near its lowest sustained glucose
 came to the threshold. A constant with no reason beside it sets a scale, and is the same in every fold.
+
+Stored versions of both designs call these functions. A changed formula changes their answers, so it needs a new design.
 """
 
 from collections.abc import Sequence
@@ -29,12 +31,14 @@ class Group(Enum):
 # A rate starts from some days at a typical rate, so that a short history gives no extreme one. It has a column for
 # each of these numbers of days, and training chooses one.
 PRIOR_DAYS = (2, 10, 30)
-_RATES = len(PRIOR_DAYS)
+_COLUMNS_A_RATE = len(PRIOR_DAYS)
 
 # An answer has a factor for each input that its version uses, under the same name.
 INPUTS = Layout(
-    Input("lows_this_week", Group.LOWS, "The log of the share of recent days with a low or a near miss.", _RATES),
-    Input("days_with_lows", Group.LOWS, "The same over about two months.", _RATES),
+    Input(
+        "lows_this_week", Group.LOWS, "The log of the share of recent days with a low or a near miss.", _COLUMNS_A_RATE
+    ),
+    Input("days_with_lows", Group.LOWS, "The same over about two months.", _COLUMNS_A_RATE),
     Input("time_below_70", Group.LOWS, "The log of the share of time under 70 mg/dL, over about a week."),
     Input("usual_daily_low", Group.LOWS, "The log of the threshold over the usual daily low."),
     Input("glucose_spread", Group.LOWS, "The threshold less mean glucose, in standard deviations, on a log scale."),

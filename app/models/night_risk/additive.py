@@ -1,7 +1,7 @@
 """Method `additive`, the default: a logistic model of the night's low whose slopes cannot be negative.
 
 Every input is turned so that more of it means more risk, so the answer moves the right way however the fit falls out.
-The bound also chooses the inputs: one that does not help gets a slope of zero. The method is ours and follows no
+The bound also chooses the inputs: one that does not help gets a slope near zero. The method is ours and follows no
 paper. inputs.py has its inputs, and docs/models/night-risk.md its scores.
 """
 
@@ -15,7 +15,7 @@ from app.glucose.history import Array, History
 from app.models.base import Training, require
 from app.models.logistic import sigmoid
 from app.models.night_risk.base import NightRiskModel, Score
-from app.models.night_risk.inputs import INPUTS, Evening, Group, evening_at, input_table, log_odds
+from app.models.night_risk.inputs import INPUTS, Group, Situation, input_table, log_odds, situation_at
 from app.models.night_risk.outcome import BEDTIME_HOUR, hours_from, nights
 from app.models.night_risk.past import Past
 
@@ -62,15 +62,15 @@ class Additive(NightRiskModel):
 
     method = "additive"
 
-    def _score(self, evening: Evening) -> Score:
+    def _score(self, situation: Situation) -> Score:
         arrays = self.weights.arrays
-        blend = np.maximum(1 - hours_from(_ANCHOR_HOURS, evening.moments.day_fraction) / _ANCHOR_SPACING_H, 0)
+        blend = np.maximum(1 - hours_from(_ANCHOR_HOURS, situation.moments.day_fraction) / _ANCHOR_SPACING_H, 0)
         slopes = blend @ arrays["slopes"]
-        (row,) = input_table(evening)
+        (row,) = input_table(situation)
         total = float(blend @ arrays["intercepts"] + slopes @ row)
 
         # The past counts against a typical patient's at the same glucose, and the log against an empty one.
-        (typical_row,) = input_table(evening._replace(past=Past.typical(evening.moments.glucose_mg_dl)))
+        (typical_row,) = input_table(situation._replace(past=Past.typical(situation.moments.glucose_mg_dl)))
         typical_row[INPUTS.group_columns(Group.ON_BOARD)] = 0
         parts = slopes * (row - typical_row)
         effects = {group: float(parts[INPUTS.group_columns(group)].sum()) for group in Group}
@@ -105,7 +105,7 @@ def _examples(histories: Sequence[History], hours: Sequence[int]) -> _Examples:
         moments, happened = nights(history, hours)
         if len(moments):
             person = np.full(len(moments), len(people))
-            people.append(_Examples(input_table(evening_at(moments)), happened, person))
+            people.append(_Examples(input_table(situation_at(moments)), happened, person))
     require(len(people), _MIN_PEOPLE, "type 1 patients with a well-worn day and night to learn from")
     return _Examples(*map(np.concatenate, zip(*people, strict=True)))
 

@@ -12,7 +12,7 @@ from app.models.base import Model
 from app.models.logistic import sigmoid
 from app.models.night_risk import factors
 from app.models.night_risk.factors import Factor
-from app.models.night_risk.inputs import Evening, Group, evening_at, log_odds
+from app.models.night_risk.inputs import Group, Situation, log_odds, situation_at
 from app.models.night_risk.on_board import dose_notices
 from app.models.night_risk.outcome import is_bedtime, is_low, lows_of
 from app.models.night_risk.past import CONTEXT_S
@@ -60,26 +60,28 @@ class NightRiskModel(Model):
         return history.condition == "type1"
 
     @abstractmethod
-    def _score(self, evening: Evening) -> Score:
+    def _score(self, situation: Situation) -> Score:
         """For one moment. It must not fall with a bolus, nor rise with carbs or with higher glucose."""
 
     def assess(self, history: History, at_s: float, unit: Unit = "mg/dL") -> NightRisk:
         """The risk in the seven hours after a moment, with its factors and warnings in a unit."""
-        evening = evening_at(ready_moment(history.between(at_s - CONTEXT_S, at_s), at_s))
-        score = self._score(evening)
+        situation = situation_at(ready_moment(history.between(at_s - CONTEXT_S, at_s), at_s))
+        score = self._score(situation)
         fitted = float(sigmoid(np.asarray(score.log_odds)).clip(_MIN_PROBABILITY, _MAX_PROBABILITY))
-        with_insulin = max(fitted, evening.on_board.least_chance.item())
-        probability = max(with_insulin, _least_chance_when_low(evening))
+        with_insulin = max(fitted, situation.on_board.probability_floor.item())
+        probability = max(with_insulin, _probability_floor_when_low(situation))
 
         effects = dict(score.effects)
         effects[Group.ON_BOARD] += float(log_odds(with_insulin) - log_odds(fitted))
         effects[Group.GLUCOSE] += float(log_odds(probability) - log_odds(with_insulin))
-        nights_learned = round(evening.past.nights_worn.item())
-        return NightRisk(probability, factors.explain(evening, effects, unit), _notices(evening, unit), nights_learned)
+        nights_learned = round(situation.past.nights_worn.item())
+        return NightRisk(
+            probability, factors.explain(situation, effects, unit), _notices(situation, unit), nights_learned
+        )
 
 
-def _least_chance_when_low(evening: Evening) -> float:
-    moment = evening.moments
+def _probability_floor_when_low(situation: Situation) -> float:
+    moment = situation.moments
     if not is_low(moment.glucose_mg_dl).item():
         return 0.0
     newest_s = moment.history.time_s[-1]
@@ -88,9 +90,9 @@ def _least_chance_when_low(evening: Evening) -> float:
     return _MAX_PROBABILITY if has_lasted else _MIN_PROBABILITY_WHEN_LOW
 
 
-def _notices(evening: Evening, unit: Unit) -> list[Notice]:
+def _notices(situation: Situation, unit: Unit) -> list[Notice]:
     """The most urgent first."""
-    moment = evening.moments
+    moment = situation.moments
     notices = []
     if is_low(moment.glucose_mg_dl).item():
         detail = (
@@ -104,6 +106,6 @@ def _notices(evening: Evening, unit: Unit) -> list[Notice]:
         notices.append(_NOT_BEDTIME)
     if moment.history.condition != "type1":
         notices.append(_NOT_TYPE_1)
-    if evening.past.nights_worn.item() < _MIN_OWN_NIGHTS:
+    if situation.past.nights_worn.item() < _MIN_OWN_NIGHTS:
         notices.append(_SHORT_RECORD)
     return notices

@@ -19,7 +19,7 @@ from app.glucose.units import (
     in_unit,
     mg_dl_per,
 )
-from app.models.night_risk.inputs import Evening, Group
+from app.models.night_risk.inputs import Group, Situation
 from app.models.night_risk.outcome import is_bedtime, is_low
 from app.models.night_risk.past import Past
 from app.models.night_risk.recent import RECENT_S
@@ -28,11 +28,11 @@ from app.models.readiness import Moments
 _SENSOR_DECIMALS: dict[Unit, int] = {"mg/dL": 0, "mmol/L": 1}  # as a sensor shows them
 _STEADY_MG_DL_A_MIN = 0.5
 _FAST_MG_DL_A_MIN = 2.0
-_MIN_TOLD_FALL_MG_DL = 40.0
-_MIN_TOLD_UNITS = 0.05  # less would be shown as none
-_MIN_TOLD_CARBS_G = 0.5
-_MIN_TOLD_LEAST_CHANCE = 0.3
-_MIN_TOLD_EFFECT = 0.1  # of the minor factors, which say little unless they are unusual
+_MIN_MENTIONED_FALL_MG_DL = 40.0
+_MIN_MENTIONED_UNITS = 0.05  # less would be shown as none
+_MIN_MENTIONED_CARBS_G = 0.5
+_MIN_MENTIONED_FLOOR = 0.3
+_MIN_MENTIONED_EFFECT = 0.1  # of the minor factors, which say little unless they are unusual
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,22 +45,22 @@ class Factor:
     effect: float  # on the log odds, against a typical night
 
 
-class _Told(NamedTuple):
+class _Sentence(NamedTuple):
     name: str
     text: str
     value: float
 
 
-def explain(evening: Evening, effects: Mapping[Group, float], unit: Unit) -> list[Factor]:
+def explain(situation: Situation, effects: Mapping[Group, float], unit: Unit) -> list[Factor]:
     """For one moment whose history ends at it. A low comes first, and then a larger effect before a smaller one."""
     told = {
-        Group.GLUCOSE: _glucose(evening, unit),
-        Group.ON_BOARD: _on_board(evening),
-        Group.EARLIER_NIGHTS: _earlier_nights(evening, unit),
-        Group.RECENT_LOWS: _recent_lows(evening.moments, unit),
+        Group.GLUCOSE: _glucose(situation, unit),
+        Group.ON_BOARD: _on_board(situation),
+        Group.EARLIER_NIGHTS: _earlier_nights(situation, unit),
+        Group.RECENT_LOWS: _recent_lows(situation.moments, unit),
     }
     minor = {Group.SWINGS: _swings, Group.RETURN_TO_MEAN: _return_to_mean, Group.GAPS: _gaps}
-    told |= {group: tell(evening) for group, tell in minor.items() if abs(effects[group]) >= _MIN_TOLD_EFFECT}
+    told |= {group: tell(situation) for group, tell in minor.items() if abs(effects[group]) >= _MIN_MENTIONED_EFFECT}
     factors = [Factor(*each, effect=round(effects[group], 3)) for group, each in told.items()]
     return sorted(factors, key=lambda factor: (factor.name != "already_low", -abs(factor.effect)))
 
@@ -79,15 +79,15 @@ def _glucose_text(glucose_mg_dl: float, unit: Unit) -> str:
     return f"{glucose_mg_dl / mg_dl_per(unit):.{_SENSOR_DECIMALS[unit]}f} {unit}"
 
 
-def _glucose(evening: Evening, unit: Unit) -> _Told:
-    now_mg_dl = evening.moments.glucose_mg_dl.item()
-    state = f"{reading_text(now_mg_dl, unit)} and {_trend_text(evening.recent.trend_mg_dl_a_min.item())}"
-    peak_mg_dl = evening.recent.peak_mg_dl(RECENT_S / MINUTE_S).item()
-    if peak_mg_dl - now_mg_dl >= _MIN_TOLD_FALL_MG_DL:
+def _glucose(situation: Situation, unit: Unit) -> _Sentence:
+    now_mg_dl = situation.moments.glucose_mg_dl.item()
+    state = f"{reading_text(now_mg_dl, unit)} and {_trend_text(situation.recent.trend_mg_dl_a_min.item())}"
+    peak_mg_dl = situation.recent.peak_mg_dl(RECENT_S / MINUTE_S).item()
+    if peak_mg_dl - now_mg_dl >= _MIN_MENTIONED_FALL_MG_DL:
         state += f", after {reading_text(peak_mg_dl, unit)} within the last three hours"
-    if is_low(evening.moments.glucose_mg_dl).item():
-        return _Told("already_low", f"Glucose is already low: {state}", in_unit(now_mg_dl, unit))
-    return _Told("glucose", f"Glucose is {state}", in_unit(now_mg_dl, unit))
+    if is_low(situation.moments.glucose_mg_dl).item():
+        return _Sentence("already_low", f"Glucose is already low: {state}", in_unit(now_mg_dl, unit))
+    return _Sentence("glucose", f"Glucose is {state}", in_unit(now_mg_dl, unit))
 
 
 def _trend_text(trend_mg_dl_a_min: float) -> str:
@@ -97,36 +97,36 @@ def _trend_text(trend_mg_dl_a_min: float) -> str:
     return f"{direction} fast" if abs(trend_mg_dl_a_min) >= _FAST_MG_DL_A_MIN else direction
 
 
-def _on_board(evening: Evening) -> _Told:
-    units = evening.on_board.insulin_units.item()
-    carbs_g = evening.on_board.carbs_g.item()
-    insulin = f"{units:.1f} U of bolus insulin" if units >= _MIN_TOLD_UNITS else "no bolus insulin"
-    carbs = f"{carbs_g:.0f} g of carbs" if carbs_g > _MIN_TOLD_CARBS_G else "no carbs"
+def _on_board(situation: Situation) -> _Sentence:
+    units = situation.on_board.insulin_units.item()
+    carbs_g = situation.on_board.carbs_g.item()
+    insulin = f"{units:.1f} U of bolus insulin" if units >= _MIN_MENTIONED_UNITS else "no bolus insulin"
+    carbs = f"{carbs_g:.0f} g of carbs" if carbs_g > _MIN_MENTIONED_CARBS_G else "no carbs"
     text = f"The log shows {insulin} and {carbs} still to act"
-    if evening.on_board.least_chance.item() >= _MIN_TOLD_LEAST_CHANCE:
+    if situation.on_board.probability_floor.item() >= _MIN_MENTIONED_FLOOR:
         text += ", which is enough insulin to bring a low"
-    return _Told("on_board", text, round(units, 1))
+    return _Sentence("on_board", text, round(units, 1))
 
 
-def _earlier_nights(evening: Evening, unit: Unit) -> _Told:
-    worn = round(evening.past.nights_worn.item())
-    with_a_low = round(evening.past.nights_with_a_low.item())
-    period = "night" if is_bedtime(evening.moments) else "day"
+def _earlier_nights(situation: Situation, unit: Unit) -> _Sentence:
+    worn = round(situation.past.nights_worn.item())
+    with_a_low = round(situation.past.nights_with_a_low.item())
+    period = "night" if is_bedtime(situation.moments) else "day"
     if not worn:
-        return _Told("earlier_nights", f"No earlier {period} is on record for these hours", 0)
+        return _Sentence("earlier_nights", f"No earlier {period} is on record for these hours", 0)
     periods = period if worn == 1 else f"{period}s"
     low = _glucose_text(LOW_MG_DL, unit)
     text = f"These hours had a low on {with_a_low} of {worn} earlier {periods} (15 minutes under {low})"
-    return _Told("earlier_nights", text, with_a_low)
+    return _Sentence("earlier_nights", text, with_a_low)
 
 
-def _recent_lows(moment: Moments, unit: Unit) -> _Told:
+def _recent_lows(moment: Moments, unit: Unit) -> _Sentence:
     at_s = moment.at_s.item()
     day_min = _minutes_low(moment.history.between(at_s - DAY_S, at_s))
     week_min = _minutes_low(moment.history.between(at_s - WEEK_S, at_s))
     low = _glucose_text(LOW_MG_DL, unit)
     text = f"The readings on record show {day_min} minutes under {low} in the last day, and {week_min} in the last week"
-    return _Told("recent_lows", text, day_min)
+    return _Sentence("recent_lows", text, day_min)
 
 
 def _minutes_low(history: History) -> int:
@@ -134,21 +134,21 @@ def _minutes_low(history: History) -> int:
     return round(float(low_s.sum()) / MINUTE_S)
 
 
-def _swings(evening: Evening) -> _Told:
-    ratio = evening.past.swing.item() / Past.typical(evening.moments.glucose_mg_dl).swing.item()
+def _swings(situation: Situation) -> _Sentence:
+    ratio = situation.past.swing.item() / Past.typical(situation.moments.glucose_mg_dl).swing.item()
     verdict = "jumpier" if ratio > 1 else "smoother"
-    text = f"Readings were {verdict} in the last day than is typical in type 1"
-    return _Told("swings", text, round(ratio, 1))
+    text = f"Readings were {verdict} earlier in the day than is typical in type 1"
+    return _Sentence("swings", text, round(ratio, 1))
 
 
-def _return_to_mean(evening: Evening) -> _Told:
-    ratio = evening.past.return_pace.item() / Past.typical(evening.moments.glucose_mg_dl).return_pace.item()
+def _return_to_mean(situation: Situation) -> _Sentence:
+    ratio = situation.past.return_pace.item() / Past.typical(situation.moments.glucose_mg_dl).return_pace.item()
     verdict = "slower" if ratio < 1 else "quicker"
-    text = f"Glucose was {verdict} to come back from its ups and downs in the last day than is typical in type 1"
-    return _Told("return_to_mean", text, round(ratio, 1))
+    text = f"Glucose was {verdict} to come back from its ups and downs earlier in the day than is typical in type 1"
+    return _Sentence("return_to_mean", text, round(ratio, 1))
 
 
-def _gaps(evening: Evening) -> _Told:
-    hours = evening.past.missing[0, -1] * DAY_S / HOUR_S
+def _gaps(situation: Situation) -> _Sentence:
+    hours = situation.past.missing[0, -1] * DAY_S / HOUR_S
     text = f"Readings are missing for {hours:.1f} hours of the last day, and lows are more common after a gap"
-    return _Told("gaps", text, round(float(hours), 1))
+    return _Sentence("gaps", text, round(float(hours), 1))

@@ -1,6 +1,7 @@
 """The inputs of the method `additive`. Each is turned so that more of it means more risk.
 
-None of them falls with one more bolus, and none rises with more carbs or with higher glucose over the last hours.
+None of them falls with one more bolus in the last day, and none rises with more carbs in it or with higher glucose
+over the last hours. Older entries change the patient's habits, and can move an input either way.
 A constant with no reason beside it is a tuned value.
 """
 
@@ -62,7 +63,7 @@ INPUTS = Layout(
 )
 
 
-class Evening(NamedTuple):
+class Situation(NamedTuple):
     """All that is known at some moments of one history."""
 
     moments: Moments
@@ -71,13 +72,13 @@ class Evening(NamedTuple):
     on_board: OnBoard
 
 
-def evening_at(moments: Moments) -> Evening:
-    return Evening(moments, recent_at(moments), past_at(moments), on_board_at(moments))
+def situation_at(moments: Moments) -> Situation:
+    return Situation(moments, recent_at(moments), past_at(moments), on_board_at(moments))
 
 
-def input_table(evening: Evening) -> Array:
+def input_table(situation: Situation) -> Array:
     """(n, INPUTS)"""
-    moments, recent, past, on_board = evening
+    moments, recent, past, on_board = situation
     now_mg_dl = recent.now_mg_dl
     # One reading of a 15-minute sensor stands for a whole low.
     low_for = [np.where(moments.slow, recent.stayed_low(0), recent.stayed_low(minutes)) for minutes in _LOW_FOR_MIN]

@@ -22,14 +22,14 @@ _WHOLE_NIGHT_MIN = np.array([NIGHT_S / MINUTE_S])
 _FORECAST_STEPS_MIN = minutes_up_to(MAX_HORIZON_MIN)
 _DOSE_WARNINGS = warnings.INSULIN_WITHOUT_CARBS | warnings.UNUSUAL_DOSE
 
-# The least chance is a judgement and no fit: records cannot tell a dose with no food from one with unlogged food.
+# The probability floor is a judgement and no fit: records cannot tell a dose with no food from one with unlogged food.
 _WEAKEST_INSULIN = min(INSULIN_FACTOR_RANGE)  # the least that a forecast's calibration may make of a unit
-_UNLOGGED_MEAL_BELIEF = 0.5  # someone who is asleep cannot make up for a meal that was wrongly assumed
+_UNLOGGED_MEAL_BELIEF = 0.5  # of the forecast's belief, since a sleeper cannot make up for a wrong guess
 # High glucose is a sign of food that was not logged, and in real records few such nights end low. So each mg/dL
-# above this level counts as some more of carbs.
+# above this level is taken to mean so much more rise from such food.
 _FED_ABOVE_MG_DL = 120.0
-_UNSEEN_CARBS_A_MG_DL = 2.0
-_MAX_LEAST_CHANCE = 0.9  # since the dose may be logged wrongly, or food not at all
+_UNSEEN_RISE_A_MG_DL = 2.0
+_MAX_PROBABILITY_FLOOR = 0.9  # since the dose may be logged wrongly, or food not at all
 _SHORTFALL_SCALE_MG_DL = 60.0  # insulin for this much more than the way down to 70 makes a low likelier than not
 
 
@@ -40,7 +40,7 @@ class OnBoard(NamedTuple):
     carbs_g: Array
     insulin_mg_dl: Array  # the fall that the insulin would bring alone
     net_fall_mg_dl: Array  # the same less the rise from the carbs; negative if those do more
-    least_chance: Array  # of a low, whatever a fit says; 0 unless the insulin far outweighs the carbs
+    probability_floor: Array  # of a low, whatever a fit says; 0 unless the insulin far outweighs the carbs
 
 
 def on_board_at(moments: Moments) -> OnBoard:
@@ -49,14 +49,14 @@ def on_board_at(moments: Moments) -> OnBoard:
     unlogged_mg_dl = _UNLOGGED_MEAL_BELIEF * _WEAKEST_INSULIN * effects.unlogged_carbs[:, 0]
     least_fall_mg_dl = _WEAKEST_INSULIN * insulin_mg_dl - np.maximum(effects.carbs[:, 0], unlogged_mg_dl)
     margin_mg_dl = np.maximum(moments.glucose_mg_dl - LOW_MG_DL, 0)
-    unseen_mg_dl = _UNSEEN_CARBS_A_MG_DL * np.maximum(moments.glucose_mg_dl - _FED_ABOVE_MG_DL, 0)
+    unseen_mg_dl = _UNSEEN_RISE_A_MG_DL * np.maximum(moments.glucose_mg_dl - _FED_ABOVE_MG_DL, 0)
     shortfall_mg_dl = np.maximum(least_fall_mg_dl - margin_mg_dl - unseen_mg_dl, 0)
     return OnBoard(
         insulin_units=effects.insulin_on_board_units,
         carbs_g=effects.carbs_on_board_g,
         insulin_mg_dl=insulin_mg_dl,
         net_fall_mg_dl=-effects.net[:, 0],
-        least_chance=_MAX_LEAST_CHANCE * (1 - np.exp(-shortfall_mg_dl / _SHORTFALL_SCALE_MG_DL)),
+        probability_floor=_MAX_PROBABILITY_FLOOR * (1 - np.exp(-shortfall_mg_dl / _SHORTFALL_SCALE_MG_DL)),
     )
 
 

@@ -1,6 +1,7 @@
-"""The one definition of a low in the night, and the nights on which a method is trained and scored.
+"""The low in the night that is predicted, and the nights on which a method is trained and scored.
 
 A night is the seven hours after any moment. A low that is under way at the moment counts, from when it began.
+The earlier nights in past.py are read in slots of a quarter hour, so a low at their very edge may count differently.
 """
 
 from collections.abc import Sequence

@@ -45,7 +45,7 @@ LOW_TIME_HALF_LIVES_DAYS = (1.0, 4.0)
 _HALF_LIVES_READ = 4  # earlier slots would add a sixteenth of the weight
 _LOW_TIME_FADE = 0.08
 _TYPICAL_LOW_TIME = 0.03
-_PRIOR_SLOTS_A_DAY = 16  # of the half-life
+_PRIOR_SLOTS_A_DAY = 16  # what the typical time counts for, in slots for each day of the half-life
 
 # The swing and the pace leave out the last hours, so that higher glucose at bedtime cannot raise the risk by them.
 _SWING_LAGS = np.arange(round(RECENT_S / _SLOT_S), _SLOTS_A_DAY)
@@ -98,7 +98,7 @@ class _Slots(NamedTuple):
 def past_at(moments: Moments) -> Past:
     history = moments.history
     first_slot = np.ceil(history.time_s[0] / _SLOT_S)
-    now = (moments.at_s // _SLOT_S - first_slot).astype(np.int64)
+    now = (moments.at_s // _SLOT_S - first_slot).astype(np.int64)  # each moment's last complete slot
     slots = _slots(history, first_slot, min_count=now.max(initial=0) + 1)
     lows = _nearness(slots.log_night_lowest, LOW_MG_DL, _NIGHT_FADE)
     near_lows = _nearness(slots.log_night_lowest, _NEAR_LOW_MG_DL, _NIGHT_FADE)
@@ -164,6 +164,7 @@ def _shares_by_start(slots: _Slots, now: Array, outcome: Array, typical: Array) 
         distance = (slots.log_glucose - np.log(level_mg_dl)) / _LIKE_LEVEL_SD
         total, weight = _sums(outcome, np.exp(-(distance**2) / 2), now, _NIGHT_LAGS, weights)
         by_level.append((total + _PRIOR_NIGHTS * typical_share) / (weight + _PRIOR_NIGHTS))
+    # The mean of the running minimum from below and the running maximum from above can only fall.
     from_below = np.minimum.accumulate(by_level)
     from_above = np.maximum.accumulate(by_level[::-1])[::-1]
     shares: Array = (from_below + from_above).T / 2

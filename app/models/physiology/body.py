@@ -2,7 +2,7 @@
 
 Therapy settings come first. Without them the 1800 rule gives the fall for a unit from the daily insulin, as
 logged or else as is usual for the weight. A gram's rise follows from the weight, since the same glucose fills a
-smaller body more; where a carb ratio is known too, the two estimates are averaged.
+smaller body more; where a carb ratio is known too, the geometric mean of the two is taken.
 
 Habits are read from the week before the last day. So an entry of the last day changes no sensitivity, and acts
 on a curve in its own direction alone.
