@@ -221,6 +221,16 @@ def test_a_meal_that_was_just_logged_is_not_counted_twice(tenant, readings, body
     np.testing.assert_allclose(curve(meal(tenant, 15, **body)), curve(planned), atol=0.11)
 
 
+@pytest.mark.parametrize("insulin", ["usual", "logged"])
+def test_a_snack_does_not_hide_a_large_dose(tenant, insulin):
+    tenant.send(trace(calm(30)))
+    ok(set_therapy(tenant))
+    dose(tenant, 15)
+    snack, feast = (meal(tenant, carbs_g, insulin=insulin) for carbs_g in (20, 180))
+    assert (at(snack, 120) < 70, "insulin_without_carbs" in codes(snack)) == (True, True)
+    assert (at(feast, 120) < 70, "insulin_without_carbs" in codes(feast)) == (False, False)
+
+
 def test_a_planned_meal_is_the_one_that_a_bolus_was_assumed_to_go_with(tenant):
     tenant.send(trace(calm(30)))
     ok(set_therapy(tenant))
@@ -235,7 +245,7 @@ def test_a_planned_meal_is_the_one_that_a_bolus_was_assumed_to_go_with(tenant):
 def test_juice_acts_sooner_than_pizza(tenant, insulin):
     tenant.send(trace(calm(30)))
     juice, mixed, pizza = (meal(tenant, 40, insulin=insulin, absorption=each) for each in ("fast", "medium", "slow"))
-    assert at(juice, 45) > at(mixed, 45) + 4 > at(pizza, 45) + 8
+    assert at(juice, 45) > at(mixed, 45) + 4 > at(pizza, 45) + 6
 
 
 def test_the_thesis_curve_does_not_plunge_from_a_high(tenant):

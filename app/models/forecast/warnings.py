@@ -61,7 +61,7 @@ def bits_at(moments: Moments, line: Array, untreated: Array, effects: Effects, r
         bits[_assumes_recovery(moments.glucose_mg_dl, line, untreated, effects.carbs[rows])] |= RECOVERY_ASSUMED
     if len(history.boluses):
         carbs = np.maximum(effects.carbs[rows], effects.unlogged_carbs[rows])
-        bits[_lacks_carbs(untreated, effects.insulin[rows], carbs)] |= INSULIN_WITHOUT_CARBS
+        bits[lacks_carbs(untreated, effects.insulin[rows], carbs)] |= INSULIN_WITHOUT_CARBS
         usual_units, has_habit = effects.usual_bolus_units[rows], effects.logs_boluses[rows]
         bits[_has_unusual_dose(history.boluses, moments.at_s, usual_units, has_habit)] |= UNUSUAL_DOSE
     return bits
@@ -86,7 +86,7 @@ def _assumes_recovery(now_mg_dl: Array, line: Array, untreated: Array, carbs: Ar
 
 
 @kernel
-def _lacks_carbs(untreated: Array, insulin: Array, carbs: Array) -> Array:
+def lacks_carbs(untreated: Array, insulin: Array, carbs: Array) -> Array:
     found = np.zeros(len(untreated), np.bool_)
     for m in range(len(untreated)):
         for step, glucose in enumerate(untreated[m]):

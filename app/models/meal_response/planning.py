@@ -7,7 +7,7 @@ the meal's absorption. With no food the first is the plain forecast, and the sec
 
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from app.glucose.units import HIGH_MG_DL, LOW_MG_DL, POSSIBLE_MG_DL
 from app.models.base import Weights
 from app.models.forecast import warnings
 from app.models.forecast.base import Case, Forecaster
+from app.models.forecast.curves import MAX_HORIZON_MIN
 from app.models.forecast.outlook import outlook
 from app.models.meal_response.base import (
     GLUCOSE,
@@ -32,7 +33,7 @@ from app.models.meal_response.base import (
 from app.models.meal_response.meals import CARBS, JUST_LOGGED_S
 from app.models.physiology.action import MIXED_MEAL, PACE_OF, SUGAR, Absorption, Pace, share_done, share_in_blood
 from app.models.physiology.body import Refinement, body_of, profile_of, takes_insulin
-from app.models.physiology.effects import TREATMENT_G, effects_at, sugar_rise_mg_dl_a_g
+from app.models.physiology.effects import TREATMENT_G, Effects, effects_at, sugar_rise_mg_dl_a_g
 from app.models.physiology.no_action import drift, no_action
 from app.models.physiology.refinement import refinement_in
 from app.models.readiness import READY, Moments
@@ -74,6 +75,11 @@ class Models:
     forecast_calibration: Weights | None = None
 
 
+class _OnLoggedInsulin(NamedTuple):
+    points: Array
+    lacks_carbs: bool  # whether the logged insulin would bring a low even with the meal, and far outweighs it
+
+
 def default_insulin(moment: Moments) -> Insulin:
     """Nobody doses for what they eat to end a low."""
     return "logged" if _is_low(moment) else "usual"
@@ -98,34 +104,48 @@ def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95
     usual = response_of(prediction, float(moment.glucose_mg_dl[0]), level)
     plain = _plain_forecast(models, moment, usual, level)
     on_insulin = takes_insulin(moment.history, moment.at_s[0])
+    refinement = refinement_in(models.forecast_calibration, moment.history)
+    logged = _on_logged_insulin(moment, meal, plain, refinement, level, on_insulin=on_insulin)
     # For someone on no insulin the two assumptions are one, but real curves from a low say little of the portion.
     if meal.insulin == "logged" and (on_insulin or _is_low(moment)):
-        refinement = refinement_in(models.forecast_calibration, moment.history)
-        points = _on_logged_insulin(moment, meal, plain, refinement, level, on_insulin=on_insulin)
-        response = Response(points, _chance_above_180(points, prediction, level), meals_learned=0)
+        response = Response(logged.points, _chance_above_180(logged.points, prediction, level), meals_learned=0)
     else:
-        points = _on_usual_insulin(
-            moment, meal, usual.points, plain, level, floored=not models.responder.is_first_design
-        )
+        points = usual.points
+        if not models.responder.is_first_design:  # those versions keep the numbers that they gave
+            points = _not_under(points, plain)
+        points = _on_usual_insulin(moment, meal, points, plain, level)
+        if logged.lacks_carbs and not models.responder.is_first_design:
+            points = _not_over(points, _not_under(logged.points, plain))
         response = usual
         if not np.array_equal(points, usual.points):
             response = replace(usual, points=points, p_above_180=_chance_above_180(points, prediction, level))
-    warned = _forecast_warnings(models, moment, meal, response, on_insulin=on_insulin)
+    warned = _forecast_warnings(models, moment, meal, on_insulin=on_insulin, lacks_carbs=logged.lacks_carbs)
     return replace(response, notices=[*warned, *response.notices])
 
 
+def _not_under(points: Array, plain: Array) -> Array:
+    """Two models' errors must not make food seem to lower glucose."""
+    return _moved_to(points, np.maximum(points[:, GLUCOSE], plain[:, GLUCOSE]))
+
+
+def _not_over(points: Array, logged: Array) -> Array:
+    """Usual dosing cannot take back insulin that was given. The band keeps its top, as food may be unlogged."""
+    lowered = _moved_to(points, np.minimum(points[:, GLUCOSE], logged[:, GLUCOSE]))
+    lowered[:, UPPER] = points[:, UPPER]
+    return lowered.clip(*POSSIBLE_MG_DL)
+
+
 def _forecast_warnings(
-    models: Models, moment: Moments, meal: PlannedMeal, response: Response, *, on_insulin: bool
+    models: Models, moment: Moments, meal: PlannedMeal, *, on_insulin: bool, lacks_carbs: bool
 ) -> list[Notice]:
     """Those of the forecast's warnings that still hold with this meal."""
     if moment.verdict[0] != READY:
         return []
     bits = int(outlook(models.forecaster, [Case(moment, models.forecast_calibration)]).warnings[0])
     is_untreated = meal.insulin == "logged" and on_insulin
-    has_food = meal.carbs_g >= MIN_MEAL_G
-    if is_untreated or has_food:
+    if is_untreated or meal.carbs_g >= MIN_MEAL_G:
         bits &= ~warnings.RECOVERY_ASSUMED
-    if has_food and response.glucose_mg_dl.min() >= LOW_MG_DL:
+    if not lacks_carbs:
         bits &= ~warnings.INSULIN_WITHOUT_CARBS
     return warnings.notices(bits)
 
@@ -144,11 +164,7 @@ def _plain_forecast(models: Models, moment: Moments, usual: Response, level: flo
     return np.vstack([np.full(3, now_mg_dl), points, beyond])
 
 
-def _on_usual_insulin(
-    moment: Moments, meal: PlannedMeal, points: Array, plain: Array, level: float, *, floored: bool
-) -> Array:
-    if floored:  # the two models' errors must not make a snack seem to lower glucose
-        points = _moved_to(points, np.maximum(points[:, GLUCOSE], plain[:, GLUCOSE]))
+def _on_usual_insulin(moment: Moments, meal: PlannedMeal, points: Array, plain: Array, level: float) -> Array:
     rise = points[:, GLUCOSE] - plain[:, GLUCOSE]
     if meal.absorption == "slow":
         points = _moved_to(points, plain[:, GLUCOSE] + _SLOW_HEIGHT * np.interp(_SLOW_SPEED * MINUTES, MINUTES, rise))
@@ -179,20 +195,30 @@ def _with_doubt(points: Array, rise: Array, level: float) -> Array:
 
 def _on_logged_insulin(
     moment: Moments, meal: PlannedMeal, plain: Array, refinement: Refinement, level: float, *, on_insulin: bool
-) -> Array:
+) -> _OnLoggedInsulin:
     """The band is as wide as the forecast's, and wider for the meal."""
     if on_insulin:
         effects = effects_at(moment, MINUTES, refinement, from_moment=True)
         rise = _rise(moment, meal, refinement, cleared=profile_of(moment.history).makes_insulin)
         # The meal counts as a logged one would, so it takes the place of one that a bolus was assumed to go with.
-        (centre,) = no_action(drift(moment, MINUTES), effects._replace(carbs=effects.carbs + rise))
+        effects = effects._replace(carbs=effects.carbs + rise)
+        (centre,) = no_action(drift(moment, MINUTES), effects)
+        lacks_carbs = _lacks_carbs(centre, effects)
     else:
+        lacks_carbs = False
         until_own_insulin = np.maximum(_OWN_INSULIN_FROM_MG_DL - plain[:, GLUCOSE], 0)
         unhindered = np.minimum(_rise(moment, meal, refinement, cleared=False), until_own_insulin)
         rise = np.maximum(unhindered, _rise(moment, meal, refinement, cleared=True))
         centre = plain[:, GLUCOSE] + rise
     centre[0] = moment.glucose_mg_dl[0]
-    return _with_doubt(_moved_to(plain, centre), rise, level).clip(*POSSIBLE_MG_DL)
+    points = _with_doubt(_moved_to(plain, centre), rise, level).clip(*POSSIBLE_MG_DL)
+    return _OnLoggedInsulin(points, lacks_carbs)
+
+
+def _lacks_carbs(centre: Array, effects: Effects) -> bool:
+    """By the forecast's rule, and over its two hours."""
+    watched = MINUTES <= MAX_HORIZON_MIN
+    return bool(warnings.lacks_carbs(centre[None, watched], effects.insulin[:, watched], effects.food[:, watched])[0])
 
 
 def _rise(moment: Moments, meal: PlannedMeal, refinement: Refinement, *, cleared: bool) -> Array:

@@ -57,9 +57,15 @@ class Effects(NamedTuple):
     source: Array
 
     @property
+    def food(self) -> Array:
+        """Logged carbs are taken to be a part of an unlogged meal, and not more on top."""
+        food: Array = np.maximum(self.carbs, self.unlogged_carbs)
+        return food
+
+    @property
     def net(self) -> Array:
-        """The change in glucose. Logged carbs are taken to be a part of an unlogged meal, and not more on top."""
-        net: Array = np.maximum(self.carbs, self.unlogged_carbs) - self.insulin
+        """The change in glucose."""
+        net: Array = self.food - self.insulin
         return net
 
 
