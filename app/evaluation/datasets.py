@@ -10,7 +10,7 @@ import pandas as pd
 
 from app.errors import BadInput
 from app.evaluation.people import Fork, Person, Terms
-from app.glucose.history import NUTRIENTS, Array, History, Therapy
+from app.glucose.history import AMOUNT, NUTRIENTS, TIME, Array, History, Therapy
 
 _USES = {"train": True, "score": False}
 # For a folder with no cohorts.csv: the public cohorts that are known by name.
@@ -34,7 +34,7 @@ def load_people(folder: Path) -> list[Person]:
     for name, members in everyone.groupby("cohort"):
         cohort = str(name)
         readings = _by_person(folder / cohort / "readings.csv.gz", ("glucose_mg_dl",), needed=True)
-        meals = _by_person(folder / cohort / "meals.csv.gz", NUTRIENTS)
+        meals = _by_person(folder / cohort / "meals.csv.gz", NUTRIENTS, keep_blank=True)
         boluses = _by_person(folder / cohort / "boluses.csv.gz", ("units",))
         forks = _forks(folder / cohort / "forks.csv.gz")
         for member in members.to_dict("records"):
@@ -42,14 +42,17 @@ def load_people(folder: Path) -> list[Person]:
             if person not in readings:
                 continue
             time_s, glucose_mg_dl = readings[person].T.copy()
+            entries = meals.get(person, np.empty((0, 1 + len(NUTRIENTS))))
+            has_carbs = np.isfinite(entries[:, AMOUNT])
             history = History(
                 time_s,
                 glucose_mg_dl,
-                meals.get(person, np.empty((0, 1 + len(NUTRIENTS)))),
+                entries[has_carbs],
                 boluses.get(person, np.empty((0, 2))),
                 condition=None if pd.isna(member["condition"]) else member["condition"],
                 weight_kg=_number(member, "weight_kg"),
                 therapy=_therapy(member),
+                unmeasured_meal_times_s=entries[~has_carbs, TIME],
             )
             people.append(Person(person, cohort, history, terms[cohort], forks.get(person, ())))
     return people
@@ -108,11 +111,14 @@ def _read(path: Path, columns: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _by_person(path: Path, columns: Sequence[str], *, needed: bool = False) -> dict[str, Array]:
-    """Each person's rows of time and `columns`. Only the first of the columns has to be there."""
+def _by_person(path: Path, columns: Sequence[str], *, needed: bool = False, keep_blank: bool = False) -> dict[str, Array]:
+    """Each person's rows of time and `columns`.
+
+    Only the first of the columns has to be there. A row that leaves it blank is dropped, unless `keep_blank`.
+    """
     if not needed and not path.exists():
         return {}
-    table = _read(path, ("person", "time", columns[0])).dropna(subset=["time", columns[0]])
+    table = _read(path, ("person", "time", columns[0])).dropna(subset=["time"] if keep_blank else ["time", columns[0]])
     try:
         times = pd.to_datetime(table["time"], format="ISO8601")
         table["time"] = (times - pd.Timestamp(0)).dt.total_seconds()

@@ -45,6 +45,8 @@ class History:
     therapy: Therapy | None = None
     # Long-acting insulin, in the form of `boluses`. It tells the daily dose, and is never taken for a bolus.
     basal_doses: Array = field(default_factory=lambda: np.empty((0, 2)))
+    # The times of food or drink that was logged with no amount. Only meal detection can learn from these.
+    unmeasured_meal_times_s: Array = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         """The number of readings."""
@@ -85,6 +87,7 @@ class History:
             meals=self.meals[span(self.meal_times_s)],
             boluses=self.boluses[span(self.bolus_times_s)],
             basal_doses=self.basal_doses[span(self.basal_doses[:, TIME])],
+            unmeasured_meal_times_s=self.unmeasured_meal_times_s[span(self.unmeasured_meal_times_s)],
         )
 
     def until(self, at_s: float) -> Self:
@@ -100,7 +103,13 @@ class History:
         return replace(self, boluses=np.insert(self.boluses, row, [time_s, units], axis=0))
 
     def without_logs(self) -> Self:
-        return replace(self, meals=self.meals[:0], boluses=self.boluses[:0], basal_doses=self.basal_doses[:0])
+        return replace(
+            self,
+            meals=self.meals[:0],
+            boluses=self.boluses[:0],
+            basal_doses=self.basal_doses[:0],
+            unmeasured_meal_times_s=self.unmeasured_meal_times_s[:0],
+        )
 
     def thinned(self, every: int) -> Self:
         """The history as a slower sensor would have made it."""

@@ -50,7 +50,7 @@ class Detector(Model):
 
     @classmethod
     def learns_from(cls, history: History) -> bool:
-        return len(history.meals) + len(history.boluses) > 0
+        return len(history.meals) + len(history.unmeasured_meal_times_s) + len(history.boluses) > 0
 
     @abstractmethod
     def scores(self, rises: Rises, calibration: Weights | None = None) -> Array:

@@ -13,6 +13,10 @@ from app.models.meal_response.meals import merge_entries
 MATCH_BEFORE_S = 120 * MINUTE_S
 MATCH_AFTER_S = 15 * MINUTE_S
 
+# A meal is found if a flag comes between these delays after it.
+_MIN_DELAY_S = -15 * MINUTE_S
+_MAX_DELAY_S = 90 * MINUTE_S
+
 _LARGE_MEAL_G = 30.0
 # As in O'Callaghan et al. 2020, a bolus over the first of these stands for a meal, and one from the second on may.
 _MEAL_BOLUS_UNITS = 1.0
@@ -22,24 +26,30 @@ _MIN_MEALS_A_DAY = 2
 
 
 class Labels(NamedTuple):
-    meals_s: Array  # meals large enough to have to be found
+    meals_s: Array  # meals known to be large enough to have to be found
     entries_s: Array  # anything that may have been food
     logged_days: Array  # local days, counted from 1970, with two meals or more and enough wear
 
 
 def labels_of(history: History, min_carbs_g: float = _LARGE_MEAL_G) -> Labels:
     """From the meal log, or from boluses where there is none."""
-    if len(history.meals):
-        entries_s = history.meal_times_s
-        meals = merge_entries(history.meals)
-        large_meals = meals[meals[:, AMOUNT] >= min_carbs_g]
+    if len(history.meals) or len(history.unmeasured_meal_times_s):
+        entries_s = np.sort(np.concatenate([history.meal_times_s, history.unmeasured_meal_times_s]))
+        meals_s = merged_times_s(entries_s)
+        measured = merge_entries(history.meals)
+        large_meals_s = measured[measured[:, AMOUNT] >= min_carbs_g, TIME]
     else:
         entries_s = history.bolus_times_s[history.bolus_units >= _AMBIGUOUS_BOLUS_UNITS]
-        meals = merge_entries(history.boluses[history.bolus_units > _MEAL_BOLUS_UNITS])
-        large_meals = meals
-    days, meal_counts = np.unique(_day_of(history, meals[:, TIME]), return_counts=True)
+        meals_s = merged_times_s(history.bolus_times_s[history.bolus_units > _MEAL_BOLUS_UNITS])
+        large_meals_s = meals_s
+    days, meal_counts = np.unique(_day_of(history, meals_s), return_counts=True)
     logged_days = np.intersect1d(days[meal_counts >= _MIN_MEALS_A_DAY], worn_days(history))
-    return Labels(large_meals[:, TIME], entries_s, logged_days)
+    return Labels(large_meals_s, entries_s, logged_days)
+
+
+def merged_times_s(entries_s: Array) -> Array:
+    """The time of each meal that some entries make."""
+    return merge_entries(entries_s[:, None])[:, TIME]
 
 
 def _day_of(history: History, time_s: Array) -> Array:
@@ -68,3 +78,10 @@ def any_between(events_s: Array, start_s: Array, end_s: Array) -> Array:
 def is_logged(entries_s: Array, flags_s: Array) -> Array:
     """Whether each flag matches an entry."""
     return any_between(entries_s, flags_s - MATCH_BEFORE_S, flags_s + MATCH_AFTER_S)
+
+
+def delays_s(meals_s: Array, flags_s: Array) -> Array:
+    """How long after each meal it was found, or NaN if it was missed."""
+    flags_then_never_s = np.append(flags_s, np.inf)
+    until_flag_s = flags_then_never_s[flags_s.searchsorted(meals_s + _MIN_DELAY_S)] - meals_s
+    return np.where(until_flag_s <= _MAX_DELAY_S, until_flag_s, np.nan)
