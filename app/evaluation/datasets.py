@@ -111,7 +111,9 @@ def _read(path: Path, columns: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _by_person(path: Path, columns: Sequence[str], *, needed: bool = False, keep_blank: bool = False) -> dict[str, Array]:
+def _by_person(
+    path: Path, columns: Sequence[str], *, needed: bool = False, keep_blank: bool = False
+) -> dict[str, Array]:
     """Each person's rows of time and `columns`.
 
     Only the first of the columns has to be there. A row that leaves it blank is dropped, unless `keep_blank`.

@@ -1,15 +1,26 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
+from app.errors import Refusal
+from app.evaluation import meal_detection as scoring
+from app.evaluation.datasets import load_people
+from app.evaluation.people import Person, Terms
 from app.glucose.history import TIME, History
 from app.glucose.units import DAY_S, HOUR_S
 from app.models import catalog, neural
-from app.models.meal_detection import labels, lstm, sarima
+from app.models.base import Training
+from app.models.meal_detection import labels, limits, lstm, network, sarima
+from app.models.meal_detection.backdrop import BACKDROP, backdrop_of
+from app.models.meal_detection.flagging import flagged_rows
+from app.models.meal_detection.grid import Grid
 from app.models.meal_detection.rises import rises_of
+from app.settings import bundled
+from app.store.artifacts import Artifact
 from tests.support import NOON_S, PATIENT, calm, days, iso, ok, trace
 
 
@@ -101,6 +112,127 @@ def test_calibration_finds_the_meals_of_someone_who_rises_little(context):
         ).mean()
 
     assert found([(split_s, model.calibrate(history.until(split_s)))]) > max(found(()), 0.7)
+
+
+def with_no_amounts(history):
+    return replace(history, meals=history.meals[:0], unmeasured_meal_times_s=history.meal_times_s)
+
+
+def test_food_with_no_amount_is_loaded_apart_from_meals(tmp_path):
+    (tmp_path / "study").mkdir()
+    pd.DataFrame({"person": ["a"], "cohort": "study", "condition": "none"}).to_csv(tmp_path / "people.csv")
+    rows = pd.DataFrame({"person": "a", "time": ["1970-01-01T01:00:00", "1970-01-01T02:00:00"]})
+    rows.assign(glucose_mg_dl=[90, None]).to_csv(tmp_path / "study" / "readings.csv.gz")
+    rows.assign(carbs_g=[40, None]).to_csv(tmp_path / "study" / "meals.csv.gz")
+    (history,) = (person.history for person in load_people(tmp_path))
+    assert (history.glucose_mg_dl.tolist(), history.carbs_g.tolist()) == ([90], [40])
+    assert history.unmeasured_meal_times_s.tolist() == [2 * HOUR_S]
+    assert len(history.until(HOUR_S).unmeasured_meal_times_s) == 0
+    assert len(history.without_logs().unmeasured_meal_times_s) == 0
+
+
+def test_food_with_no_amount_clears_a_flag_but_need_not_be_found():
+    measured, unmeasured = labels.labels_of(days(4)), labels.labels_of(with_no_amounts(days(4)))
+    assert unmeasured.logged_days.tolist() == measured.logged_days.tolist() != []
+    assert unmeasured.entries_s.tolist() == measured.entries_s.tolist()
+    assert len(unmeasured.meals_s) == 0
+
+
+def test_a_new_rise_that_begins_during_the_wait_is_flagged_when_it_ends():
+    rises = rises_of(trace([*calm(24), *range(120, 170, 10), *[150] * 7, *range(156, 210, 6)]))
+    is_above = rises.lags_mg_dl[:, 0] >= 130
+    first_s, second_s = rises.time_s[flagged_rows(rises, is_above)]
+    assert second_s - first_s == 75 * 60
+    assert len(flagged_rows(rises, is_above, needs_crossing=True)) == 1
+
+
+def test_the_backdrop_tells_a_noisy_sensor_and_a_quick_return_to_the_mean():
+    time_s = np.arange(0, 2 * DAY_S, 300.0)
+
+    def last(glucose, name):
+        return backdrop_of(time_s, glucose, np.array([len(time_s) - 1]))[0, BACKDROP.span(name)][-1]
+
+    slow, quick = (140 + 40 * np.sin(2 * np.pi * time_s / (hours * HOUR_S)) for hours in (12, 3))
+    assert last(slow + np.random.default_rng(0).normal(0, 3, len(time_s)), "noise") > 5 * last(slow, "noise")
+    assert last(slow, "four_hour_change") > 3 * last(slow, "hour_change")
+    assert last(quick, "four_hour_change") < 1.2 * last(quick, "hour_change")
+
+
+def test_people_who_differ_get_more_room_under_the_limit():
+    def bound(false_counts):
+        return limits.false_rate_bound([limits.Tally(np.zeros(1), np.array([each]), 40) for each in false_counts])
+
+    assert 0.5 < bound([20] * 40) < bound([20] * 4) < bound([0, 0, 40, 40])
+
+
+def test_thresholds_come_from_scorers_that_never_met_the_person():
+    met_before = []
+
+    class Spy(Grid):
+        @classmethod
+        def _fit_scores(cls, people, training):
+            return {"met": np.array([person.rises.rise_mg_dl.sum() for person in people])}
+
+        def scores(self, rises, calibration=None):
+            met_before.append(rises.rise_mg_dl.sum() in self.weights.arrays["met"])
+            return super().scores(rises)
+
+    trained = Spy.train([days(6, seed=seed) for seed in range(4)], Training())
+    assert len(trained.weights.arrays["met"]) == 4
+    assert len(met_before) >= 4
+    assert not any(met_before)
+    with pytest.raises(Refusal, match="people who log"):
+        Spy.train([days(20)], Training())
+
+
+def test_each_person_is_scored_by_the_member_that_was_not_trained_on_them(monkeypatch):
+    trained_on, scored_by = {}, []
+
+    def fit_member(people, scaling, member, training):
+        trained_on[member] = [person.rises.rise_mg_dl.sum() for person in people]
+        return {f"net{member}.0": np.array([member])}
+
+    def scores(self, rises, calibration=None):
+        scored_by.append((self.weights.arrays["net0.0"].item(), rises.rise_mg_dl.sum()))
+        return rises.rise_mg_dl
+
+    monkeypatch.setattr(network, "_fit_member", fit_member)
+    monkeypatch.setattr(network.RiseNetwork, "scores", scores)
+    monkeypatch.setattr(network.RiseNetwork, "calibrates_weekly", True)  # so that no correction is fitted
+    network.RiseNetwork.train([days(4, seed=seed) for seed in range(5)], Training())
+    assert {member for member, _ in scored_by} == {0, 1, 2, 3}
+    assert not any(person in trained_on[member] for member, person in scored_by)
+
+
+def test_with_no_log_the_log_only_judges(context):
+    model, history = context.registry.shipped("meal_detection", "rise_net").model, days(8)
+    late = replace(history, meals=history.meals + np.array([3 * HOUR_S, 0, 0, 0, 0, 0]))
+    right, wrong = (scoring.trial(model, Person("a", "made_up", each)) for each in (history, late))
+    unlogged, logged = scoring.Case("no log"), scoring.Case("own log")
+    assert right.days == wrong.days
+    np.testing.assert_array_equal(right.outcomes[unlogged].probability, wrong.outcomes[unlogged].probability)
+    assert right.outcomes[unlogged].is_logged.sum() > wrong.outcomes[unlogged].is_logged.sum()
+    assert right.outcomes[logged].probability.tolist() != wrong.outcomes[logged].probability.tolist()
+
+
+def test_the_report_pools_the_others_and_leaves_out_logs_with_no_amounts(context):
+    model, history = context.registry.shipped("meal_detection", "grid").model, replace(days(4), condition="none")
+    people = [
+        Person("a", "trained", history),
+        Person("b", "scored", history, Terms(trainable=False)),
+        Person("c", "no_amounts", with_no_amounts(history.thinned(3))),
+    ]
+    by_group, _, by_cohort, _ = scoring.tables({"grid": [scoring.trial(model, person) for person in people]})
+    assert [row[1] for row in by_group.rows[::2]] == ["others", "scored", "others, with the scored cohorts"]
+    assert by_cohort.rows[0][:4] == ("no_amounts", "15-minute", "no log", "-")
+
+
+def test_a_version_of_the_first_design_keeps_its_one_group_for_slow_sensors():
+    weights = Artifact.read(bundled("models_store") / "meal_detection" / "rise_net-20261219-99c8b1ab").weights()
+    model, history = network.RiseNetwork.from_weights(weights), days(4, interval_min=15)
+    type_1, others = (np.array(model.flags(replace(history, condition=each))) for each in ("type1", "none"))
+    assert type_1.size
+    np.testing.assert_allclose(type_1, others)
 
 
 def test_the_route(tenant):

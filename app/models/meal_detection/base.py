@@ -1,19 +1,27 @@
 """The interface of the meal detectors. A method scores rising readings; flags and thresholds are shared."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from app.glucose.history import Array, History
 from app.glucose.units import DAY_S
 from app.models.base import Model, Training, Weights, require
-from app.models.meal_detection import labels, outcomes
-from app.models.meal_detection.examples import PersonRises
+from app.models.meal_detection import first_design, labels, outcomes, rehearsal
+from app.models.meal_detection.examples import PersonRises, others_than_fold
 from app.models.meal_detection.flagging import flagged_rows
 from app.models.meal_detection.rises import Rises, rises_of
-from app.models.meal_detection.thresholds import Group, GroupThresholds, ScoredRises, fit_groups, fit_patient, groups_of
+from app.models.meal_detection.thresholds import (
+    Group,
+    GroupThresholds,
+    ScoredRises,
+    count_flags,
+    fit_patient,
+    groups_of,
+)
 
 Sensitivity = Literal["low", "normal", "high"]
 SENSITIVITIES: tuple[Sensitivity, ...] = get_args(Sensitivity)
@@ -21,10 +29,16 @@ LEAD_IN_S = 2 * DAY_S  # a day for the inputs, and one for earlier flags, which 
 Calibrations = Sequence[tuple[float, Weights]]  # each applies to the readings after its time, and the times rise
 
 _NO_CALIBRATION = -1
-_GROUP_NAMES = {Group.TYPE_1: "type1", Group.OTHERS: "others", Group.SLOW: "15_minute"}  # as the API shows them
+# As the API shows them.
+_GROUP_NAMES = {
+    Group.TYPE_1: "type1",
+    Group.OTHERS: "others",
+    Group.SLOW_TYPE_1: "15_minute",
+    Group.SLOW_OTHERS: "15_minute_others",
+}
 
-_MIN_CALIBRATION_DAYS = 1
-_MIN_CALIBRATION_RISES = 10
+_INNER_FOLDS = 2  # for a method that has to be fitted once more for each
+_MIN_TRAINING_PEOPLE = 2  # thresholds come from people whom the scorer did not train on
 _MIN_TRAINING_DAYS = 10
 _MIN_TRAINING_RISES = 200
 
@@ -38,15 +52,27 @@ class Flags(NamedTuple):
     calibration: Array  # the position of the one in force, or -1
 
 
+class CrossFit(NamedTuple):
+    arrays: dict[str, Array]  # what `scores` needs
+    without_fold: list[Weights]  # for each inner fold, a scorer that was not trained on its people
+
+
 class Detector(Model):
     """Beside a method's own arrays, its weights hold those of GroupThresholds and of `outcomes`.
+
+    They also hold the `strength` (1,) of a calibration of the scores, and `needs_crossing` (1,) for `flagged_rows`.
 
     A calibration holds the patient's `thresholds` (sensitivities,), and in `slow` (1,) whether they were set on
     a 15-minute sensor.
     """
 
     kind = "meal_detection"
-    calibration_span_s = 42 * DAY_S
+    calibration_span_s = rehearsal.CALIBRATION_SPAN_S
+    strengths: ClassVar[tuple[float, ...]] = (1.0,)  # those that training chooses among
+
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Model:
+        return cls(first_design.in_todays_form(weights) if first_design.is_of_first_design(weights) else weights)
 
     @classmethod
     def learns_from(cls, history: History) -> bool:
@@ -61,15 +87,28 @@ class Detector(Model):
     def _fit_scores(cls, people: Sequence[PersonRises], training: Training) -> dict[str, Array]:
         """The arrays that `scores` needs. If `thresholds` is among them, it stands in place of fitted ones."""
 
-    def _calibrate_scores(self, history: History, rises: Rises) -> Weights:
+    @classmethod
+    def _cross_fit(cls, people: Sequence[PersonRises], training: Training) -> CrossFit:
+        fit_count = _INNER_FOLDS + 1
+        without_fold = []
+        for fold in range(_INNER_FOLDS):
+            arrays = cls._fit_scores(others_than_fold(people, fold, _INNER_FOLDS), training.part(fold, fit_count))
+            without_fold.append(Weights(arrays, dict(training.settings)))
+        return CrossFit(cls._fit_scores(people, training.part(_INNER_FOLDS, fit_count)), without_fold)
+
+    def _calibrate_scores(self, history: History, rises: Rises, strength: float) -> Weights:
         """What `scores` learns of one patient, if anything."""
         return Weights()
+
+    @property
+    def _needs_crossing(self) -> bool:
+        return bool(self.weights.arrays["needs_crossing"].item())
 
     def flags(self, history: History, sensitivity: Sensitivity = "normal", calibrations: Calibrations = ()) -> Flags:
         """Each rise is judged by the calibration that was in force at it, so that a later one moves no flag."""
         arrays = self.weights.arrays
         rises = rises_of(history)
-        groups = groups_of(history, rises)
+        groups = groups_of(rises)
         in_force = np.searchsorted([from_s for from_s, _ in calibrations], rises.time_s) - 1
 
         scores = np.empty(len(rises.time_s))
@@ -81,7 +120,8 @@ class Detector(Model):
                 is_same_sensor = rises.slow[span] == calibration.arrays["slow"]
                 thresholds[span] = np.where(is_same_sensor[:, None], calibration.arrays["thresholds"], thresholds[span])
 
-        rows = flagged_rows(rises, scores >= thresholds[:, SENSITIVITIES.index(sensitivity)])
+        is_above = scores >= thresholds[:, SENSITIVITIES.index(sensitivity)]
+        rows = flagged_rows(rises, is_above, needs_crossing=self._needs_crossing)
         return Flags(
             detected_s=rises.time_s[rows],
             onset_s=outcomes.onset_s(arrays, rises.valley_s[rows]),
@@ -91,14 +131,15 @@ class Detector(Model):
 
     def calibrate(self, history: History) -> Weights:
         """First the method's scores, and then the thresholds on those scores."""
-        require(len(labels.worn_days(history)), _MIN_CALIBRATION_DAYS, "days with 70% wear")
+        require(len(labels.worn_days(history)), rehearsal.MIN_CALIBRATION_DAYS, "days with 70% wear")
         rises = rises_of(history)
-        require(len(rises.time_s), _MIN_CALIBRATION_RISES, "rising readings")
-        for_scores = self._calibrate_scores(history, rises)
+        require(len(rises.time_s), rehearsal.MIN_CALIBRATION_RISES, "rising readings")
+        for_scores = self._calibrate_scores(history, rises, self.weights.arrays["strength"].item())
 
         shared = GroupThresholds(*(self.weights.arrays[name] for name in GroupThresholds._fields))
-        own = fit_patient(ScoredRises(history, rises, self.scores(rises, for_scores)), shared)
-        arrays = {"thresholds": own.thresholds, "slow": np.array([own.group == Group.SLOW], np.uint8)}
+        scored = ScoredRises(history, rises, self.scores(rises, for_scores))
+        own = fit_patient(count_flags(scored, shared.ladder, needs_crossing=self._needs_crossing), shared)
+        arrays = {"thresholds": own.thresholds, "slow": rises.slow[-1:].astype(np.uint8)}
         summary = {"thresholds": _by_sensitivity(own.thresholds), "set_by": own.set_by, "days": own.days}
         return Weights(for_scores.arrays | arrays, summary | for_scores.settings)
 
@@ -111,14 +152,27 @@ class Detector(Model):
     @classmethod
     def _fit(cls, histories: Sequence[History], training: Training) -> dict[str, Array]:
         people = _training_people(histories)
-        for_scores = cls._fit_scores(people, training)
-        scorer = cls(Weights(for_scores, dict(training.settings)))
-        scored = [ScoredRises(history, rises, scorer.scores(rises)) for history, rises in people]
+        fitted = cls._cross_fit(people, training)
+        scorers = [cls(weights) for weights in fitted.without_fold]
+        strangers = [scorers[position % len(scorers)]._meet(person) for position, person in enumerate(people)]
+        shared, strength, served = rehearsal.rehearse(strangers, cls.strengths)
 
-        shared = fit_groups(scored)
-        if "thresholds" in for_scores:
-            shared = shared._replace(thresholds=for_scores["thresholds"])
-        return for_scores | shared._asdict() | outcomes.fit(scored, shared.thresholds)
+        if "thresholds" in fitted.arrays:
+            shared = shared._replace(thresholds=fitted.arrays["thresholds"])
+            served = [
+                rehearsal.Served(each.scored, shared.thresholds[groups_of(each.scored.rises)].T) for each in strangers
+            ]
+        settings = {"strength": np.array([strength]), "needs_crossing": np.zeros(1, np.uint8)}
+        return fitted.arrays | shared._asdict() | settings | outcomes.fit(served)
+
+    def _meet(self, person: PersonRises) -> rehearsal.Stranger:
+        return rehearsal.Stranger(ScoredRises(*person, self.scores(person.rises)), self._calibrated_scorer)
+
+    def _calibrated_scorer(self, past: PersonRises, strength: float) -> Callable[[Rises], Array]:
+        """A costly calibration of the scores is not rehearsed."""
+        if self.calibrates_weekly:
+            return self.scores
+        return partial(self.scores, calibration=self._calibrate_scores(*past, strength))
 
 
 def _spans(in_force: Array, calibrations: Calibrations) -> Iterator[tuple[slice, Weights | None]]:
@@ -133,13 +187,15 @@ def _spans(in_force: Array, calibrations: Calibrations) -> Iterator[tuple[slice,
 
 
 def _training_people(histories: Sequence[History]) -> list[PersonRises]:
-    """Those who have a logged day and a rise."""
+    """Those who have a logged day and a rise, in an order that gives each inner fold its share of each group."""
     day_counts = [len(labels.labels_of(history).logged_days) for history in histories]
     require(sum(day_counts), _MIN_TRAINING_DAYS, "well-worn days with two meals or boluses")
     logged = [history for history, day_count in zip(histories, day_counts, strict=True) if day_count]
     people = [PersonRises(history, rises_of(history)) for history in logged]
     require(sum(len(person.rises.time_s) for person in people), _MIN_TRAINING_RISES, "rising readings")
-    return [person for person in people if len(person.rises.time_s)]
+    people = [person for person in people if len(person.rises.time_s)]
+    require(len(people), _MIN_TRAINING_PEOPLE, "people who log meals or boluses")
+    return sorted(people, key=lambda person: np.bincount(groups_of(person.rises)).argmax().item())
 
 
 def _by_sensitivity(thresholds: Array) -> dict[str, float]:

@@ -15,7 +15,7 @@ from app.models.neural import Loss
 IS_MEAL, WEIGHT = range(2)  # the columns of Examples.targets
 
 _MIN_CARBS_G = 15
-_MAX_MEAL_AGE_S = 50 * MINUTE_S  # a rise this soon after a meal is put down to it
+_FIRST_DESIGN_MEAL_AGE_S = 50 * MINUTE_S  # only a rise this soon after a meal was put down to it
 _MIN_OF_EACH_OUTCOME = 10
 # A rise's weight is the root of the first of these over the sum of the second and its person's number of examples.
 # That evens out long and short histories in part. Both are tuned.
@@ -35,9 +35,14 @@ class Examples(NamedTuple):
     targets: Array  # (rises, 2): IS_MEAL as 1 or 0, and the WEIGHT of the rise in the loss
 
 
-def examples_of(people: Sequence[PersonRises]) -> Examples:
-    """Rises soon after a meal, and rises with no entry near, on logged days. The rest are ambiguous and left out."""
-    parts = [_clear_examples(person.history, person.rises) for person in people]
+def others_than_fold(people: Sequence[PersonRises], fold: int, fold_count: int) -> list[PersonRises]:
+    """People are dealt to inner folds in turn."""
+    return [person for position, person in enumerate(people) if position % fold_count != fold]
+
+
+def examples_of(people: Sequence[PersonRises], *, as_first_design: bool = False) -> Examples:
+    """On logged days, rises that would find a meal, and rises with no entry or bolus near. The rest are ambiguous."""
+    parts = [_clear_examples(person.history, person.rises, as_first_design) for person in people]
     targets = np.concatenate([part.targets for part in parts])
     meal_count = int(targets[:, IS_MEAL].sum())
     rarer_count = min(meal_count, len(targets) - meal_count)
@@ -45,10 +50,14 @@ def examples_of(people: Sequence[PersonRises]) -> Examples:
     return Examples(Rises.concatenate([part.rises for part in parts]), targets)
 
 
-def _clear_examples(history: History, rises: Rises) -> Examples:
+def _clear_examples(history: History, rises: Rises, as_first_design: bool) -> Examples:
     log = labels.labels_of(history, _MIN_CARBS_G)
-    follows_meal = labels.any_between(log.meals_s, rises.time_s - _MAX_MEAL_AGE_S, rises.time_s)
+    meals_s = np.union1d(log.meals_s, log.unmeasured_s)
+    max_age_s = _FIRST_DESIGN_MEAL_AGE_S if as_first_design else labels.MAX_DELAY_S
+    follows_meal = labels.any_between(meals_s, rises.time_s - max_age_s, rises.time_s)
     has_no_entry = ~labels.is_logged(log.entries_s, rises.time_s)
+    if not as_first_design:  # a bolus with no meal beside it is often for a meal that was not logged
+        has_no_entry &= ~labels.follows_meal_bolus(history, rises.time_s)
     is_clear = (follows_meal | has_no_entry) & labels.is_on(log.logged_days, history, rises.time_s)
     count = is_clear.sum()
     targets = np.empty((count, 2), np.float32)

@@ -15,7 +15,7 @@ MATCH_AFTER_S = 15 * MINUTE_S
 
 # A meal is found if a flag comes between these delays after it.
 _MIN_DELAY_S = -15 * MINUTE_S
-_MAX_DELAY_S = 90 * MINUTE_S
+MAX_DELAY_S = 90 * MINUTE_S
 
 _LARGE_MEAL_G = 30.0
 # As in O'Callaghan et al. 2020, a bolus over the first of these stands for a meal, and one from the second on may.
@@ -27,6 +27,7 @@ _MIN_MEALS_A_DAY = 2
 
 class Labels(NamedTuple):
     meals_s: Array  # meals known to be large enough to have to be found
+    unmeasured_s: Array  # meals of unknown size
     entries_s: Array  # anything that may have been food
     logged_days: Array  # local days, counted from 1970, with two meals or more and enough wear
 
@@ -44,7 +45,7 @@ def labels_of(history: History, min_carbs_g: float = _LARGE_MEAL_G) -> Labels:
         large_meals_s = meals_s
     days, meal_counts = np.unique(_day_of(history, meals_s), return_counts=True)
     logged_days = np.intersect1d(days[meal_counts >= _MIN_MEALS_A_DAY], worn_days(history))
-    return Labels(large_meals_s, entries_s, logged_days)
+    return Labels(large_meals_s, merged_times_s(history.unmeasured_meal_times_s), entries_s, logged_days)
 
 
 def merged_times_s(entries_s: Array) -> Array:
@@ -80,8 +81,18 @@ def is_logged(entries_s: Array, flags_s: Array) -> Array:
     return any_between(entries_s, flags_s - MATCH_BEFORE_S, flags_s + MATCH_AFTER_S)
 
 
+def is_false(log: Labels, history: History, flags_s: Array) -> Array:
+    """Whether each flag lies on a logged day and matches no entry."""
+    return np.asarray(is_on(log.logged_days, history, flags_s) & ~is_logged(log.entries_s, flags_s))
+
+
+def follows_meal_bolus(history: History, time_s: Array) -> Array:
+    """Whether a bolus of a meal's size would match a flag at each time."""
+    return is_logged(history.bolus_times_s[history.bolus_units > _MEAL_BOLUS_UNITS], time_s)
+
+
 def delays_s(meals_s: Array, flags_s: Array) -> Array:
     """How long after each meal it was found, or NaN if it was missed."""
     flags_then_never_s = np.append(flags_s, np.inf)
     until_flag_s = flags_then_never_s[flags_s.searchsorted(meals_s + _MIN_DELAY_S)] - meals_s
-    return np.where(until_flag_s <= _MAX_DELAY_S, until_flag_s, np.nan)
+    return np.where(until_flag_s <= MAX_DELAY_S, until_flag_s, np.nan)

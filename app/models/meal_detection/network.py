@@ -1,6 +1,7 @@
 """Method `rise_net`, the default detector."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
@@ -9,18 +10,23 @@ from app.errors import Refusal
 from app.glucose.history import Array, History
 from app.glucose.units import MINUTE_S
 from app.models import neural
-from app.models.base import Training, Weights
+from app.models.base import Model, Training, Weights
 from app.models.inputs import Input, Layout
 from app.models.logistic import fit_logistic
-from app.models.meal_detection.base import Detector
-from app.models.meal_detection.examples import IS_MEAL, PersonRises, cross_entropy, examples_of
+from app.models.meal_detection import limits
+from app.models.meal_detection.backdrop import BACKDROP
+from app.models.meal_detection.base import CrossFit, Detector
+from app.models.meal_detection.examples import IS_MEAL, PersonRises, cross_entropy, examples_of, others_than_fold
 from app.models.meal_detection.rises import LAG_MIN, Rises
+from app.models.meal_detection.thresholds import Group, ScoredRises, groups_of
 
 # Changes are taken over the spans between these times before the reading. The first six spans are the last half hour.
 _SPAN_EDGES_MIN = np.array([0, 5, 10, 15, 20, 25, 30, 40, 50, 60, 80, 100, 120])
 _SPANS = len(_SPAN_EDGES_MIN) - 1
 _RECENT_SPANS = 6
 _HOUR_LAG = 60 // LAG_MIN
+_HALF_HOUR_LAG = 30 // LAG_MIN
+_GAIN_LAGS = np.array([15, 30, 45, 60]) // LAG_MIN
 _HARMONICS = (1, 2, 3, 4)  # cycles a day
 _PATIENT_HARMONICS = np.arange(1, 7)  # more, since one person's mealtimes are sharper than everyone's
 
@@ -29,6 +35,8 @@ _LINEAR_CHANGE_MG_DL = 6  # a larger change counts as its logarithm
 _VALLEY_ORIGIN_MG_DL = 30  # a valley's logarithm is of its height above this, which spreads out the low ones
 _MIN_VALLEY_HEIGHT_MG_DL = 5
 _TYPICAL_AGE_MIN = 30
+_MIN_RELATIVE_CHANGE = 0.1  # keeps the logarithm of calm hours finite, as the next does for a smooth sensor
+_MIN_NOISE_MG_DL = 0.3
 
 # Regularisation, which is tuned too.
 _DROPOUT = 0.1
@@ -36,15 +44,24 @@ _JITTER = np.float32(0.15)
 _CORRECTION_PENALTIES = {"sines": 30.0, "cosines": 30.0, "rise": 150.0}
 _INTERCEPT_PENALTY = 1.0
 
+_WIDE_SHARES = np.array([0.0, 0.5, 1.0])  # what training chooses among, for each group
+
 
 class _About(Enum):
     RISE = auto()
     DAY = auto()
     SENSOR = auto()
     CLOCK = auto()
+    PERSON = auto()
+    WIDE = auto()
 
 
-# Stored weights expect this order.
+def _backdrop_width(name: str) -> int:
+    return len(BACKDROP.columns(name))
+
+
+# Stored weights expect this order. A network takes as many of the first columns as it was trained on: those of the
+# first design end with the clock, a narrow one leaves out the WIDE inputs, and a wide one takes all.
 INPUTS = Layout(
     Input("changes", _About.RISE, "The arcsinh of the change over each span, newest first", _SPANS),
     Input("relative_changes", _About.RISE, "The same over the usual change, for the last half hour", _RECENT_SPANS),
@@ -61,7 +78,22 @@ INPUTS = Layout(
     Input("seen", _About.SENSOR, "The share of the two hours that is near a reading"),
     Input("slow", _About.SENSOR, "1 on a 15-minute sensor"),
     Input("clock", _About.CLOCK, "The sine and cosine of each harmonic of the time of day", 2 * len(_HARMONICS)),
+    Input("type_1", _About.PERSON, "1 for type 1, or for a day that swings like it where the condition is not given"),
+    Input("gains", _About.WIDE, "The relative change since 15, 30, 45 and 60 minutes ago", len(_GAIN_LAGS)),
+    Input("over_lowest", _About.WIDE, "The relative height over the lowest of the two hours"),
+    Input("over_highest", _About.WIDE, "The same over the highest, up to half an hour ago"),
+    Input("over_recent", _About.WIDE, "The same over the mean of four hours"),
+    Input("lowest", _About.WIDE, "The logarithm of the height of the lowest of the two hours"),
+    Input("level_in_day", _About.WIDE, "The arcsinh of the reading's standard score in the last day"),
+    Input("earlier", _About.WIDE, "The relative changes from eight hours ago to two", _backdrop_width("earlier") - 1),
+    Input("climbs", _About.WIDE, "The logarithm of BACKDROP's, over the usual change", _backdrop_width("climbs")),
+    Input("swings", _About.WIDE, "Likewise", _backdrop_width("swings")),
+    Input("noise", _About.WIDE, "The logarithm of the sensor's noise", _backdrop_width("noise")),
+    Input("persistence", _About.WIDE, "The logarithm of the last day's change in an hour over that in 15 minutes"),
+    Input("wandering", _About.WIDE, "The same for four hours over one: low where glucose soon returns to its mean"),
 )
+_NARROW, _WIDE = "net", "wide"  # the prefixes of the networks' arrays
+_WIDTHS = {_NARROW: INPUTS.width - len(INPUTS.group_columns(_About.WIDE)), _WIDE: INPUTS.width}
 _COLUMNS_BUT_CLOCK = INPUTS.group_columns(_About.RISE, _About.DAY, _About.SENSOR)
 
 # What a calibration corrects the score from. Stored calibrations expect this order.
@@ -75,65 +107,140 @@ CORRECTION_INPUTS = Layout(
 class RiseNetwork(Detector):
     """Small dense networks that see a rise both in mg/dL and against the person's own day.
 
-    The score is the mean of their logits. The method is this project's own. Its arrays are those of
-    `neural.fit_ensemble`, from INPUTS to one output. For a patient who logs meals, a calibration has the array
-    `correction` (CORRECTION_INPUTS,), whose product with those inputs is added to the score.
+    The method is this project's own. Each inner fold has a narrow network and a wide one, which were trained without
+    its people. The score is the mean of their logits, of which the array `wide_share` (Group,) gives the wide ones'
+    part. For a patient who logs meals, a calibration has the array `correction` (CORRECTION_INPUTS,), whose product
+    with those inputs is added to the score.
     """
 
     method = "rise_net"
     defaults = {
-        "members": 3,
+        "members": 4,
         "hidden": [48, 24],
-        "epochs": 12,
-        "batch": 256,
-        "learning_rate": 0.004,
+        "epochs": 6,
+        "batch": 512,
+        "learning_rate": 0.006,
         "weight_decay": 0.3,
+        "wide_weight_decay": 1.5,  # inputs that move slowly could otherwise serve as a person's fingerprint
     }
+    strengths = (0.3, 1.0, 3.0)
+
+    @classmethod
+    def from_weights(cls, weights: Weights) -> Model:
+        """A version of the first design has no wide networks."""
+        return super().from_weights(replace(weights, arrays={"wide_share": np.zeros(len(Group))} | weights.arrays))
 
     def scores(self, rises: Rises, calibration: Weights | None = None) -> Array:
-        x = neural.standardise(self.weights.arrays, _inputs(rises))
-        scores = self._population_scores(x)
+        x = self._standardised(rises)
+        scores = self._population_scores(rises, x)
         if calibration is None or "correction" not in calibration.arrays:
             return scores
         return np.asarray(scores + _correction_inputs(rises, x) @ calibration.arrays["correction"])
 
-    def _population_scores(self, x: Array) -> Array:
+    def _standardised(self, rises: Rises) -> Array:
+        arrays = self.weights.arrays
+        return neural.standardise(arrays, _inputs(rises)[:, : len(arrays["input_mean"])])
+
+    def _population_scores(self, rises: Rises, x: Array) -> Array:
         """The scores before any calibration, from standardised inputs."""
+        wide_share = self.weights.arrays["wide_share"][groups_of(rises)]
+        scores = np.zeros(len(x))
+        for prefix, share in ((_NARROW, 1 - wide_share), (_WIDE, wide_share)):
+            if share.any():
+                scores += share * self._mean_logit(prefix, x)
+        return scores
+
+    def _mean_logit(self, prefix: str, x: Array) -> Array:
         logits = []
-        for layers in neural.members_of(self.weights):
-            _hidden, output = neural.forward(layers, x)
+        for member in range(self.weights.settings["members"]):
+            layers = neural.layers_of(self.weights.arrays, f"{prefix}{member}")
+            _hidden, output = neural.forward(layers, x[:, : len(layers[0])])
             logits.append(output.ravel())
         return np.asarray(np.mean(logits, axis=0))
 
-    def _calibrate_scores(self, history: History, rises: Rises) -> Weights:
+    def _calibrate_scores(self, history: History, rises: Rises, strength: float) -> Weights:
         """When this patient has eaten in the past, and how their meals have looked."""
         try:
-            past = examples_of([PersonRises(history, rises)])
+            past = examples_of([PersonRises(history, rises)], as_first_design="first_design" in self.weights.arrays)
         except Refusal:  # too few meals are logged
             return Weights()
-        x = neural.standardise(self.weights.arrays, _inputs(past.rises))
-        penalties = [np.full(each.width, _CORRECTION_PENALTIES[each.name]) for each in CORRECTION_INPUTS.inputs]
+        x = self._standardised(past.rises)
+        penalties = [
+            np.full(each.width, _CORRECTION_PENALTIES[each.name] / strength) for each in CORRECTION_INPUTS.inputs
+        ]
         # The intercept is fitted and then dropped, since the threshold takes its place.
         with_intercept = fit_logistic(
             np.column_stack([_correction_inputs(past.rises, x), np.ones(len(x))]),
             past.targets[:, IS_MEAL],
             np.concatenate([*penalties, [_INTERCEPT_PENALTY]]),
-            offset=self._population_scores(x),
+            offset=self._population_scores(past.rises, x),
         )
         return Weights({"correction": with_intercept[:-1].astype(np.float32)})
 
     @classmethod
     def _fit_scores(cls, people: Sequence[PersonRises], training: Training) -> dict[str, Array]:
-        examples = examples_of(people)
-        return neural.fit_ensemble(
-            _inputs(examples.rises),
+        return cls._cross_fit(people, training).arrays
+
+    @classmethod
+    def _cross_fit(cls, people: Sequence[PersonRises], training: Training) -> CrossFit:
+        """The members of the ensemble are the scorers of the inner folds, so none is trained only to be dropped."""
+        if training.start is not None and not neural.layers_of(training.start.arrays, f"{_WIDE}0"):
+            training = replace(training, start=None)
+        scaling = neural.standardiser(_inputs(examples_of(people).rises), training.start)
+        fold_count = training.settings["members"]
+        networks: dict[str, Array] = {}
+        for fold in range(fold_count):
+            part = replace(training.part(fold, fold_count), seed=training.seed + fold)
+            networks |= _fit_member(others_than_fold(people, fold, fold_count), scaling, fold, part)
+
+        def without_each_fold(wide_share: Array) -> list[Weights]:
+            common = scaling | {"wide_share": wide_share}
+            return [Weights(common | _as_only_member(networks, fold), {"members": 1}) for fold in range(fold_count)]
+
+        found = [cls._found(people, without_each_fold(np.full(len(Group), share))) for share in _WIDE_SHARES]
+        wide_share = _WIDE_SHARES[np.argmax(found, axis=0)]
+        return CrossFit(scaling | networks | {"wide_share": wide_share}, without_each_fold(wide_share))
+
+    @classmethod
+    def _found(cls, people: Sequence[PersonRises], without_fold: Sequence[Weights]) -> Array:
+        """(Group,): the meals found when each person is scored by the weights that were not trained on them."""
+        scored = []
+        for position, (history, rises) in enumerate(people):
+            scorer = cls(without_fold[position % len(without_fold)])
+            scored.append(ScoredRises(history, rises, scorer.scores(rises)))
+        return limits.found_without_calibration(scored)
+
+
+def _fit_member(
+    people: Sequence[PersonRises], scaling: dict[str, Array], member: int, training: Training
+) -> dict[str, Array]:
+    """A narrow network and a wide one."""
+    settings = training.settings
+    examples = examples_of(people)
+    x = neural.standardise(scaling, _inputs(examples.rises))
+    decays = {_NARROW: settings["weight_decay"], _WIDE: settings["wide_weight_decay"]}
+    arrays: dict[str, Array] = {}
+    for index, (prefix, width) in enumerate(_WIDTHS.items()):
+        keras = neural.load_keras(training.seed)
+        arrays |= neural.fit(
+            keras,
+            neural.build_dense(keras, width, settings["hidden"], 1, _DROPOUT),
+            np.ascontiguousarray(x[:, :width]),
             examples.targets,
-            outputs=1,
-            losses=[cross_entropy] * training.settings["members"],
-            training=training,
-            dropout=_DROPOUT,
+            cross_entropy(keras.ops),
+            replace(training.part(index, len(_WIDTHS)), settings={**settings, "weight_decay": decays[prefix]}),
+            prefix=f"{prefix}{member}",
             jitter=_JITTER,
         )
+    return arrays
+
+
+def _as_only_member(networks: dict[str, Array], member: int) -> dict[str, Array]:
+    return {
+        f"{prefix}0.{index}": layer
+        for prefix in _WIDTHS
+        for index, layer in enumerate(neural.layers_of(networks, f"{prefix}{member}"))
+    }
 
 
 def _inputs(rises: Rises) -> Array:
@@ -165,10 +272,36 @@ def _inputs(rises: Rises) -> Array:
             "seen": rises.seen.mean(axis=1, dtype=np.float32),
             "slow": rises.slow,
             "clock": np.column_stack([wave(cycles * day_angle) for cycles in _HARMONICS for wave in (np.sin, np.cos)]),
+            "type_1": rises.is_like_type_1,
+            **_wide_inputs(rises),
         }
     )
     # NumPy sums a contiguous column pairwise, which keeps the float32 statistics of training accurate.
     return np.asfortranarray(table, np.float32)
+
+
+def _wide_inputs(rises: Rises) -> dict[str, Array]:
+    """Each is (rises, its width). A relative change is the arcsinh of the change over the usual one."""
+    backdrop = {each.name: rises.backdrop[:, BACKDROP.span(each.name)] for each in BACKDROP.inputs}
+    usual_change = rises.usual_change_mg_dl[:, None].astype(np.float32)
+    level = rises.lags_mg_dl[:, :1]
+    lowest = rises.lags_mg_dl.min(axis=1, keepdims=True)
+    highest = rises.lags_mg_dl[:, _HALF_HOUR_LAG:].max(axis=1, keepdims=True)
+    standard_score = (level[:, 0] - rises.day_mean_mg_dl) / rises.day_sd_mg_dl
+    return {
+        "gains": np.arcsinh((level - rises.lags_mg_dl[:, _GAIN_LAGS]) / usual_change),
+        "over_lowest": np.arcsinh((level - lowest) / usual_change),
+        "over_highest": np.arcsinh((level - highest) / usual_change),
+        "over_recent": np.arcsinh((level - backdrop["recent_mean"]) / usual_change),
+        "lowest": np.log(np.maximum(lowest - _VALLEY_ORIGIN_MG_DL, _MIN_VALLEY_HEIGHT_MG_DL)),
+        "level_in_day": np.arcsinh(standard_score.astype(np.float32)),
+        "earlier": np.arcsinh(-np.diff(backdrop["earlier"]) / usual_change),
+        "climbs": np.log(backdrop["climbs"] / usual_change + _MIN_RELATIVE_CHANGE),
+        "swings": np.log(backdrop["swings"] / usual_change + _MIN_RELATIVE_CHANGE),
+        "noise": np.log(backdrop["noise"] + _MIN_NOISE_MG_DL),
+        "persistence": np.log(backdrop["hour_change"] / usual_change),
+        "wandering": np.log(backdrop["four_hour_change"] / backdrop["hour_change"]),
+    }
 
 
 def _correction_inputs(rises: Rises, x: Array) -> Array:

@@ -11,7 +11,8 @@ from app.models.inputs import Input, Layout
 from app.models.logistic import fit_logistic, sigmoid
 from app.models.meal_detection import labels
 from app.models.meal_detection.flagging import flagged_rows
-from app.models.meal_detection.thresholds import NORMAL, Group, ScoredRises, groups_of
+from app.models.meal_detection.rehearsal import Served
+from app.models.meal_detection.thresholds import NORMAL, Group, groups_of
 
 
 class _About(Enum):
@@ -39,18 +40,17 @@ def onset_s(arrays: Mapping[str, Array], valley_s: Array) -> Array:
     return np.asarray(np.round(valley_s - lead_s))
 
 
-def fit(people: Sequence[ScoredRises], group_thresholds: Array) -> dict[str, Array]:
+def fit(people: Sequence[Served]) -> dict[str, Array]:
     """Learn both from the flags of every sensitivity on logged days."""
     evidence = []
     is_matched = []
     leads_s = [np.zeros(1)]  # so that there is a median even without a meal near a valley
-    for history, rises, scores in people:
+    for (history, rises, scores), thresholds in people:
         log = labels.labels_of(history)
-        groups = groups_of(history, rises)
-        thresholds = group_thresholds[groups]
-        rows = np.concatenate([flagged_rows(rises, scores >= of_sensitivity) for of_sensitivity in thresholds.T])
+        groups = groups_of(rises)
+        rows = np.concatenate([flagged_rows(rises, scores >= of_sensitivity) for of_sensitivity in thresholds])
         rows = rows[labels.is_on(log.logged_days, history, rises.time_s[rows])]
-        evidence.append(_evidence(scores[rows], thresholds[rows], groups[rows]))
+        evidence.append(_evidence(scores[rows], thresholds.T[rows], groups[rows]))
         is_matched.append(labels.is_logged(log.entries_s, rises.time_s[rows]))
         every_lead_s = rises.valley_s[rows, None] - log.meals_s
         leads_s.append(every_lead_s[np.abs(every_lead_s) < _MAX_LEAD_S])

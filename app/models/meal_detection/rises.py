@@ -10,6 +10,7 @@ from app.glucose import faults
 from app.glucose.history import Array, History
 from app.glucose.sampling import SEEN_S, SLOW_SENSOR_S, interval_s, look_back
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from app.models.meal_detection.backdrop import backdrop_of
 
 # A lag is one step back in time, as `look_back` takes them. Lag 0 is the reading, and the last is two hours before.
 LAG_MIN = 5
@@ -37,6 +38,8 @@ _MAX_CHANGE_MG_DL = 60.0  # so that one jump does not set the usual change
 _MIN_VARIANCE = 1.0  # in (mg/dL)^2, since inputs are divided by its root
 _READING_S = 5 * MINUTE_S  # the time that the newest reading stands for
 
+_TYPE_1_SD_MG_DL = 33  # where the condition is not given, a day that swings more than this counts as type 1's
+
 
 class Rises(NamedTuple):
     """Each array has a row for each rising reading."""
@@ -52,6 +55,8 @@ class Rises(NamedTuple):
     day_sd_mg_dl: Array
     usual_change_mg_dl: Array  # the mean size of the change in 15 minutes
     day_fraction: Array
+    is_like_type_1: Array
+    backdrop: Array  # (rises, BACKDROP)
 
     def take(self, rows: Array | slice) -> Self:
         return type(self)(*(each[rows] for each in self))
@@ -87,6 +92,10 @@ def rises_of(history: History) -> Rises:
     day_starts = time_s.searchsorted(time_s[found.readings] - DAY_S)
     lags = _lags(time_s, glucose, day_starts, found.readings)
     last_day = _last_day(time_s, glucose, day_starts, found.readings)
+    if history.condition is None:
+        is_like_type_1 = last_day.sd_mg_dl > _TYPE_1_SD_MG_DL
+    else:
+        is_like_type_1 = np.full(len(found.readings), history.condition == "type1")
     return Rises(
         time_s=time_s[found.readings],
         previous_s=time_s[found.readings - 1],
@@ -99,6 +108,8 @@ def rises_of(history: History) -> Rises:
         day_sd_mg_dl=last_day.sd_mg_dl,
         usual_change_mg_dl=last_day.usual_change_mg_dl,
         day_fraction=history.day_fraction(time_s[found.readings]),
+        is_like_type_1=is_like_type_1,
+        backdrop=backdrop_of(time_s, glucose, found.readings),
     )
 
 

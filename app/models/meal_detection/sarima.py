@@ -9,7 +9,7 @@ import numpy as np
 from app.errors import Refusal
 from app.glucose.history import Array, History
 from app.glucose.sampling import SEEN_S
-from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from app.glucose.units import DAY_S, MINUTE_S
 from app.models.base import Training, Weights, require
 from app.models.meal_detection.base import Detector
 from app.models.meal_detection.examples import PersonRises
@@ -24,8 +24,8 @@ _MIN_CHANGING_READINGS = 150
 _MAX_ITERATIONS = 20
 _CALIBRATION_SPAN_S = 2 * DAY_S
 # Training joins the ends of some histories into one series, with a gap between them so that none explains the next.
-_TRAINING_SPAN_S = 12 * HOUR_S
-_MAX_TRAINING_PEOPLE = 60
+_TRAINING_SPAN_S = DAY_S
+_MAX_TRAINING_PEOPLE = 30
 _GAP_LAGS = 3 * _SEASON
 
 
@@ -68,7 +68,7 @@ class Sarima(Detector):
         is_in_run = np.logical_and.accumulate(newest_first > 0, axis=1)
         return np.asarray((newest_first * is_in_run).sum(axis=1))
 
-    def _calibrate_scores(self, history: History, rises: Rises) -> Weights:
+    def _calibrate_scores(self, history: History, rises: Rises, strength: float) -> Weights:
         """Scaled to the population's size of surprise, so that the thresholds stay comparable."""
         own = _best_fit(_series(history, _CALIBRATION_SPAN_S))
         ratio = _unit_surprise(own.autocovariance) / _unit_surprise(self.weights.arrays["autocovariance"])
@@ -77,7 +77,8 @@ class Sarima(Detector):
     @classmethod
     def _fit_scores(cls, people: Sequence[PersonRises], training: Training) -> dict[str, Array]:
         gap = np.full(_GAP_LAGS, np.nan)
-        parts = [np.append(_series(person.history, _TRAINING_SPAN_S), gap) for person in people[:_MAX_TRAINING_PEOPLE]]
+        chosen = np.sort(training.rng().permutation(len(people))[:_MAX_TRAINING_PEOPLE])
+        parts = [np.append(_series(people[position].history, _TRAINING_SPAN_S), gap) for position in chosen]
         return {"autocovariance": _best_fit(np.concatenate(parts)).autocovariance}
 
 

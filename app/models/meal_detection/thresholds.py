@@ -16,9 +16,6 @@ from app.models.meal_detection.flagging import flagged_rows
 from app.models.meal_detection.rises import Rises
 
 NORMAL = 1  # its position in a set of thresholds, which is in the order of `base.SENSITIVITIES`
-_FALSE_FLAGS_A_DAY = np.array([0.35, 0.73, 1.8])  # what low, normal and high aim at; tuned
-
-_TYPE_1_SD_MG_DL = 33  # where the condition is not given, a day that swings more than this counts as type 1's
 
 # The ladder runs from the score that the first share of rises exceeds to the one that the second does.
 _LOWEST_RUNG_SHARE = 0.9
@@ -38,7 +35,8 @@ class Group(IntEnum):
 
     TYPE_1 = 0
     OTHERS = 1
-    SLOW = 2  # anyone on a 15-minute sensor
+    SLOW_TYPE_1 = 2  # on a 15-minute sensor, as is the next
+    SLOW_OTHERS = 3
 
 
 class ScoredRises(NamedTuple):
@@ -62,84 +60,87 @@ class GroupThresholds(NamedTuple):
     ladder: Array  # (rungs,)
     rates: Array  # (Group, 2, rungs): the FlagRates of each
     thresholds: Array  # (Group, sensitivities)
+    aims: Array  # (Group, sensitivities): the false flags a day that a calibration leaves in a patient's past log
+    own_share: Array  # (1,): with no log, how far a calibration goes towards the group's number of flags a day
 
 
-class PatientThresholds(NamedTuple):
-    thresholds: Array  # (sensitivities,)
-    group: Group
-    set_by: str  # for people to read
-    days: int  # how many they rest on
-
-
-class _FlagCounts(NamedTuple):
+class FlagCounts(NamedTuple):
     """One person's flags at each rung of the ladder, and the days on which they were counted."""
 
     false: Array
     logged_days: int
     total: Array
     worn_days: int
+    group: Group  # that of their newest rise
 
 
-def groups_of(history: History, rises: Rises) -> Array:
+class PatientThresholds(NamedTuple):
+    thresholds: Array  # (sensitivities,)
+    set_by: str  # for people to read
+    days: int  # how many they rest on
+
+
+def groups_of(rises: Rises) -> Array:
     """The Group of each rise."""
-    if history.condition is None:
-        is_like_type_1 = rises.day_sd_mg_dl > _TYPE_1_SD_MG_DL
-    else:
-        is_like_type_1 = np.full(len(rises.time_s), history.condition == "type1")
-    by_condition = np.where(is_like_type_1, Group.TYPE_1, Group.OTHERS)
-    return np.where(rises.slow, Group.SLOW, by_condition)
+    if_slow = np.where(rises.is_like_type_1, Group.SLOW_TYPE_1, Group.SLOW_OTHERS)
+    if_fast = np.where(rises.is_like_type_1, Group.TYPE_1, Group.OTHERS)
+    return np.where(rises.slow, if_slow, if_fast)
 
 
-def fit_groups(people: Sequence[ScoredRises]) -> GroupThresholds:
-    """A person counts in the group of most of their rises. A group with no one in it takes everyone's rates."""
+def members_by_group(everyones_rises: Sequence[Rises]) -> list[Array]:
+    """The positions of each Group's people, going by most of their rises. A group with no one takes everyone."""
+    main_groups = np.array([np.bincount(groups_of(rises)).argmax() for rises in everyones_rises])
+    members = [np.flatnonzero(main_groups == group) for group in Group]
+    return [each if len(each) else np.arange(len(main_groups)) for each in members]
+
+
+def ladder_of(people: Sequence[ScoredRises]) -> Array:
     shares_above = np.geomspace(_LOWEST_RUNG_SHARE, _HIGHEST_RUNG_SHARE, _RUNGS)
-    ladder = np.unique(np.quantile(np.concatenate([person.scores for person in people]), 1 - shares_above))
-    counts = [_count_flags(person, ladder) for person in people]
-    main_groups = [np.bincount(groups_of(person.history, person.rises)).argmax() for person in people]
-    rates = []
-    for group in Group:
-        members = [each for each, main_group in zip(counts, main_groups, strict=True) if main_group == group]
-        rates.append(_pooled_rates(members or counts))
-    thresholds = [_where_rate_reaches(_FALSE_FLAGS_A_DAY, ladder, each.false) for each in rates]
-    return GroupThresholds(ladder, np.array(rates), np.array(thresholds))
+    return np.unique(np.quantile(np.concatenate([person.scores for person in people]), 1 - shares_above))
 
 
-def fit_patient(patient: ScoredRises, shared: GroupThresholds) -> PatientThresholds:
+def group_rates(people: Sequence[ScoredRises], ladder: Array) -> Array:
+    """(Group, 2, rungs)"""
+    counts = [count_flags(person, ladder) for person in people]
+    members = members_by_group([person.rises for person in people])
+    return np.array([_pooled_rates([counts[position] for position in each]) for each in members])
+
+
+def fit_patient(counts: FlagCounts, shared: GroupThresholds) -> PatientThresholds:
     """By the patient's false flags where they log meals, and else by how many flags they get in all."""
-    group = Group(groups_of(patient.history, patient.rises)[-1])
-    usual = FlagRates(*shared.rates[group])
-    counts = _count_flags(patient, shared.ladder)
-
+    usual = FlagRates(*shared.rates[counts.group])
     logs_meals = counts.logged_days >= max(1, _MIN_LOGGED_SHARE * counts.worn_days)
     if logs_meals:
         false_rates = _rates_with_prior(counts.false, counts.logged_days, usual.false)
-        thresholds = _where_rate_reaches(_FALSE_FLAGS_A_DAY, shared.ladder, false_rates)
-        return PatientThresholds(thresholds, group, "false flags on logged days", counts.logged_days)
+        thresholds = where_rate_reaches(shared.aims[counts.group], shared.ladder, false_rates)
+        return PatientThresholds(thresholds, "false flags on logged days", counts.logged_days)
 
+    of_group = shared.thresholds[counts.group]
     total_rates = _rates_with_prior(counts.total, counts.worn_days, usual.total)
-    usual_flags_a_day = np.interp(shared.thresholds[group], shared.ladder, usual.total)
-    for_usual_flags = _where_rate_reaches(usual_flags_a_day, shared.ladder, total_rates)
-    # Halfway only, since a person may well eat more or less often than others.
-    thresholds = (shared.thresholds[group] + for_usual_flags) / 2
-    return PatientThresholds(thresholds, group, "flags a day", counts.worn_days)
+    usual_flags_a_day = np.interp(of_group, shared.ladder, usual.total)
+    for_usual_flags = where_rate_reaches(usual_flags_a_day, shared.ladder, total_rates)
+    # Part of the way only, since a person may well eat more or less often than others.
+    thresholds = (1 - shared.own_share) * of_group + shared.own_share * for_usual_flags
+    return PatientThresholds(thresholds, "flags a day", counts.worn_days)
 
 
-def _count_flags(person: ScoredRises, ladder: Array) -> _FlagCounts:
+def count_flags(person: ScoredRises, ladder: Array, *, needs_crossing: bool = False) -> FlagCounts:
     history, rises, scores = person
     log = labels.labels_of(history)
     worn_days = labels.worn_days(history)
-    is_false = labels.is_on(log.logged_days, history, rises.time_s) & ~labels.is_logged(log.entries_s, rises.time_s)
+    is_false = labels.is_false(log, history, rises.time_s)
     is_on_worn_day = labels.is_on(worn_days, history, rises.time_s)
-    rows_by_rung = [flagged_rows(rises, scores >= rung) for rung in ladder]
-    return _FlagCounts(
-        false=np.array([is_false[rows].sum() for rows in rows_by_rung]),
+    rows_by_rung = [flagged_rows(rises, scores >= rung, needs_crossing=needs_crossing) for rung in ladder]
+    return FlagCounts(
+        false=np.array([np.count_nonzero(is_false[rows]) for rows in rows_by_rung]),
         logged_days=len(log.logged_days),
-        total=np.array([is_on_worn_day[rows].sum() for rows in rows_by_rung]),
+        total=np.array([np.count_nonzero(is_on_worn_day[rows]) for rows in rows_by_rung]),
         worn_days=len(worn_days),
+        group=Group(groups_of(rises)[-1]),
     )
 
 
-def _pooled_rates(counts: Sequence[_FlagCounts]) -> FlagRates:
+def _pooled_rates(counts: Sequence[FlagCounts]) -> FlagRates:
     return FlagRates(
         false=np.sum([each.false for each in counts], axis=0) / sum(each.logged_days for each in counts),
         total=np.sum([each.total for each in counts], axis=0) / sum(each.worn_days for each in counts),
@@ -151,7 +152,7 @@ def _rates_with_prior(counts: Array, days: int, usual_rates: Array) -> Array:
     return rates
 
 
-def _where_rate_reaches(wanted_rates: Array, ladder: Array, rates: Array) -> Array:
+def where_rate_reaches(wanted_rates: Array, ladder: Array, rates: Array) -> Array:
     """Coming down the ladder, the score at which the rate of flags first reaches each wanted one."""
     rising_rates = np.maximum.accumulate(rates[::-1]) + np.linspace(0, _TIE_BREAK, len(rates))
     return np.asarray(np.interp(wanted_rates, rising_rates, ladder[::-1]))
