@@ -55,7 +55,7 @@ def test_other_tenant_and_other_patient(tenant, stranger, method, path):
     before = tenant.get(f"{PATIENT}/export").text
     for caller in (tenant.for_patient("q"), stranger):
         response = send_example(caller, method, path, id="p", meal_id=meal, dose_id=dose)
-        if method == "PUT" and caller is stranger:
+        if (method, path) == ("PUT", "/v1/patients/{id}") and caller is stranger:
             ok(response)  # the id is free in their own tenant
         else:
             problem(response, 404, "patient_not_found")
