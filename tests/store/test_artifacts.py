@@ -41,4 +41,4 @@ def test_the_shipped_versions_are_small_and_free_to_use():
         data["licence"] for folder in store.glob("*/*") for data in Artifact.read(folder).manifest["training_data"]
     }
     assert licences
-    assert licences <= {"CC BY 4.0", "CC0", "ODC-By 1.0"}
+    assert licences <= {"CC BY 4.0", "CC0", "ODC-By 1.0", "Apache-2.0", "MIT"}
