@@ -89,17 +89,21 @@ def _is_low(moment: Moments) -> bool:
     return bool(moment.glucose_mg_dl[0].round() < LOW_MG_DL)
 
 
-def _without_own_entry(moment: Moments, meal: PlannedMeal) -> Moments:
-    """A log does not say how fast a meal is. Where that is given, the meal replaces its entry of the last minutes."""
-    history, at_s = moment.history, moment.at_s[0]
-    is_just_logged = history.meal_times_s >= at_s - JUST_LOGGED_S
-    if meal.absorption is None or meal.carbs_g < history.carbs_g[is_just_logged].sum():
-        return moment
-    return replace(moment, history=replace(history, meals=history.meals[~is_just_logged]))
+def _just_logged_g(moment: Moments) -> float:
+    """An entry of the last five minutes is taken to be the meal that is asked about."""
+    at_s = moment.at_s[0]
+    return float(moment.history.between(at_s - JUST_LOGGED_S, at_s).carbs_g.sum())
+
+
+def _without_just_logged(moment: Moments) -> Moments:
+    history = moment.history
+    is_earlier = history.meal_times_s < moment.at_s[0] - JUST_LOGGED_S
+    return replace(moment, history=replace(history, meals=history.meals[is_earlier]))
 
 
 def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95) -> Response:
-    moment = _without_own_entry(moment, meal)
+    if meal.absorption is not None and meal.carbs_g >= _just_logged_g(moment):
+        moment = _without_just_logged(moment)  # a log does not say how fast a meal is, so this replaces its entry
     prediction = models.responder.predict_named(moment, meal.nutrients, meal.namesakes_s, models.meal_calibration)
     usual = response_of(prediction, float(moment.glucose_mg_dl[0]), level)
     plain = _plain_forecast(models, moment, usual, level)
@@ -110,12 +114,13 @@ def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95
     if meal.insulin == "logged" and (on_insulin or _is_low(moment)):
         response = Response(logged.points, _chance_above_180(logged.points, prediction, level), meals_learned=0)
     else:
-        points = usual.points
-        if not models.responder.is_first_design:  # those versions keep the numbers that they gave
-            points = _not_under(points, plain)
-        points = _on_usual_insulin(moment, meal, points, plain, level)
-        if logged.lacks_carbs and not models.responder.is_first_design:
-            points = _not_over(points, _not_under(logged.points, plain))
+        if models.responder.is_first_design:  # those versions keep the numbers that they gave
+            points = _on_usual_insulin(moment, meal, usual.points, plain, level)
+        else:
+            no_food = _plain_forecast(models, _without_just_logged(moment), usual, level)
+            points = _on_usual_insulin(moment, meal, _not_under(usual.points, no_food), plain, level)
+            if logged.lacks_carbs:
+                points = _not_over(points, _not_under(logged.points, no_food))
         response = usual
         if not np.array_equal(points, usual.points):
             response = replace(usual, points=points, p_above_180=_chance_above_180(points, prediction, level))
@@ -123,9 +128,11 @@ def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95
     return replace(response, notices=[*warned, *response.notices])
 
 
-def _not_under(points: Array, plain: Array) -> Array:
-    """Two models' errors must not make food seem to lower glucose."""
-    return _moved_to(points, np.maximum(points[:, GLUCOSE], plain[:, GLUCOSE]))
+def _not_under(points: Array, no_food: Array) -> Array:
+    """Food must not seem to lower glucose. The band keeps its bottom, as the dose that goes with it may."""
+    raised = _moved_to(points, np.maximum(points[:, GLUCOSE], no_food[:, GLUCOSE]))
+    raised[:, LOWER] = points[:, LOWER]
+    return raised
 
 
 def _not_over(points: Array, logged: Array) -> Array:
@@ -222,9 +229,9 @@ def _lacks_carbs(centre: Array, effects: Effects) -> bool:
 
 
 def _rise(moment: Moments, meal: PlannedMeal, refinement: Refinement, *, cleared: bool) -> Array:
-    """(MINUTES,): what the meal adds. An entry of the last five minutes is this meal, and is in the curve already."""
+    """(MINUTES,): what the meal adds, beyond the part that was just logged and is in the curve already."""
     history, at_s = moment.history, moment.at_s[0]
-    carbs_g = max(meal.carbs_g - history.between(at_s - JUST_LOGGED_S, at_s).carbs_g.sum(), 0.0)
+    carbs_g = max(meal.carbs_g - _just_logged_g(moment), 0.0)
     sugar_g = 0.0
     if meal.absorption == "fast":
         sugar_g = carbs_g
