@@ -19,6 +19,9 @@ from app.models.meal_detection.thresholds import (
 _MAX_FALSE_FLAGS_A_DAY = np.array([0.5, 1.0, 2.0])  # for low, normal and high
 # Other people will have other rates, so it is the one-sided 95% bound of a group's rate that has to keep the limit.
 _STANDARD_ERRORS_OF_ROOM = 1.645
+# So few people are likely to come from one study or clinic, and agree more with one another than with strangers.
+_FEW_PEOPLE = 12
+_SHARE_OF_LIMIT_IF_FEW = 0.8
 
 
 class Tally(NamedTuple):
@@ -57,7 +60,8 @@ def allowed(people: Sequence[ScoredRises], thresholds: Sequence[Array]) -> Allow
     found = []
     for positions in members_by_group([person.rises for person in people]):
         members = [tallies[position] for position in positions]
-        loosest = where_rate_reaches(_MAX_FALSE_FLAGS_A_DAY, every_step[::-1], false_rate_bound(members)[::-1])
+        max_rates = _MAX_FALSE_FLAGS_A_DAY * (_SHARE_OF_LIMIT_IF_FEW if len(members) <= _FEW_PEOPLE else 1.0)
+        loosest = where_rate_reaches(max_rates, every_step[::-1], false_rate_bound(members)[::-1])
         steps.append(loosest)
         found.append(np.interp(loosest[NORMAL], every_step, np.sum([each.found for each in members], axis=0)))
     return Allowed(np.array(steps), np.array(found))
