@@ -8,7 +8,7 @@ from pydantic import Field
 from app.glucose.history import History
 from app.glucose.units import DAY_S
 from app.models.meal_detection import labels
-from app.models.meal_detection.base import LEAD_IN_S, Detector, Sensitivity
+from app.models.meal_detection.base import LEAD_IN_S, NO_CALIBRATION, Detector, Sensitivity
 from app.services import periods
 from app.services.answers import Answer, ModelUsed, Prediction, warnings_of
 from app.services.context import Context
@@ -85,7 +85,7 @@ def _flags(
             onset=to_time(raised.onset_s.item(row)),
             probability=round(raised.probability.item(row), 3),
             logged=logged.item(row),
-            personal=raised.calibration.item(row) >= 0,
+            personal=raised.calibration.item(row) != NO_CALIBRATION,
         )
         for row, detected_s in enumerate(raised.detected_s.tolist())
         if detected_s >= period.start_s

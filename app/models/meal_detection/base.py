@@ -28,7 +28,7 @@ SENSITIVITIES: tuple[Sensitivity, ...] = get_args(Sensitivity)
 LEAD_IN_S = 2 * DAY_S  # a day for the inputs, and one for earlier flags, which hold later ones back
 Calibrations = Sequence[tuple[float, Weights]]  # each applies to the readings after its time, and the times rise
 
-_NO_CALIBRATION = -1
+NO_CALIBRATION = -1
 # As the API shows them.
 _GROUP_NAMES = {
     Group.TYPE_1: "type1",
@@ -179,7 +179,7 @@ def _spans(in_force: Array, calibrations: Calibrations) -> Iterator[tuple[slice,
     """The runs of rises that share a calibration, each with it."""
     for position in np.unique(in_force):
         span = slice(in_force.searchsorted(position), in_force.searchsorted(position, "right"))
-        if position == _NO_CALIBRATION:
+        if position == NO_CALIBRATION:
             yield span, None
         else:
             _from_s, calibration = calibrations[position]

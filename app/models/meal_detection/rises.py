@@ -115,7 +115,7 @@ def rises_of(history: History) -> Rises:
 
 @kernel
 def _find(time_s: Array, glucose: Array) -> _Found:
-    """Rises among unbroken readings that are neither a calibration step nor the rebound from lying on the sensor."""
+    """Rises among unbroken readings that are neither a sensor step nor the rebound from lying on the sensor."""
     readings = np.empty(len(time_s), np.int64)
     valleys = np.empty(len(time_s), np.int64)
     slow = np.empty(len(time_s), np.bool_)
