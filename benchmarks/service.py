@@ -32,10 +32,11 @@ from tests.support import iso, meals_of, ok, readings_of
 PATIENTS = 1000
 NAMES = [f"p{index}" for index in range(1, PATIENTS + 1)]
 FORECASTS = [f"/v1/patients/{name}/forecast" for name in NAMES]
-# In time order, so that patients' rows interleave on disk as live ones do.
+# In time order, so that patients' rows interleave on disk as live ones do. The clock moves between two loads,
+# so they may overlap by a reading.
 _READINGS = """INSERT INTO readings SELECT p.id, r.time, r.glucose_mg_dl + p.id % 40, 0 FROM patients p, readings r
     WHERE r.patient_id = :source AND p.id <= 1000 AND r.time > now() - make_interval(days => :older)
-    AND r.time <= now() - make_interval(days => :newer) ORDER BY r.time"""
+    AND r.time <= now() - make_interval(days => :newer) ORDER BY r.time ON CONFLICT DO NOTHING"""
 _CALIBRATIONS = """INSERT INTO calibrations
     (patient_id, base_version, data_until, kind, method, version, manifest, arrays)
     SELECT p.id, base_version, data_until, kind, method, version || p.id, manifest, arrays
