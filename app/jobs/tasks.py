@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import procrastinate
 
+from app.jobs.outcomes import InsistentJobManager
 from app.services import calibration, jobs, sensor_calibration, training
 from app.services.context import Context
 from app.store.jobs import Job
@@ -31,6 +32,7 @@ def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
         conninfo=context.database.conninfo, min_size=1, max_size=4, timeout=10, reconnect_timeout=2
     )
     app = procrastinate.App(connector=connector)
+    app.job_manager = InsistentJobManager(connector, stopping)
 
     @app.task(name="calibrate", queue="calibrate", retry=_RETRY)
     def calibrate(job_id: int) -> None:
