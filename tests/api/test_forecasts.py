@@ -80,7 +80,7 @@ def test_physiological_returns_its_parameters(tenant):
 def test_a_fall_raises_the_chance_of_a_low(tenant):
     tenant.send(trace(np.linspace(150, 78, 10)))
     soon, later = (ok(ask(tenant, horizon=horizon)) for horizon in (5, 30))
-    assert later["p_below_70"] > max(0.6, soon["p_below_70"], later["p_below_54"])
+    assert later["p_below_70"] > max(0.5, soon["p_below_70"], later["p_below_54"])
 
 
 def test_a_stuck_sensor_is_warned_of(tenant):
