@@ -9,10 +9,11 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-import psycopg
 from procrastinate.connector import BaseConnector
 from procrastinate.exceptions import ConnectorException
 from procrastinate.manager import JobManager
+
+from app.store.database import UNREACHABLE
 
 _PAUSE_S = 0.5
 
@@ -34,6 +35,6 @@ class InsistentJobManager(JobManager):
             try:
                 return await write()
             except ConnectorException as error:
-                if self._stopping.is_set() or not isinstance(error.__cause__, psycopg.OperationalError):
+                if self._stopping.is_set() or not isinstance(error.__cause__, UNREACHABLE):
                     raise
             await asyncio.sleep(_PAUSE_S)
