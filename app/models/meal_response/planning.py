@@ -98,6 +98,8 @@ def _just_logged_g(moment: Moments) -> float:
 def _without_just_logged(moment: Moments) -> Moments:
     history = moment.history
     is_earlier = history.meal_times_s < moment.at_s[0] - JUST_LOGGED_S
+    if is_earlier.all():
+        return moment
     return replace(moment, history=replace(history, meals=history.meals[is_earlier]))
 
 
@@ -117,7 +119,8 @@ def plan(models: Models, moment: Moments, meal: PlannedMeal, level: float = 0.95
         if models.responder.is_first_design:  # those versions keep the numbers that they gave
             points = _on_usual_insulin(moment, meal, usual.points, plain, level)
         else:
-            no_food = _plain_forecast(models, _without_just_logged(moment), usual, level)
+            unfed = _without_just_logged(moment)
+            no_food = plain if unfed is moment else _plain_forecast(models, unfed, usual, level)
             points = _on_usual_insulin(moment, meal, _not_under(usual.points, no_food), plain, level)
             if logged.lacks_carbs:
                 points = _not_over(points, _not_under(logged.points, no_food))
