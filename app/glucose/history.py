@@ -47,6 +47,8 @@ class History:
     basal_doses: Array = field(default_factory=lambda: np.empty((0, 2)))
     # The times of food or drink that was logged with no amount. Only meal detection can learn from these.
     unmeasured_meal_times_s: Array = field(default_factory=lambda: np.empty(0))
+    # The times at which two apps' traces of the sensor differed. The readings here follow one of them.
+    disputed_s: Array = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         """The number of readings."""
@@ -88,6 +90,7 @@ class History:
             boluses=self.boluses[span(self.bolus_times_s)],
             basal_doses=self.basal_doses[span(self.basal_doses[:, TIME])],
             unmeasured_meal_times_s=self.unmeasured_meal_times_s[span(self.unmeasured_meal_times_s)],
+            disputed_s=self.disputed_s[span(self.disputed_s)],
         )
 
     def until(self, at_s: float) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.compiled import kernel
 from app.errors import Notice, Refusal
-from app.glucose import faults
+from app.glucose import faults, sources
 from app.glucose.history import Array, History
 from app.glucose.sampling import SLOW_SENSOR_S, interval_s
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S, SENSOR_HIGH_MG_DL, SENSOR_RANGE_MG_DL
@@ -26,7 +26,7 @@ _MIN_GAP_S = 17 * MINUTE_S
 _MIN_SLOW_SENSOR_GAP_S = 25 * MINUTE_S
 _WIDE_RANGE_TOP_MG_DL = 500.0  # some sensors go on to here
 
-_RECENT_GAP, _AT_LIMIT, _OLD_READING = 8, 16, 32  # bits, after those of the sensor's faults
+_RECENT_GAP, _AT_LIMIT, _OLD_READING, _SOURCES_DISAGREE = 8, 16, 32, 64  # bits, after those of the sensor's faults
 _NOTICES = faults.NOTICES | {
     _RECENT_GAP: Notice("recent_gap", "Readings are missing from the last half hour, so the trend is less sure."),
     _AT_LIMIT: Notice(
@@ -35,6 +35,7 @@ _NOTICES = faults.NOTICES | {
     _OLD_READING: Notice(
         "old_reading", "The newest reading is about ten minutes old or more, so glucose may have changed since."
     ),
+    _SOURCES_DISAGREE: sources.DISAGREE,
 }
 
 
@@ -88,7 +89,10 @@ class Moments:
 def moments_of(history: History, at_s: Array) -> Moments:
     """Each moment with its verdict, whether or not it can be answered."""
     day_fraction = history.day_fraction(at_s)
-    return Moments(history, at_s, day_fraction, *_inspect(history.time_s, history.glucose_mg_dl, at_s, day_fraction))
+    moments = Moments(history, at_s, day_fraction, *_inspect(history.time_s, history.glucose_mg_dl, at_s, day_fraction))
+    if len(history.disputed_s):
+        moments.warnings[sources.is_disputed_at(history.disputed_s, at_s)] |= _SOURCES_DISAGREE
+    return moments
 
 
 def ready_moments(history: History, at_s: Array | None = None) -> Moments:

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from app.errors import Notice, Refusal
-from app.glucose import consensus
+from app.glucose import consensus, sources
 from app.glucose.sampling import durations_s, wear
 from app.glucose.units import DAY_S, Unit
 from app.services import periods
@@ -42,6 +42,8 @@ def summarise(connection: Connection, patient: Patient, period: Period, unit: Un
     notices = []
     if worn < _MIN_WEAR or end_s - start_s < _MIN_PERIOD_S:
         notices.append(_SHORT_RECORD)
+    if len(history.disputed_s):
+        notices.append(sources.DISAGREE)
     return Summary(
         start=to_time(start_s),
         end=to_time(end_s),

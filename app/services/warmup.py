@@ -7,7 +7,7 @@ from typing import cast
 
 from numba.core import event
 
-from app.glucose import consensus, merging
+from app.glucose import consensus, merging, sources
 from app.glucose.history import History
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
@@ -57,6 +57,7 @@ def _call_every_kernel(registry: Registry) -> None:
     """Only the types of the arguments matter here, and no result is used."""
     history = simulate(_AT_S - _HISTORY_S, _AT_S).with_bolus(_AT_S, 1.0)
     merging.classify(history.time_s, history.glucose_mg_dl, history.time_s, history.time_s, history.glucose_mg_dl)
+    sources.follow_one(history.time_s, history.glucose_mg_dl)
     consensus.measures(history, "mg/dL")
     files.read(io.BytesIO(b'[{"time": 0, "glucose": 100}]'))
     for kind, methods in catalog.METHODS.items():

@@ -5,6 +5,7 @@ from typing import LiteralString, NamedTuple
 
 import numpy as np
 
+from app.glucose import sources
 from app.glucose.history import NUTRIENTS, Array, Condition, History, Therapy
 from app.store.database import Connection, Database, driver, to_time
 from app.store.patients import Patient, therapy_of
@@ -157,10 +158,21 @@ def _history(
     weight_kg: float | None,
     therapy: Therapy | None,
 ) -> History:
-    time_s, glucose_mg_dl = _unpack_readings(readings)
+    time_s, glucose_mg_dl, disputed_s = sources.follow_one(*_unpack_readings(readings))
     meal_rows = _unpack_meals(meals)
     boluses, basal_doses = _unpack_doses(doses)
-    return History(time_s, glucose_mg_dl, meal_rows, boluses, timezone, condition, weight_kg, therapy, basal_doses)
+    return History(
+        time_s,
+        glucose_mg_dl,
+        meal_rows,
+        boluses,
+        timezone,
+        condition,
+        weight_kg,
+        therapy,
+        basal_doses,
+        disputed_s=disputed_s,
+    )
 
 
 def _unpack_doses(packed: bytes | None) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.errors import Notice, Refusal
-from app.glucose import faults
+from app.glucose import faults, sources
 from app.glucose.history import History
 from app.glucose.sampling import wear
 from app.glucose.units import WEEK_S
@@ -93,6 +93,8 @@ def _notices(week: History) -> list[Notice]:
     notices = []
     if faults.stuck_share(week.time_s, week.glucose_mg_dl) >= _MIN_STUCK_SHARE:
         notices.append(_STUCK)
+    if len(week.disputed_s):
+        notices.append(sources.DISAGREE)
     if week.condition != "type1":
         notices.append(_NOT_TYPE_1)
     return notices
