@@ -18,6 +18,8 @@ from app.store.sensors import StoredSensor
 
 Result = TypeVar("Result")
 
+_NO_TENANT = 0  # requests that need no key take their turns as one tenant
+
 
 class Call:
     def __init__(self, request: Request) -> None:
@@ -41,7 +43,10 @@ class Call:
 
     @contextmanager
     def write_patient(self, name: str) -> Iterator[tuple[Connection, Patient]]:
-        """A patient whom the key may see, locked in a transaction that commits when the block ends."""
+        """A patient whom the key may see, locked in a transaction that commits when the block ends.
+
+        If someone else holds the lock, the route is run again from its start once they are done.
+        """
         with self.transaction() as connection:
             yield connection, patients.get(connection, self.access, name, lock=True)
 
@@ -56,8 +61,13 @@ class Call:
             yield connection, sensors.get(connection, self.access.require_tenant(), name)
 
     async def run_in(self, lane: Lane, work: Callable[[], Result]) -> Result:
-        """Run heavy work off the event loop."""
-        return await self.runtime.lanes.run(lane, work)
+        """Run work off the event loop, in the tenant's turn."""
+        tenant_id = _NO_TENANT if self.caller is None else self.access.tenant_id
+        return await self.runtime.lanes.run(lane, tenant_id, work)
+
+    async def find_patient(self, name: str) -> Patient:
+        """As `patient`, for a route that is async."""
+        return await self.run_in(Lane.QUICK, lambda: self.patient(name))
 
 
 async def _current_call(request: Request) -> Call:

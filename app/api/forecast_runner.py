@@ -53,10 +53,11 @@ class ForecastRunner:
         return [outcomes.get(name) or patients.not_found(name) for name in names]
 
     async def _compute(self, group: _Group, names: list[str]) -> dict[str, Outcome]:
-        gathered = await forecasts.gather(self._context, group.tenant_id, group.question, names)
+        async with self._lanes.async_query(group.tenant_id):
+            gathered = await forecasts.gather(self._context, group.tenant_id, group.question, names)
         answer = partial(forecasts.answer, self._context, self._served, gathered)
         if group.question.method.is_slow:
-            return await self._lanes.run(Lane.FITS, answer)
+            return await self._lanes.run(Lane.FITS, group.tenant_id, answer)
         if len(gathered.patients) > _MAX_PATIENTS_ON_THE_LOOP or forecasts.needs_loading(self._context, gathered):
-            return await self._lanes.run(Lane.BATCHES, answer)
+            return await self._lanes.run(Lane.BATCHES, group.tenant_id, answer)
         return answer()  # the usual forecast costs less than a hop to a thread would

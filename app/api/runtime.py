@@ -20,7 +20,7 @@ class Runtime:
         self.demo_key = demo_key
         self.metrics = Metrics()
         self.served = ServedLog()
-        self.lanes = Lanes(context.settings.max_slow_requests)
+        self.lanes = Lanes(context.database, context.settings.max_slow_requests)
         self.forecasts = ForecastRunner(context, self.lanes, self.served)
 
     @asynccontextmanager

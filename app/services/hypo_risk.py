@@ -107,6 +107,12 @@ def refresh_due(context: Context) -> None:
             patients.mark_risk_due(connection, patient.id, wait=_REFRESH_AFTER)
 
 
+def is_stored(at_s: float | None, method: str | None) -> bool:
+    """Workers keep the present risk by the default method."""
+    is_default_method = catalog.method_class(RiskModel.kind, method) is catalog.method_class(RiskModel.kind)
+    return is_default_method and at_s is None
+
+
 def ranking(
     context: Context,
     connection: Connection,
@@ -116,8 +122,7 @@ def ranking(
     paging: PageRequest[Rank],
 ) -> Page[Ranked]:
     """From the stored risks. Another moment or method has none, and is worked out on the spot."""
-    is_default_method = catalog.method_class(RiskModel.kind, method) is catalog.method_class(RiskModel.kind)
-    if is_default_method and at_s is None:
+    if is_stored(at_s, method):
         stored = risks.ranking(connection, access, after=paging.after, limit=paging.fetch_limit)
         ranked = [_ranked(risk) for risk in stored]
     else:

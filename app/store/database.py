@@ -62,8 +62,8 @@ class Database:
             "postgresql+psycopg://",
             creator=self._connect,
             pool_pre_ping=True,
-            pool_size=5,
-            max_overflow=15,
+            pool_size=8,
+            max_overflow=-1,  # no limit: the API's lanes and a worker's duties bound the threads that ask
             hide_parameters=True,
         )
         self._pool: AsyncConnectionPool[psycopg.AsyncConnection[Any]] | None = None

@@ -7,14 +7,28 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from app.errors import NotFound
+from app.errors import NotFound, TooMany
 from app.glucose.history import Condition, Therapy
 from app.store.access import Access
-from app.store.database import Connection, to_time
+from app.store.database import Connection, Database, to_time
 from app.store.rows import Select, all_records, first_record
 from app.store.tables import keys, patients
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:@+|=-]{0,127}$"  # of a patient or a sensor
+
+_IS_LOCKED = """
+    SELECT EXISTS (SELECT FROM patients WHERE id = %(patient)s)
+        AND NOT EXISTS (SELECT FROM patients WHERE id = %(patient)s FOR NO KEY UPDATE SKIP LOCKED)"""
+_RETRY_AFTER_S = 10
+
+
+class PatientBusy(TooMany):
+    """Another writer holds the patient's lock."""
+
+    def __init__(self, patient_id: int) -> None:
+        detail = "Another upload or change of this patient is still under way. Try again shortly."
+        super().__init__("busy", detail, retry_after_s=_RETRY_AFTER_S)
+        self.patient_id = patient_id
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,14 +78,19 @@ def not_found(name: str) -> NotFound:
 
 
 def get(connection: Connection, access: Access, name: str, *, lock: bool = False) -> Patient:
-    """Whoever writes a patient's records takes the lock, so that two uploads of the same data take turns."""
-    query = _visible(access).where(patients.c.name == name)
-    if lock:
-        query = query.with_for_update(key_share=True)
-    patient = first_record(Patient, connection.execute(query))
+    """Whoever writes a patient's records takes the lock, so that two uploads of the same data take turns.
+
+    It is never waited for here, since that would hold a connection. PatientBusy says that someone else has it.
+    """
+    patient = _locked(connection, access, name) if lock else _find(connection, access, name)
     if patient is None:
         raise not_found(name)
     return patient
+
+
+async def is_locked(database: Database, patient_id: int) -> bool:
+    ((is_held,),) = await database.fetch(_IS_LOCKED, {"patient": patient_id})
+    return bool(is_held)
 
 
 def lock_by_id(connection: Connection, patient_id: int) -> Patient | None:
@@ -98,6 +117,7 @@ def put(connection: Connection, access: Access, name: str, details: Details, *, 
     """Make a patient or replace their details, and lock them."""
     if not access.sees(name):
         raise not_found(name)
+    _locked(connection, access, name)
     values = asdict(details)
     if mark_simulated:
         values["simulated"] = True
@@ -140,6 +160,18 @@ def mark_all_outdated(connection: Connection, tenant_id: int) -> None:
 
 def _visible(access: Access) -> Select:
     return sa.select(patients).where(access.sees_rows(patients))
+
+
+def _find(connection: Connection, access: Access, name: str) -> Patient | None:
+    return first_record(Patient, connection.execute(_visible(access).where(patients.c.name == name)))
+
+
+def _locked(connection: Connection, access: Access, name: str) -> Patient | None:
+    query = _visible(access).where(patients.c.name == name).with_for_update(key_share=True, skip_locked=True)
+    patient = first_record(Patient, connection.execute(query))
+    if patient is None and (skipped := _find(connection, access, name)):
+        raise PatientBusy(skipped.id)
+    return patient
 
 
 def _update(connection: Connection, patient_id: int, **values: Any) -> None:

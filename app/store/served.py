@@ -17,7 +17,7 @@ POINT_VALUES = ("glucose", "lower", "upper")  # of each step, in mg/dL
 _PACKED = "<f4"
 
 # The arrays are the fields of NewForecast, in order. The lock makes a patient who is being deleted drop out of the
-# join, rather than fail the others' rows.
+# join, rather than fail or hold up the others' rows.
 _ADD = """
     INSERT INTO served_forecasts (patient_id, method, last_reading, level, horizon_min, at, version, last_mg_dl, points)
     SELECT p.id, method, to_timestamp(last_s), level, horizon, to_timestamp(at_s), version, last_mg_dl, points
@@ -25,7 +25,7 @@ _ADD = """
         %b::float8[], %b::bytea[]) AS s(patient_id, method, last_s, level, horizon, at_s, version, last_mg_dl, points)
     JOIN patients p ON p.id = s.patient_id
     ORDER BY p.id, method, to_timestamp(last_s), level, horizon
-    FOR KEY SHARE OF p
+    FOR KEY SHARE OF p SKIP LOCKED
     ON CONFLICT DO NOTHING"""
 
 

@@ -7,9 +7,8 @@ write their answers with orjson, past FastAPI's validation.
 from dataclasses import dataclass
 from typing import Annotated, cast
 
-import anyio
 import orjson
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import Query, Request, Response
 from pydantic import BaseModel, Field
 
 from app.api import problems, times
@@ -26,13 +25,14 @@ from app.api.params import (
     UnitName,
     example,
 )
+from app.api.routing import Router
 from app.errors import GlycastError
 from app.models import catalog
 from app.models.forecast.base import Forecaster
 from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
 from app.services.forecasts import Forecast, Question
 
-router = APIRouter(prefix="/v1", tags=["predictions"])
+router = Router(prefix="/v1", tags=["predictions"])
 MAX_PATIENTS = 1000
 
 
@@ -80,7 +80,7 @@ async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], 
     call = Call(request)
     timezone = "UTC"
     if query.at is not None and times.is_local("at", query.at):  # only then is the patient worth a query
-        patient = await anyio.to_thread.run_sync(call.patient, id)
+        patient = await call.find_patient(id)
         timezone = patient.timezone
     method = _method(query)
     at_s = None if query.at is None else times.moment_s("at", query.at, timezone)

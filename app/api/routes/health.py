@@ -1,11 +1,12 @@
 """For load balancers and monitoring. No key is needed, and no patient data is shown."""
 
-from fastapi import APIRouter, Response
+from fastapi import Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from app.api.call import CurrentCall
+from app.api.routing import Router
 
-router = APIRouter(tags=["operations"])
+router = Router(tags=["operations"])
 
 
 @router.get("/healthz")

@@ -1,16 +1,15 @@
 """The risk of a serious low in the next seven days."""
 
-from fastapi import APIRouter
-
 from app.api import times
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import AtQuery, MethodQuery, PageQuery, PatientId
+from app.api.routing import Router
 from app.services import hypo_risk
 from app.services.hypo_risk import BY_RANK, Ranked, Risk
 from app.services.paging import Page
 
-router = APIRouter(prefix="/v1", tags=["predictions"])
+router = Router(prefix="/v1", tags=["predictions"])
 
 
 @router.get("/patients/{id}/hypo-risk")
@@ -37,4 +36,4 @@ async def rank_patients(
         with call.context.database.snapshot() as connection:
             return hypo_risk.ranking(call.context, connection, call.access, at_s, method, paging)
 
-    return await call.run_in(Lane.REPORTS, answer)
+    return await call.run_in(Lane.QUICK if hypo_risk.is_stored(at_s, method) else Lane.REPORTS, answer)

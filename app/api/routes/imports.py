@@ -3,19 +3,19 @@
 from functools import partial
 from typing import Annotated
 
-import anyio
-from fastapi import APIRouter, Query, Request
+from fastapi import Query, Request
 from pydantic import Field
 
 from app.api import uploads
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import Body, PatientId, Timezone, UnitName
+from app.api.routing import Router
 from app.ingest.settling.settle import DateOrder
 from app.services import imports
 from app.services.imports import Hints, ImportReport
 
-router = APIRouter(prefix="/v1/patients/{id}", tags=["records"])
+router = Router(prefix="/v1/patients/{id}", tags=["records"])
 
 _BODY = uploads.described("text/csv", {"type": "string"}, "time,glucose (mg/dL)\n2025-03-14 09:00,112\n")
 
@@ -33,7 +33,7 @@ async def import_file(
     id: PatientId, query: Annotated[ImportOptions, Query()], request: Request, call: CurrentCall
 ) -> ImportReport:
     """The format is told from the content. All of the file is stored but the rows that the report names, or none."""
-    await anyio.to_thread.run_sync(call.patient, id)  # so that no file is received for an unknown patient
+    await call.find_patient(id)  # so that no file is received for an unknown patient
     async with uploads.upload(request, query) as (file, options):
         hints = Hints(
             timezone=options.timezone, unit=options.unit, date_order=options.date_order, encoding=options.encoding

@@ -2,18 +2,19 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import Query
 from pydantic import Field
 
 from app.api.call import CurrentCall
 from app.api.params import MAX_METHOD_LENGTH, Body, Name, PageQuery, RowId, example
+from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.services import queueing
 from app.services.paging import BY_ID, Page
 from app.services.queueing import JobOut, JobRequest
 from app.store.jobs import JobFilter, JobKind, JobStatus
 
-router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+router = Router(prefix="/v1/jobs", tags=["jobs"])
 
 
 class JobIn(Body):

@@ -2,18 +2,19 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import Query
 
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import MethodQuery, PageQuery, PatientId
+from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.models.meal_detection.base import Sensitivity
 from app.services import meal_flags
 from app.services.meal_flags import Flags, Question
 from app.services.paging import BY_TIME
 
-router = APIRouter(prefix="/v1/patients/{id}", tags=["predictions"])
+router = Router(prefix="/v1/patients/{id}", tags=["predictions"])
 
 
 @router.get("/meal-flags")

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from fastapi import APIRouter, Query
+from fastapi import Query
 from pydantic import Field, model_validator
 
 from app.api import times
@@ -20,6 +20,7 @@ from app.api.params import (
     UnitQuery,
     example,
 )
+from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.models import catalog
 from app.models.meal_response.planning import Insulin
@@ -30,7 +31,7 @@ from app.services.meal_responses import MealResponses
 from app.services.nutrients import Nutrients
 from app.services.paging import BY_TIME
 
-router = APIRouter(prefix="/v1/patients/{id}", tags=["predictions"])
+router = Router(prefix="/v1/patients/{id}", tags=["predictions"])
 _MAX_NAME_LENGTH = 500  # as of a logged meal
 
 

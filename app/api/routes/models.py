@@ -2,18 +2,19 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Path
+from fastapi import Path
 from pydantic import Field
 
 from app.api.call import CurrentCall
 from app.api.params import Body, Name, PageQuery, PatientId
+from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.services import calibration, versions
 from app.services.calibration import Calibrations
 from app.services.paging import Page
 from app.services.versions import BY_KIND_AND_AGE, ModelKind, Version
 
-router = APIRouter(prefix="/v1", tags=["models"])
+router = Router(prefix="/v1", tags=["models"])
 
 
 class Activation(Body):

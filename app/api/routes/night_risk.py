@@ -1,15 +1,14 @@
 """The risk of a low in the night ahead."""
 
-from fastapi import APIRouter
-
 from app.api import times
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import AtQuery, MethodQuery, PatientId, UnitQuery
+from app.api.routing import Router
 from app.services import night_risk
 from app.services.night_risk import NightRisk
 
-router = APIRouter(prefix="/v1", tags=["predictions"])
+router = Router(prefix="/v1", tags=["predictions"])
 
 
 @router.get("/patients/{id}/night-risk")

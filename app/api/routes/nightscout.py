@@ -11,10 +11,11 @@ from typing import Annotated, TypedDict
 
 import anyio
 import orjson
-from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi import Path, Query, Request, Response
 
 from app.api import nightscout_requests, openapi
 from app.api.call import Call, CurrentCall
+from app.api.routing import Router
 from app.ingest.formats.nightscout import ID_PATTERN
 from app.services.nightscout import reading, writing
 from app.services.nightscout.documents import Document, SgvEntry, Treatment
@@ -22,7 +23,7 @@ from app.settings import MB
 from app.store.database import Connection, to_time
 from app.store.patients import Patient
 
-router = APIRouter(prefix="/api/v1", tags=["nightscout"])
+router = Router(prefix="/api/v1", tags=["nightscout"])
 
 Count = Annotated[int, Query(ge=1, description="No more than 50,000 are given.")]
 TreatmentId = Annotated[str, Path(pattern=f"^{ID_PATTERN}$", examples=["5f1e2d3c4b5a697887960504"])]

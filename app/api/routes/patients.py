@@ -4,13 +4,14 @@ import tempfile
 from collections.abc import Iterator
 from typing import IO, Annotated, Literal
 
-from fastapi import APIRouter, Query, Request
+from fastapi import Query, Request
 from fastapi.responses import StreamingResponse
 from pydantic import Field
 
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import Body, PageQuery, PatientId, Timezone, UnitQuery, example
+from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.glucose.history import Condition
 from app.services import patients
@@ -20,7 +21,7 @@ from app.services.patients import PatientOut
 from app.settings import MB
 from app.store.patients import Details
 
-router = APIRouter(prefix="/v1/patients", tags=["patients"])
+router = Router(prefix="/v1/patients", tags=["patients"])
 
 _EXPORT_WRITERS = {"json": as_json.write, "csv": as_csv.write}
 _EXPORT_MEDIA_TYPES = {"json": "application/json", "csv": "text/csv"}

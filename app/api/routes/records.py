@@ -3,11 +3,12 @@
 import time
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Query
+from fastapi import Query
 from pydantic import BaseModel, Field, SkipValidation
 
 from app.api.call import CurrentCall
 from app.api.params import Body, PageQuery, PatientId, RowId, UnitName, UnitQuery, example
+from app.api.routing import Router
 from app.api.times import PeriodParams, PeriodQuery
 from app.services import batches, records
 from app.services.batches import MAX_BATCH, EntryReport, Report
@@ -15,7 +16,7 @@ from app.services.paging import BY_TIME, Page
 from app.services.records import Deleted, Dose, Meal, Readings
 from app.store.entries import DoseKind
 
-router = APIRouter(prefix="/v1/patients/{id}", tags=["records"])
+router = Router(prefix="/v1/patients/{id}", tags=["records"])
 
 
 class ReadingIn(BaseModel):

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import Query
 
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
@@ -16,6 +16,7 @@ from app.api.params import (
     PatientId,
     UnitQuery,
 )
+from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
 from app.services import accuracy, summary
@@ -23,7 +24,7 @@ from app.services.accuracy import BY_TIME_AND_SOURCE, Accuracy, Question
 from app.services.past_forecasts import Source
 from app.services.summary import Summary
 
-router = APIRouter(prefix="/v1/patients/{id}", tags=["reports"])
+router = Router(prefix="/v1/patients/{id}", tags=["reports"])
 
 Horizon = Annotated[int, Query(ge=STEP_MIN, le=MAX_HORIZON_MIN, multiple_of=STEP_MIN, description="Of `items`.")]
 Level = Annotated[float, Query(ge=MIN_LEVEL, le=MAX_LEVEL, description="Of the replay's band.")]

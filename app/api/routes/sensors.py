@@ -4,13 +4,14 @@ import math
 from functools import partial
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Path, Query, Request
+from fastapi import Path, Query, Request
 from pydantic import BaseModel, Field, JsonValue
 
 from app.api import uploads
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import DEFAULT_LEVEL, MAX_LEVEL, MIN_LEVEL, PageQuery, RowId, example
+from app.api.routing import Router
 from app.api.sensor_requests import Concentration, ExperimentIn, TraceIn, read_sheet
 from app.ingest.experiments import TimeUnit
 from app.models.sensor.traces import Trace
@@ -21,7 +22,7 @@ from app.services.sensor_estimates import Estimate
 from app.services.sensors import AddedExperiment, Experiment, Sensor
 from app.store.patients import NAME_PATTERN
 
-router = APIRouter(prefix="/v1/sensors", tags=["sensors"])
+router = Router(prefix="/v1/sensors", tags=["sensors"])
 
 SensorId = Annotated[str, Path(pattern=NAME_PATTERN, description="Chosen by the client.", examples=["bench-1"])]
 

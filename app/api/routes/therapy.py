@@ -1,14 +1,14 @@
 """The settings that a patient doses by. Glycast reads them to forecast, and never suggests a dose or a setting."""
 
-from fastapi import APIRouter
 from pydantic import Field
 
 from app.api.call import CurrentCall
 from app.api.params import Body, PatientId, example
+from app.api.routing import Router
 from app.glucose.history import Therapy
 from app.services import therapy
 
-router = APIRouter(prefix="/v1/patients/{id}/therapy", tags=["patients"])
+router = Router(prefix="/v1/patients/{id}/therapy", tags=["patients"])
 
 
 class TherapyIn(Body):

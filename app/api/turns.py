@@ -1,0 +1,74 @@
+"""A few places for work, which tenants get in turn."""
+
+import asyncio
+from collections import Counter, deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from app.errors import TooMany
+
+_RETRY_AFTER_S = 5
+
+
+class Turns:
+    """One tenant may fill the usual places. The spare ones are only for a tenant who holds none.
+
+    So a tenant with one request does not wait for another's long ones. A place that falls free goes to the waiting
+    tenant who holds the fewest, and among equals to the one whose last turn is longest ago.
+    """
+
+    def __init__(self, *, places: int, spare_places: int, max_waiting: int) -> None:
+        """`max_waiting` is for each tenant."""
+        self._places = places
+        self._spare_places = spare_places
+        self._max_waiting = max_waiting
+        self._held: Counter[int] = Counter()
+        self._waiting: dict[int, deque[asyncio.Future[None]]] = {}  # in the order of the tenants' turns
+
+    @asynccontextmanager
+    async def taken_by(self, tenant_id: int) -> AsyncIterator[None]:
+        if self._has_room_for(tenant_id):
+            self._held[tenant_id] += 1
+        else:
+            await self._wait(tenant_id)
+        try:
+            yield
+        finally:
+            self._give_back(tenant_id)
+
+    def _has_room_for(self, tenant_id: int) -> bool:
+        spare_places = 0 if tenant_id in self._held else self._spare_places
+        return self._held.total() < self._places + spare_places
+
+    async def _wait(self, tenant_id: int) -> None:
+        line = self._waiting.setdefault(tenant_id, deque())
+        if len(line) >= self._max_waiting:
+            detail = "Too many of this tenant's requests are waiting. Try again shortly."
+            raise TooMany("busy", detail, retry_after_s=_RETRY_AFTER_S)
+        turn = asyncio.get_running_loop().create_future()
+        line.append(turn)
+        try:
+            await turn
+        except asyncio.CancelledError:
+            if not turn.cancelled():  # the place had just been given
+                self._give_back(tenant_id)
+            raise
+
+    def _give_back(self, tenant_id: int) -> None:
+        self._held[tenant_id] -= 1
+        if not self._held[tenant_id]:
+            del self._held[tenant_id]
+        while (next_tenant_id := self._next_in_turn()) is not None and self._has_room_for(next_tenant_id):
+            line = self._waiting.pop(next_tenant_id)
+            turn = line.popleft()
+            if line:
+                self._waiting[next_tenant_id] = line
+            if not turn.cancelled():
+                self._held[next_tenant_id] += 1
+                turn.set_result(None)
+
+    def _next_in_turn(self) -> int | None:
+        for tenant_id in self._waiting:
+            if tenant_id not in self._held:
+                return tenant_id
+        return min(self._waiting, key=self._held.__getitem__, default=None)
