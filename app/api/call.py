@@ -6,8 +6,10 @@ from typing import Annotated, TypeVar
 
 from fastapi import Depends, Request
 
+from app.api import problems
 from app.api.lanes import Lane
 from app.api.runtime import Runtime
+from app.errors import GlycastError
 from app.services.context import Context
 from app.store import patients, sensors
 from app.store.access import Access
@@ -59,6 +61,11 @@ class Call:
         """A sensor of the key's tenant, in a transaction."""
         with self.transaction() as connection:
             yield connection, sensors.get(connection, self.access.require_tenant(), name)
+
+    def counted_problem(self, error: GlycastError) -> problems.Problem:
+        """For an error that is a part of an answer, which the gate does not see."""
+        self.runtime.metrics.count_problem(error.code)
+        return problems.problem_of(error)
 
     async def run_in(self, lane: Lane, work: Callable[[], Result]) -> Result:
         """Run work off the event loop, in the tenant's turn."""

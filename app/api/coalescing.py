@@ -5,34 +5,35 @@ from collections.abc import Awaitable, Callable, Hashable, Mapping
 from typing import Generic, TypeVar
 
 Group = TypeVar("Group", bound=Hashable)
+Item = TypeVar("Item", bound=Hashable)
 Result = TypeVar("Result")
 
 _MAX_IN_A_ROUND = 100  # bounds how long one round holds the event loop
 
 
-class Coalescer(Generic[Group, Result]):
+class Coalescer(Generic[Group, Item, Result]):
     """Whoever asks while a round of their group is under way is served by the next, with all who came meanwhile.
 
     No one waits for company, and no one gets a result from before they asked, so this is no cache.
     """
 
-    def __init__(self, work: Callable[[Group, list[str]], Awaitable[Mapping[str, Result]]]) -> None:
-        """`work` is given a group and some names, and returns a result for each name that has one."""
+    def __init__(self, work: Callable[[Group, list[Item]], Awaitable[Mapping[Item, Result]]]) -> None:
+        """`work` is given a group and some items, and returns a result for each item that has one."""
         self._work = work
-        # A group is here for as long as its runner lives, with each name that waits and the future for its round.
-        self._waiting: dict[Group, list[tuple[str, asyncio.Future[Mapping[str, Result]]]]] = {}
+        # A group is here for as long as its runner lives, with each item that waits and the future for its round.
+        self._waiting: dict[Group, list[tuple[Item, asyncio.Future[Mapping[Item, Result]]]]] = {}
         self._runners: set[asyncio.Task[None]] = set()  # the event loop itself holds a task only weakly
 
-    async def ask(self, group: Group, name: str) -> Result | None:
+    async def ask(self, group: Group, item: Item) -> Result | None:
         if group not in self._waiting:
             self._waiting[group] = []
             runner = asyncio.create_task(self._run_rounds(group))
             self._runners.add(runner)
             runner.add_done_callback(self._runners.discard)
         future = asyncio.get_running_loop().create_future()
-        self._waiting[group].append((name, future))
-        results: Mapping[str, Result] = await future
-        return results.get(name)
+        self._waiting[group].append((item, future))
+        results: Mapping[Item, Result] = await future
+        return results.get(item)
 
     async def _run_rounds(self, group: Group) -> None:
         waiting = self._waiting[group]
@@ -40,9 +41,9 @@ class Coalescer(Generic[Group, Result]):
             while waiting:
                 in_round = waiting[:_MAX_IN_A_ROUND]
                 del waiting[:_MAX_IN_A_ROUND]
-                distinct_names = list(dict(in_round))
+                distinct_items = list(dict(in_round))
                 try:
-                    outcome: Mapping[str, Result] | Exception = await self._work(group, distinct_names)
+                    outcome: Mapping[Item, Result] | Exception = await self._work(group, distinct_items)
                 except Exception as error:
                     outcome = error
                 for _, future in in_round:

@@ -30,7 +30,7 @@ class ForecastRunner:
         self._context = context
         self._lanes = lanes
         self._served = served
-        self._coalescer: Coalescer[_Group, Outcome] = Coalescer(self._compute)
+        self._coalescer: Coalescer[_Group, str, Outcome] = Coalescer(self._compute)
 
     async def one(self, access: Access, question: Question, name: str) -> Outcome:
         if not access.sees(name):

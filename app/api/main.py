@@ -27,6 +27,7 @@ from app.api.routes import (
     reports,
     sensors,
     therapy,
+    uploads,
 )
 from app.api.runtime import Runtime
 from app.services.context import Context
@@ -38,6 +39,7 @@ Press **Authorize** and paste a key. The examples use the simulated patient of `
 
 # Routes are matched in order, so the busiest come first.
 ROUTES = (
+    uploads,
     forecasts,
     records,
     nightscout,

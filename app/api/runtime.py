@@ -7,6 +7,9 @@ from contextlib import asynccontextmanager, suppress
 from app.api.forecast_runner import ForecastRunner
 from app.api.lanes import Lanes
 from app.api.metrics import Metrics
+from app.api.upload_runner import UploadRunner
+from app.glucose.units import HOUR_S
+from app.services import upkeep
 from app.services.context import Context
 from app.services.served_log import ServedLog
 from app.store.database import UNREACHABLE
@@ -22,14 +25,16 @@ class Runtime:
         self.served = ServedLog()
         self.lanes = Lanes(context.database, context.settings.max_slow_requests)
         self.forecasts = ForecastRunner(context, self.lanes, self.served)
+        self.uploads = UploadRunner(context, self.lanes)
 
     @asynccontextmanager
     async def lifespan(self, _app: object) -> AsyncIterator[None]:
-        """While the application runs, keep the async pool open and write the served forecasts."""
+        """While the application runs, keep the async pool open, write the served forecasts and add partitions."""
         await self.context.database.open_pool()
-        flusher = asyncio.create_task(self._keep_flushing_served())
+        duties = [asyncio.create_task(self._keep_flushing_served()), asyncio.create_task(self._keep_making_room())]
         yield
-        flusher.cancel()
+        for duty in duties:
+            duty.cancel()
         await self._flush_served()
         await self.context.database.close_pool()
 
@@ -37,6 +42,13 @@ class Runtime:
         while True:
             await asyncio.sleep(_FLUSH_EVERY_S)
             await self._flush_served()
+
+    async def _keep_making_room(self) -> None:
+        """Readings must find their partition even where no worker runs."""
+        while True:
+            await asyncio.sleep(HOUR_S)
+            with suppress(*UNREACHABLE):
+                await asyncio.to_thread(upkeep.make_room, self.context)
 
     async def _flush_served(self) -> None:
         with suppress(*UNREACHABLE):  # they wait for the next round

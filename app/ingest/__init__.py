@@ -16,6 +16,7 @@ imports all three; and the modules beside this one stand on top:
 
 - `files` takes an uploaded file. Start reading there, and go on to `settling/settle.py`.
 - `batches` takes the rows of the JSON routes, which need no opening and have no format to recognise.
+- `live` takes the few plain readings of a phone, which need no draft.
 - `experiments` takes a table of an enzyme sensor's voltages, which needs no draft.
 
 A bad row is rejected with its reason, and the rest goes on. A fault of the whole upload raises `BadInput` or

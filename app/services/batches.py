@@ -39,6 +39,9 @@ class Report(Counts):
     warnings: list[Notice]
 
 
+ONE_STORED = Report(stored=1, duplicates=0, conflicts=0, conflicting=[], rejected=[], warnings=[])
+
+
 class EntryReport(Report):
     ids: list[int | None] = Field(description="One for each row sent; null for a rejected or conflicting one.")
 

@@ -1,5 +1,6 @@
 """Put jobs in the queue, on request or when they fall due, and show them."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -91,14 +92,14 @@ def request_sensor_calibration(context: Context, connection: Connection, access:
     return get(connection, access, _queue_once(context, connection, "calibrate", subject, settings={}))
 
 
-def calibrate_if_due(connection: Connection, patient: Patient, changed_s: float) -> None:
+def calibrate_if_due(connection: Connection, patient: Patient, changed_s: float = math.inf) -> None:
     """After a change to records from `changed_s` on. A change to what was already calibrated on is due at once."""
     span = readings.span(connection, patient.id)
     if span is None:
         return
-    calibrated_s = patient.calibrated_until.timestamp() if patient.calibrated_until else None
-    changes_calibrated_past = calibrated_s is not None and changed_s <= calibrated_s
-    is_due = changes_calibrated_past or _is_routine_calibration_due(span, calibrated_s)
+    calibrated_until = patient.calibrated_until
+    changes_calibrated_past = calibrated_until is not None and changed_s <= calibrated_until.timestamp()
+    is_due = changes_calibrated_past or is_routine_calibration_due(span, calibrated_until)
     if is_due and not jobs.is_queued_for_patient(connection, patient.id):
         subject = Subject(tenant_id=patient.tenant_id, patient_id=patient.id)
         # A routine job leaves the weekly fits alone until they are due.
@@ -106,9 +107,10 @@ def calibrate_if_due(connection: Connection, patient: Patient, changed_s: float)
         jobs.add(connection, "calibrate", subject, settings, automatic=True)
 
 
-def _is_routine_calibration_due(span: ReadingSpan, calibrated_s: float | None) -> bool:
-    if calibrated_s is None:
+def is_routine_calibration_due(span: ReadingSpan, calibrated_until: datetime | None) -> bool:
+    if calibrated_until is None:
         return span.length_s >= _FIRST_CALIBRATION_AFTER_S
+    calibrated_s = calibrated_until.timestamp()
     was_young = calibrated_s - span.first_s < _YOUNG_RECORD_S
     interval_s = _YOUNG_RECORD_INTERVAL_S if was_young else _USUAL_INTERVAL_S
     return span.newest_s - calibrated_s >= interval_s

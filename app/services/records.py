@@ -125,6 +125,7 @@ def delete_readings(connection: Connection, patient: Patient, period: Period) ->
     if deletion.earliest is not None:
         served.delete_made_from(connection, patient.id, period)
         calibrations.delete_since(connection, patient.id, deletion.earliest)
+        patients.set_reading_span(connection, patient.id, readings.span(connection, patient.id))
         patients.mark_risk_due(connection, patient.id)
     recalibrate_after(connection, patient, deletion)
     return Deleted(deleted=deletion.rows)

@@ -14,13 +14,15 @@ from app.services import entry_matching, queueing
 from app.store import histories, patients, readings
 from app.store.database import Connection
 from app.store.entries import DOSES, MEALS, Entry, EntryTable
-from app.store.patients import Patient
+from app.store.patients import Patient, RiskUpdate
 from app.store.periods import Period
+from app.store.readings import ReadingSpan
 
 # Stored readings this far beyond an upload's ends can be copies of its own.
-_COPY_MARGIN_S = MINUTE_S
+COPY_MARGIN_S = MINUTE_S
 _REPEATED_HOUR_MARGIN_S = 2 * HOUR_S  # if a clock change leaves it open which of two hours a reading is in
 _BACKFILL_AGE_S = HOUR_S
+_ROUTINE_RISK_WAIT_S = 3600
 
 
 class RowReason(NamedTuple):
@@ -64,8 +66,6 @@ def store(connection: Connection, patient: Patient, upload: Records, *, dry_run:
     changes_s = [tally.earliest_stored_s for tally in tallies if tally.earliest_stored_s is not None]
     if changes_s and not dry_run:
         queueing.calibrate_if_due(connection, patient, min(changes_s))
-        if _may_move_risk(upload.readings, tallies.readings):
-            patients.mark_risk_due(connection, patient.id)
     return tallies
 
 
@@ -74,13 +74,15 @@ def typed_entries(table: EntryTable[Entry], upload: Entries) -> list[tuple[int, 
     return [(row, table.entry_type(**columns)) for row, columns in upload.rows]
 
 
-def _may_move_risk(upload: Readings, tally: Tally) -> bool:
-    """A serious low or a backfill is too much to wait for the hourly round."""
-    if tally.earliest_stored_s is None:
-        return False
-    has_serious_low = bool((upload.glucose_mg_dl < VERY_LOW_MG_DL).any())
-    is_backfill = tally.earliest_stored_s < time.time() - _BACKFILL_AGE_S
-    return has_serious_low or is_backfill
+def risk_after(*, earliest_s: float, lowest_mg_dl: float, now_s: float) -> RiskUpdate:
+    """From an upload's new readings. A serious low or a backfill is too much to wait an hour."""
+    has_serious_low = bool(lowest_mg_dl < VERY_LOW_MG_DL)
+    is_backfill = earliest_s < now_s - _BACKFILL_AGE_S
+    return RiskUpdate(0 if has_serious_low or is_backfill else _ROUTINE_RISK_WAIT_S, is_urgent=has_serious_low)
+
+
+def conflict_reason(met_mg_dl: float) -> str:
+    return f"this instant already has {met_mg_dl:.0f} mg/dL"
 
 
 def _rejected(upload: Readings | Entries) -> list[RowReason]:
@@ -90,7 +92,7 @@ def _rejected(upload: Readings | Entries) -> list[RowReason]:
 def _store_readings(connection: Connection, patient: Patient, upload: Readings, dry_run: bool) -> Tally:
     if not len(upload.time_s):
         return Tally(rejected=_rejected(upload))
-    margin_s = _REPEATED_HOUR_MARGIN_S if np.isfinite(upload.other_s).any() else _COPY_MARGIN_S
+    margin_s = _REPEATED_HOUR_MARGIN_S if np.isfinite(upload.other_s).any() else COPY_MARGIN_S
     stored_s, stored_mg_dl = histories.load_readings(
         connection, patient.id, upload.time_s.min() - margin_s, upload.time_s.max() + margin_s
     )
@@ -101,12 +103,15 @@ def _store_readings(connection: Connection, patient: Patient, upload: Readings, 
     new = new[np.argsort(time_s[new])]
     if len(new) and not dry_run:
         readings.add(connection, patient.id, time_s[new], upload.glucose_mg_dl[new], upload.limit[new])
+        added = ReadingSpan(first_s=time_s[new[0]], newest_s=time_s[new[-1]])
+        risk = risk_after(earliest_s=added.first_s, lowest_mg_dl=upload.glucose_mg_dl[new].min(), now_s=time.time())
+        patients.note_readings(connection, patient.id, added, risk)
     return Tally(
         stored=len(new),
         duplicates=len(time_s) - len(new) - len(conflicts),
         conflicts=len(conflicts),
         conflicting=[
-            RowReason(int(upload.row[index]), f"this instant already has {met_mg_dl[index]:.0f} mg/dL")
+            RowReason(int(upload.row[index]), conflict_reason(met_mg_dl[index]))
             for index in conflicts[:MAX_LISTED_ROWS]
         ],
         rejected=_rejected(upload),

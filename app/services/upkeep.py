@@ -1,9 +1,9 @@
-"""Prune what is no longer needed. docs/operations.md states the rule."""
+"""Prune what is no longer needed, and add the partitions that will be. docs/operations.md states the rules."""
 
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 from app.services.context import Context
-from app.store import calibrations, jobs, served
+from app.store import calibrations, jobs, partitions, served
 
 _KEEP_ALL_CALIBRATIONS = timedelta(days=14)
 _KEEP_WEEKLY_CALIBRATIONS = timedelta(days=90)
@@ -21,5 +21,8 @@ def prune(context: Context) -> None:
         )
     with context.database.transaction() as connection:
         jobs.prune(connection, keep=_KEEP_FINISHED_JOBS)
-    with context.database.transaction() as connection:
-        served.prune(connection, keep=_KEEP_SERVED_FORECASTS)
+    served.prune(context.database, before=datetime.now(UTC) - _KEEP_SERVED_FORECASTS)
+
+
+def make_room(context: Context) -> None:
+    partitions.add_ahead(context.database, datetime.now(UTC))

@@ -1,4 +1,4 @@
-"""Connections: transactions through SQLAlchemy, and an async pool for the reads on every request's path."""
+"""Connections: transactions through SQLAlchemy, and an async pool for the statements on every request's path."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
@@ -21,7 +21,11 @@ _CONNECT_TIMEOUT_S = 3
 # A 2xx promises that the commit is on disk, whatever the server's default.
 _SESSION_SETTINGS = "SET TIME ZONE 'UTC'; SET synchronous_commit = on; SET jit = off"
 # The async pool's few statements are index look-ups, and planning them costs more than running them.
-_PLAN_ONCE = "SET plan_cache_mode = force_generic_plan; SET enable_bitmapscan = off"
+# A plan that was made while a table was small has to suit it when it is large, so it may do nothing else.
+_PLAN_ONCE = (
+    "SET plan_cache_mode = force_generic_plan; SET enable_bitmapscan = off; SET enable_seqscan = off; "
+    "SET enable_hashjoin = off; SET enable_mergejoin = off"
+)
 
 
 def to_time(time_s: float) -> datetime:
@@ -113,7 +117,10 @@ class Database:
         await self.fetch("SELECT version_num FROM alembic_version", {})
 
     async def fetch(self, query: LiteralString, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]]:
-        """Run a read on the event loop. Connections that a restart of Postgres broke are passed over."""
+        """Run and commit one statement on the event loop. It must be safe to repeat.
+
+        Connections that a restart of Postgres broke are passed over.
+        """
         assert self._pool is not None
         broken_connections = 0
         while True:

@@ -83,7 +83,7 @@ def load(connection: Connection, patient: Patient, start_s: float, end_s: float)
 def load_readings(connection: Connection, patient_id: int, start_s: float, end_s: float) -> tuple[Array, Array]:
     """The times in seconds, and the glucose in mg/dL."""
     (readings,) = _fetch_one(connection, f"SELECT {_READINGS} {_ONE_PATIENT}", patient_id, start_s, end_s)
-    return _unpack_readings(readings)
+    return unpack_readings(readings)
 
 
 async def forecast_inputs(
@@ -158,7 +158,7 @@ def _history(
     weight_kg: float | None,
     therapy: Therapy | None,
 ) -> History:
-    time_s, glucose_mg_dl, disputed_s = sources.follow_one(*_unpack_readings(readings))
+    time_s, glucose_mg_dl, disputed_s = sources.follow_one(*unpack_readings(readings))
     meal_rows = _unpack_meals(meals)
     boluses, basal_doses = _unpack_doses(doses)
     return History(
@@ -184,7 +184,8 @@ def _unpack_doses(packed: bytes | None) -> tuple[Array, Array]:
     return doses[rows["is_bolus"]], doses[~rows["is_bolus"]]
 
 
-def _unpack_readings(packed: bytes | None) -> tuple[Array, Array]:
+def unpack_readings(packed: bytes | None) -> tuple[Array, Array]:
+    """The times in seconds, and the glucose in mg/dL."""
     rows = np.frombuffer(packed or b"", _PACKED_READING)
     # Converted first, since NumPy is slow at arithmetic on packed big-endian values. Whole microseconds stay exact.
     time_s = rows["time"].astype(np.float64)

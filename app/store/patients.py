@@ -11,6 +11,7 @@ from app.errors import NotFound, TooMany
 from app.glucose.history import Condition, Therapy
 from app.store.access import Access
 from app.store.database import Connection, Database, to_time
+from app.store.readings import ReadingSpan
 from app.store.rows import Select, all_records, first_record
 from app.store.tables import keys, patients
 
@@ -63,6 +64,13 @@ class Patient:
 class Saved(NamedTuple):
     patient: Patient
     is_new_or_changed: bool
+
+
+class RiskUpdate(NamedTuple):
+    """How soon new readings call for the patient's stored risk to be computed again."""
+
+    wait_s: int
+    is_urgent: bool  # it goes before all that are not
 
 
 def therapy_of(sensitivity_mg_dl: float | None, carb_ratio_g: float | None, basal: float | None) -> Therapy | None:
@@ -141,6 +149,25 @@ def delete(connection: Connection, patient: Patient) -> None:
 def set_therapy(connection: Connection, patient_id: int, therapy: Therapy | None) -> None:
     values = dict.fromkeys(field.name for field in fields(Therapy)) if therapy is None else asdict(therapy)
     _update(connection, patient_id, **values)
+
+
+def note_readings(connection: Connection, patient_id: int, added: ReadingSpan, risk: RiskUpdate) -> None:
+    """Whoever adds readings calls this, or does the same as `appending` does. A risk is never put off by it."""
+    columns = patients.c
+    _update(
+        connection,
+        patient_id,
+        first_reading_at=sa.func.least(columns.first_reading_at, to_time(added.first_s)),
+        newest_reading_at=sa.func.greatest(columns.newest_reading_at, to_time(added.newest_s)),
+        risk_due_at=sa.func.least(columns.risk_due_at, sa.func.now() + timedelta(seconds=risk.wait_s)),
+        risk_is_urgent=columns.risk_is_urgent | risk.is_urgent,
+    )
+
+
+def set_reading_span(connection: Connection, patient_id: int, span: ReadingSpan | None) -> None:
+    """After readings were deleted."""
+    first, newest = (None, None) if span is None else map(to_time, span)
+    _update(connection, patient_id, first_reading_at=first, newest_reading_at=newest)
 
 
 def mark_risk_due(connection: Connection, patient_id: int, wait: timedelta = timedelta(0)) -> None:

@@ -1,5 +1,7 @@
 """Bring a database up to this release's schema."""
 
+from datetime import UTC, datetime
+
 import sqlalchemy as sa
 from alembic import command
 from alembic.config import Config
@@ -7,6 +9,7 @@ from alembic.util import CommandError
 
 from app.errors import Unavailable
 from app.settings import bundled
+from app.store import partitions
 from app.store.database import Connection, Database
 
 _MIGRATION_LOCK = 0x676C7963  # any number, as long as every replica uses the same
@@ -27,8 +30,11 @@ def migrate(database: Database) -> None:
         except CommandError as error:
             detail = f"The database is from a newer release of Glycast; upgrade this one. ({error})"
             raise Unavailable("unknown_schema", detail) from error
+    partitions.add_ahead(database, datetime.now(UTC))
 
 
 def is_ours(name: str | None, kind: str, _parents: object) -> bool:
-    """For Alembic's comparison: procrastinate's tables follow its own migrations."""
-    return not (kind == "table" and name is not None and name.startswith("procrastinate_"))
+    """For Alembic's comparison: procrastinate's tables follow its own migrations, and partitions the calendar."""
+    if kind != "table" or name is None:
+        return True
+    return not (name.startswith("procrastinate_") or partitions.is_partition(name))

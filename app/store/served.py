@@ -1,14 +1,15 @@
 """The forecasts that were served live, kept so that they can be scored later."""
 
 from collections.abc import Iterator, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from app.glucose.history import Array
-from app.store.database import Connection, driver
+from app.store import partitions
+from app.store.database import Connection, Database, driver
 from app.store.periods import Period, within
 from app.store.rows import Row, Select, streamed
 from app.store.tables import served_forecasts
@@ -86,8 +87,13 @@ def delete_made_from(connection: Connection, patient_id: int, readings: Period) 
     connection.execute(statement.where(within(columns.last_reading, readings)))
 
 
-def prune(connection: Connection, *, keep: timedelta) -> None:
-    connection.execute(sa.delete(served_forecasts).where(served_forecasts.c.at < sa.func.now() - keep))
+def prune(database: Database, *, before: datetime) -> None:
+    """Weeks go whole. The early partition spans all time before the first of them, so its rows go one by one."""
+    partitions.drop_before(database, partitions.SERVED_FORECASTS, before)
+    columns = served_forecasts.c
+    with database.transaction() as connection:
+        if early_end := partitions.early_end(connection, partitions.SERVED_FORECASTS):
+            connection.execute(sa.delete(served_forecasts).where(columns.at < before, columns.last_reading < early_end))
 
 
 def _oldest_first(patient_id: int, period: Period) -> Select:

@@ -91,6 +91,10 @@ patients = sa.Table(
     _defaults_to_now(),
     sa.Column("calibrated_until", Time),  # the newest reading that a calibration job has taken up
     _defaults_to_now("risk_due_at"),
+    sa.Column("risk_is_urgent", sa.Boolean, nullable=False, server_default="false"),  # after a serious low
+    # The ends of the patient's readings, so that an upload need not look for them in every partition.
+    sa.Column("first_reading_at", Time),
+    sa.Column("newest_reading_at", Time),
     sa.Column("insulin_sensitivity_mg_dl", sa.Double),
     sa.Column("carb_ratio_g", sa.Double),
     sa.Column("basal_units_a_day", sa.Double),
@@ -110,6 +114,7 @@ readings = sa.Table(
     # The index holds the value, so a day of one patient is a page or two however the rows interleave.
     sa.PrimaryKeyConstraint("patient_id", "time", postgresql_include=["glucose_mg_dl"]),
     sa.CheckConstraint("glucose_mg_dl BETWEEN 20 AND 600", name="glucose"),
+    postgresql_partition_by="RANGE (time)",
 )
 
 meals = _entry_table(
@@ -224,6 +229,7 @@ served_forecasts = sa.Table(
     _required("points", sa.LargeBinary),  # little-endian float32: glucose, lower and upper for each step
     sa.PrimaryKeyConstraint("patient_id", "method", "last_reading", "level", "horizon_min"),
     sa.Index(None, "at", postgresql_using="brin"),
+    postgresql_partition_by="RANGE (last_reading)",
 )
 
 hypo_risks = sa.Table(

@@ -103,6 +103,13 @@ OF_A_PATIENT = [
     *with_each_method(listing("POST", "/v1/forecasts", "points", body={"patient_ids": ["zoe"], "at": AT}), FORECASTS),
     *with_each_method(listing("GET", "/v1/hypo-risk", "zoe"), catalog.METHODS["hypo_risk"]),
     listing("GET", "/v1/hypo-risk", "zoe", params={"at": AT}),
+    listing(
+        "POST",
+        "/v1/readings",
+        '"stored":1',
+        body={"patients": [{"patient_id": "zoe", "readings": [{"time": iso(NOON_S + 300), "glucose": 99}]}]},
+        writes=True,
+    ),
     listing("GET", "/v1/patients", "zoe"),
     listing("GET", "/v1/jobs", "zoe"),
     listing("GET", "/v1/jobs", "zoe", params={"patient_id": "zoe"}),

@@ -22,7 +22,7 @@ _SHA1 = re.compile(r"[0-9a-fA-F]{40}")
 class Authenticator:
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._lookups: Coalescer[None, Caller] = Coalescer(self._find)  # all keys are of one group
+        self._lookups: Coalescer[None, str, Caller] = Coalescer(self._find)  # all keys are of one group
 
     async def caller_of(self, scope: Scope, headers: Headers) -> Caller | None:
         """None only for a path that needs no key. A Nightscout path is also brought into its plain form."""

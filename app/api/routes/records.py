@@ -1,27 +1,22 @@
-"""Readings, meals and insulin."""
+"""Readings, meals and insulin. New readings come by the routes in `uploads`."""
 
 import time
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import Query
 from pydantic import BaseModel, Field, SkipValidation
 
 from app.api.call import CurrentCall
-from app.api.params import Body, PageQuery, PatientId, RowId, UnitName, UnitQuery, example
+from app.api.params import Body, PageQuery, PatientId, RowId, UnitQuery, example
 from app.api.routing import Router
 from app.api.times import PeriodParams, PeriodQuery
 from app.services import batches, records
-from app.services.batches import MAX_BATCH, EntryReport, Report
+from app.services.batches import MAX_BATCH, EntryReport
 from app.services.paging import BY_TIME, Page
 from app.services.records import Deleted, Dose, Meal, Readings
 from app.store.entries import DoseKind
 
 router = Router(prefix="/v1/patients/{id}", tags=["records"])
-
-
-class ReadingIn(BaseModel):
-    time: str
-    glucose: float | Literal["Low", "High"]
 
 
 class MealIn(BaseModel):
@@ -40,15 +35,8 @@ class DoseIn(BaseModel):
     kind: DoseKind
 
 
-# The three row schemas are only for /docs. Rows are checked one by one later, so that a bad row does not cost the
+# The two row schemas are only for /docs. Rows are checked one by one later, so that a bad row does not cost the
 # good ones.
-class ReadingsIn(Body):
-    model_config = example({"unit": "mg/dL", "readings": [{"time": "2025-03-14T08:30:00Z", "glucose": 104}]})
-
-    unit: UnitName = "mg/dL"
-    readings: list[SkipValidation[ReadingIn]] = Field(max_length=MAX_BATCH)
-
-
 class MealsIn(Body):
     model_config = example({"meals": [{"time": "2025-03-14T08:30:00Z", "carbs_g": 45, "name": "Porridge"}]})
 
@@ -71,14 +59,6 @@ class MealChange(Body):
     fiber_g: float | None = Field(None, strict=True)
     calories: float | None = Field(None, strict=True)
     name: str | None = None
-
-
-@router.post("/readings")
-def add_readings(id: PatientId, body: ReadingsIn, call: CurrentCall) -> Report:
-    """Sending a reading twice stores it once. Bad rows are reported by index, and the good ones are kept."""
-    draft = batches.read_readings(body.readings, body.unit)
-    with call.write_patient(id) as (connection, patient):
-        return batches.add_readings(connection, patient, draft)
 
 
 @router.get("/readings")

@@ -1,0 +1,40 @@
+"""What the routes that answer with a forecast share."""
+
+from typing import cast
+
+import orjson
+from fastapi import Response
+from pydantic import BaseModel, Field
+
+from app.api.params import DEFAULT_HORIZON_MIN, DEFAULT_LEVEL, MAX_LEVEL, MAX_METHOD_LENGTH, MIN_LEVEL
+from app.glucose.units import Unit
+from app.models import catalog
+from app.models.forecast.base import Forecaster
+from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
+from app.services.forecasts import Question
+
+MAX_PATIENTS = 1000  # in one request
+
+
+class ForecastOptions(BaseModel):
+    horizon: int = Field(
+        DEFAULT_HORIZON_MIN,
+        ge=STEP_MIN,
+        le=MAX_HORIZON_MIN,
+        multiple_of=STEP_MIN,
+        description="In minutes; some methods reach only 60.",
+    )
+    level: float = Field(
+        DEFAULT_LEVEL, ge=MIN_LEVEL, le=MAX_LEVEL, description="The share of outcomes that the band holds."
+    )
+    method: str | None = Field(None, max_length=MAX_METHOD_LENGTH, description=", ".join(catalog.METHODS["forecast"]))
+
+    def question(self, at_s: float | None, unit: Unit) -> Question:
+        method = cast(type[Forecaster], catalog.method_class(Forecaster.kind, self.method))
+        return Question(method, at_s, self.horizon, self.level, unit)
+
+
+def json_response(answer: object) -> Response:
+    """Past FastAPI's validation. orjson knows dataclasses, and asks `default` only for reports and problems."""
+    content = orjson.dumps(answer, default=BaseModel.model_dump, option=orjson.OPT_UTC_Z)
+    return Response(content, media_type="application/json")
