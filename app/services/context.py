@@ -1,10 +1,11 @@
 """What the services need of the process that they run in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 from app.models import catalog
 from app.models.base import Model
+from app.services.opened_calibrations import OpenedCalibrations
 from app.settings import Settings
 from app.store.database import Connection, Database
 from app.store.registry import Registry
@@ -22,6 +23,7 @@ class Context:
     settings: Settings
     database: Database
     registry: Registry
+    calibrations: OpenedCalibrations = field(default_factory=OpenedCalibrations)
 
     @classmethod
     def open(cls, settings: Settings, database: Database) -> Self:

@@ -7,14 +7,12 @@ patients at once goes before the loop there, since this is the busiest path of t
 import time
 from dataclasses import dataclass
 from datetime import datetime
-from functools import lru_cache
 from typing import Annotated, Any, Literal, cast
 
 from pydantic import Field
 
 from app.errors import GlycastError, Notice
 from app.glucose.units import DECIMALS, MINUTE_S, Unit, mg_dl_per
-from app.models.base import Weights
 from app.models.forecast.base import CONTEXT_S, Case, Forecaster
 from app.models.forecast.curves import STEP_MIN, Forecasts
 from app.models.forecast.outlook import Outlook, outlook
@@ -25,12 +23,9 @@ from app.services.answers import SHARE_DECIMALS, LastReading, ModelUsed, Point, 
 from app.services.context import Context
 from app.services.served_log import ServedLog
 from app.store import histories, served
-from app.store.artifacts import Artifact
 from app.store.database import to_time
 from app.store.histories import ForecastInput
 from app.store.served import NewForecast
-
-_MAX_CACHED_CALIBRATIONS = 4096
 
 
 @dataclass(frozen=True, slots=True)
@@ -135,7 +130,7 @@ def answer(context: Context, log: ServedLog, gathered: Gathered) -> dict[str, Ou
     cases: list[Case] = []
     for patient in gathered.patients:
         try:
-            calibration = _calibration_of(patient)
+            calibration = context.calibrations.of(patient)
             cases.append(Case(ready_moment(patient.history, gathered.at_s), calibration))
             ready_patients.append(patient)
         except GlycastError as refusal:
@@ -217,14 +212,3 @@ def _model(context: Context, gathered: Gathered) -> Forecaster:
         with context.database.transaction() as connection:
             loaded = context.registry.load(connection, gathered.tenant_id, gathered.version)
     return cast(Forecaster, loaded.model)
-
-
-def _calibration_of(patient: ForecastInput) -> Weights | None:
-    if patient.calibration_version is None:
-        return None
-    return _open_calibration(patient.calibration_version, patient.calibration_manifest, patient.calibration_arrays)
-
-
-@lru_cache(maxsize=_MAX_CACHED_CALIBRATIONS)
-def _open_calibration(version: str, manifest: str, arrays: bytes) -> Weights:
-    return Artifact.parse(manifest, arrays, version).weights()
