@@ -23,7 +23,8 @@ _AHEAD_S = 3 * 3600  # the simulation goes on past the present, for the readings
 
 # The copies are p1, p2, ..., with the ids 1, 2, ...
 _PATIENTS = """INSERT INTO patients (tenant_id, name, timezone, condition)
-    SELECT id, 'p' || number, 'Europe/Berlin', 'type1' FROM tenants, generate_series(1, %(count)s) number ORDER BY number"""
+    SELECT id, 'p' || number, 'Europe/Berlin', 'type1'
+    FROM tenants, generate_series(1, %(count)s) number ORDER BY number"""
 _ORIGINAL_ID = f"(SELECT id FROM patients WHERE name = '{ORIGINAL}')"
 _READINGS = f"""INSERT INTO readings SELECT p.id, r.time, r.glucose_mg_dl + mod(p.id, 40), 0 FROM patients p, readings r
     WHERE r.patient_id = {_ORIGINAL_ID} AND p.id <> r.patient_id AND ({{which}})
@@ -36,7 +37,8 @@ _CALIBRATIONS = f"""INSERT INTO calibrations
     SELECT p.id, base_version, data_until - interval '1 day', kind, method, version || p.id, manifest, arrays
     FROM patients p, calibrations c WHERE c.patient_id = {_ORIGINAL_ID} AND p.id <> c.patient_id
     AND method IN ('quantile_net', 'rise_net')"""
-_UP_TO_DATE = """UPDATE patients SET calibrated_until = now() - interval '2 hours', risk_due_at = now() + interval '1 hour',
+_UP_TO_DATE = """UPDATE patients
+    SET calibrated_until = now() - interval '2 hours', risk_due_at = now() + interval '1 hour',
     first_reading_at = now() - interval '60 days', newest_reading_at = now()"""
 
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _DEMO_TOP_UP_S = 20
 _MAX_SHUTDOWN_S = 20  # for the requests that are under way
-_WORKER_NICENESS = 10  # for a worker that shares the machine with the API
+WORKER_NICENESS = 10  # for a worker that shares the machine with the API
 
 log = logging.getLogger("glycast.serve")
 
@@ -79,7 +79,7 @@ def worker(with_parent: Annotated[bool, typer.Option(hidden=True)] = False) -> N
 
     if with_parent:
         end_with_parent()
-        os.nice(_WORKER_NICENESS)
+        os.nice(WORKER_NICENESS)
     with _service_context() as context:
         asyncio.run(work(context))
 
