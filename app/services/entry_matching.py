@@ -1,6 +1,7 @@
 """Tell the new meals or doses of an upload from copies of known ones. `app.glucose.merging` does so for readings.
 
-Each entry is compared with those at the very same time, in this order:
+Each entry is compared with those at the same time. An app that sends another's entry again may drop its milliseconds,
+so a whole second is the same time as any instant within it. The order is this:
 
 1. It is a duplicate of one that agrees with it in label and amounts, whether stored or earlier in the upload.
 2. It is in conflict with a stored one that has its label, unless both have an uploader's id, which tells them apart.
@@ -9,12 +10,13 @@ Each entry is compared with those at the very same time, in this order:
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Generic
 
 from app.store.entries import Entry, Stored
+from app.store.periods import Period
 
 _MAX_COMPARED = 200  # more than a meal has items, and few enough that a file with one time throughout stays cheap
 _AMOUNT_TOLERANCE = 0.005  # half of the second decimal
@@ -35,18 +37,25 @@ class Matching(Generic[Entry]):
     conflicts: list[tuple[int, Known[Entry]]] = field(default_factory=list)  # each other row, and what it met
 
 
+def period_of(rows: Sequence[tuple[int, Entry]]) -> Period:
+    """The period in which stored entries can be at the same time as one of the rows."""
+    seconds = [_whole_second(entry.time).timestamp() for _, entry in rows]
+    return Period(min(seconds), max(seconds) + 1)
+
+
 def match(
     rows: Iterable[tuple[int, Entry]], in_period: Iterable[Stored[Entry]], with_source_id: Iterable[Stored[Entry]]
 ) -> Matching[Entry]:
     """Match an upload's numbered rows with the stored entries in its period, and with those that share its ids."""
-    by_time: dict[datetime, list[Known[Entry]]] = defaultdict(list)
+    by_second: dict[datetime, list[Known[Entry]]] = defaultdict(list)
     for stored in in_period:
-        by_time[stored.entry.time].append(Known(stored.entry, stored.id))
+        by_second[_whole_second(stored.entry.time)].append(Known(stored.entry, stored.id))
     by_source_id = {stored.entry.source_id: Known(stored.entry, stored.id) for stored in with_source_id}
 
     matching: Matching[Entry] = Matching()
     for row, entry in rows:
-        at_same_time = by_time[entry.time][-_MAX_COMPARED:]
+        in_same_second = by_second[_whole_second(entry.time)]
+        at_same_time = [known for known in in_same_second[-_MAX_COMPARED:] if _times_agree(known.entry, entry)]
         original = _find_original(entry, at_same_time)
         if original is not None:
             matching.accepted.append((row, original))
@@ -58,7 +67,7 @@ def match(
         new = Known(entry, id=None)
         matching.new.append(new)
         matching.accepted.append((row, new))
-        by_time[entry.time].append(new)
+        in_same_second.append(new)
     return matching
 
 
@@ -78,6 +87,15 @@ def _find_rival(entry: Entry, at_same_time: list[Known[Entry]]) -> Known[Entry] 
         if is_stored and known.entry.label == entry.label and not both_have_ids:
             return known
     return None
+
+
+def _whole_second(time: datetime) -> datetime:
+    return time.replace(microsecond=0)
+
+
+def _times_agree(one: Entry, other: Entry) -> bool:
+    """For two entries within one second."""
+    return one.time == other.time or one.time.microsecond == 0 or other.time.microsecond == 0
 
 
 def _labels_agree(one: str | None, other: str | None) -> bool:

@@ -15,7 +15,6 @@ from app.store import histories, patients, readings
 from app.store.database import Connection
 from app.store.entries import DOSES, MEALS, Entry, EntryTable
 from app.store.patients import Patient
-from app.store.periods import Period
 
 # Stored readings this far beyond an upload's ends can be copies of its own.
 _COPY_MARGIN_S = MINUTE_S
@@ -120,11 +119,10 @@ def _store_entries(
     rows = typed_entries(table, upload)
     if not rows:
         return Tally(rejected=_rejected(upload))
-    times_s = [entry.time.timestamp() for _, entry in rows]
     source_ids = [entry.source_id for _, entry in rows if entry.source_id]
     matching = entry_matching.match(
         rows,
-        in_period=table.listing(connection, patient.id, Period(min(times_s), max(times_s))),
+        in_period=table.listing(connection, patient.id, entry_matching.period_of(rows)),
         with_source_id=table.with_source_ids(connection, patient.id, source_ids),
     )
     if not dry_run:
