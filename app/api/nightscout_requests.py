@@ -9,7 +9,7 @@ from starlette.datastructures import QueryParams
 from app.api import problems
 from app.api.times import moment_s
 from app.errors import BadInput, TooLarge
-from app.ingest.formats.nightscout import ID_PATTERN
+from app.ingest.formats.nightscout_treatments import ID_PATTERN
 from app.ingest.opening import containers
 from app.services.batches import MAX_BATCH
 from app.services.nightscout.documents import Document

@@ -15,7 +15,7 @@ from fastapi import APIRouter, Path, Query, Request, Response
 
 from app.api import nightscout_requests, openapi
 from app.api.call import Call, CurrentCall
-from app.ingest.formats.nightscout import ID_PATTERN
+from app.ingest.formats.nightscout_treatments import ID_PATTERN
 from app.services.nightscout import reading, writing
 from app.services.nightscout.documents import Document, SgvEntry, Treatment
 from app.settings import MB

@@ -4,8 +4,8 @@
     [{"eventType": "Meal Bolus", "created_at": "2025-03-14T08:03:00Z", "carbs": 30, "insulin": 2.5}]
 
 In Nightscout's words an entry is a glucose value, always in mg/dL: `sgv` from a sensor or `mbg` from a meter. Entries
-are recognised by either key. A treatment may hold a meal and a dose, and treatments are recognised by `created_at` with
-`eventType` or `enteredBy`.
+are recognised by either key. Treatments are recognised by `created_at` or `eventTime` with `eventType` or `enteredBy`,
+and `nightscout_treatments` reads them.
 
 A table of entries is recognised by the columns `sgv` and `date`. The server's own CSV has no header, and is recognised
 by the milliseconds in its second column:
@@ -13,20 +13,16 @@ by the milliseconds in its second column:
     "2025-03-14T08:05:00Z",1741939500000,126,"Flat","xDrip"
 """
 
-import hashlib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import dropwhile
-from typing import Any
 
+from app.ingest.formats.nightscout_treatments import add_treatment
 from app.ingest.opening.documents import JsonObject, Listing
 from app.ingest.opening.tables import Column, NumberedRow, Table, cell
-from app.ingest.parsing.values import fold, has_amount, is_blank, number
+from app.ingest.parsing.values import fold, is_blank, number
 from app.ingest.settling.draft import Draft, LimitStyle
-
-ID_PATTERN = r"[!-~]{1,100}"
-_ID_HEX_DIGITS = 24  # as in the ids that Nightscout's database makes
 
 _MIN_READING_MG_DL = 20  # the status codes run to 12, and a real low has been seen as 37
 _XDRIP_ERROR_MARK = 38
@@ -56,7 +52,8 @@ def read_listing(listing: Listing, draft: Draft) -> str | None:
         for row_number, entry in listing.objects():
             add_entry(draft, row_number, entry)
         return "nightscout_entries"
-    if listing.has("created_at") and (listing.has("eventType") or listing.has("enteredBy")):
+    has_time = listing.has("created_at") or listing.has("eventTime")
+    if has_time and (listing.has("eventType") or listing.has("enteredBy")):
         for row_number, treatment in listing.objects():
             add_treatment(draft, row_number, treatment)
         return "nightscout_treatments"
@@ -110,7 +107,7 @@ def add_entry(draft: Draft, row: int, entry: JsonObject) -> None:
     draft.checks_unit = False
     has_other_type = fold(entry.get("type")) not in ("sgv", "")
     has_other_keys = "sgv" not in entry and ("mbg" in entry or "slope" in entry)
-    if has_other_type or has_other_keys:
+    if has_other_type or has_other_keys or entry.get("isCalibration") is True or entry.get("isValid") is False:
         return
     if _is_status_code(entry, draft.last_glucose):
         draft.notice("status_codes", "Some entries hold a sensor status code and not glucose. They are not stored.")
@@ -127,48 +124,3 @@ def _is_status_code(entry: JsonObject, previous_mg_dl: float) -> bool:
     if value == _XDRIP_ERROR_MARK:  # other uploaders pass through it in a real low
         return "xdrip" in fold(entry.get("device")) or previous_mg_dl > _MAX_BEFORE_LOW_MG_DL
     return 0 <= value < _MIN_READING_MG_DL and value.is_integer()
-
-
-def add_treatment(draft: Draft, row: int, treatment: JsonObject) -> None:
-    """Add a treatment's meal and dose. Carbs come under many event types, so the amounts decide."""
-    if treatment.get("isValid") is False:
-        return
-    time = _time_of(treatment)
-    source = identity(treatment)
-    if has_amount(treatment.get("carbs")):
-        amounts = {"carbs_g": treatment["carbs"], "protein_g": treatment.get("protein"), "fat_g": treatment.get("fat")}
-        name = treatment.get("foodType")
-        draft.add_meal(row, time, amounts, name if isinstance(name, str) else None, **source)
-    if has_amount(treatment.get("insulin")):
-        event_type = fold(treatment.get("eventType"))
-        if event_type != "temp basal":  # a pump's rate
-            kind = "basal" if "basal" in event_type else "bolus"
-            draft.add_dose(row, time, treatment["insulin"], kind, **source)
-
-
-def identity(treatment: JsonObject) -> dict[str, str | None]:
-    """`source_id`, the `_id` by which a treatment is edited, and `source_key`, its uploader's own key.
-
-    A treatment without an `_id` gets one from its key or its content, so that a resent one gets the same.
-    """
-    key = _first_id(treatment, "identifier", "uuid", "syncIdentifier")
-    source_id = _first_id(treatment, "_id")
-    if source_id is None:
-        basis = key or ascii([_time_of(treatment), treatment.get("eventType"), has_amount(treatment.get("carbs"))])
-        source_id = hashlib.sha256(basis.encode()).hexdigest()[:_ID_HEX_DIGITS]
-    return {"source_id": source_id, "source_key": key}
-
-
-def _first_id(treatment: JsonObject, *keys: str) -> str | None:
-    for key in keys:
-        value = treatment.get(key)
-        if isinstance(value, str) and re.fullmatch(ID_PATTERN, value):
-            return value
-    return None
-
-
-def _time_of(treatment: JsonObject) -> Any:
-    for key in ("created_at", "timestamp", "date", "mills"):
-        if treatment.get(key):
-            return treatment[key]
-    return None

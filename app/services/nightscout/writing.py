@@ -5,7 +5,7 @@ Uploaders resend all of a batch that is refused, so a bad document is marked in 
 
 from collections.abc import Mapping, Sequence
 
-from app.ingest.formats import nightscout
+from app.ingest.formats import nightscout, nightscout_treatments
 from app.ingest.settling.draft import Draft
 from app.ingest.settling.settle import Entries, Options, settle
 from app.services import records, storing
@@ -32,11 +32,11 @@ def put_treatments(
     connection: Connection, patient: Patient, treatments: Sequence[Document], now_s: float
 ) -> list[Document]:
     """A treatment replaces the stored one with its `_id` or its uploader's key."""
-    identities = [nightscout.identity(treatment) for treatment in treatments]
+    identities = [nightscout_treatments.identity(treatment)._asdict() for treatment in treatments]
     latest = _latest_of_each(identities)
     draft = Draft(year_first_only=True)
     for row in latest:
-        nightscout.add_treatment(draft, row, treatments[row])
+        nightscout_treatments.add_treatment(draft, row, treatments[row])
     upload = settle(draft, Options(patient.timezone, now_s, planned_s=records.MAX_PLANNED_S))
     _delete_replaced(connection, patient, MEALS, latest, upload.meals)
     _delete_replaced(connection, patient, DOSES, latest, upload.doses)
