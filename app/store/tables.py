@@ -34,6 +34,11 @@ def _defaults_to_now(name: str = "created_at") -> sa.Column[Any]:
     return sa.Column(name, Time, nullable=False, server_default=sa.func.now())
 
 
+def _index_where_set(*columns: str) -> sa.Index:
+    """It leaves out the rows whose last column is null."""
+    return sa.Index(None, *columns, postgresql_where=sa.text(f"{columns[-1]} IS NOT NULL"))
+
+
 def _artifact_columns() -> list[sa.Column[Any]]:
     """The columns that `Artifact.columns` fills, and the time of the row."""
     return [
@@ -58,7 +63,7 @@ def _entry_table(name: str, *columns: Any) -> sa.Table:
         sa.Column("source_id", sa.Text),
         sa.Column("source_key", sa.Text),
         sa.Index(None, "patient_id", "time"),
-        sa.Index(None, "patient_id", "source_id", postgresql_where=sa.text("source_id IS NOT NULL")),
+        _index_where_set("patient_id", "source_id"),
     )
 
 
@@ -124,6 +129,61 @@ doses = _entry_table(
     _required("units", sa.Double),
     _required("kind"),
     sa.CheckConstraint("kind IN ('bolus', 'basal')", name="kind"),
+)
+
+
+def _document_table(name: str, *columns: Any) -> sa.Table:
+    """Nightscout documents as they were sent. `token_id` is no foreign key, since they outlast their token."""
+    return sa.Table(
+        name,
+        metadata,
+        _owner("patient"),
+        _required("source_id"),
+        _required("time", Time),
+        _required("document", JSON),
+        _required("modified_at", Time),
+        sa.Column("token_id", sa.BigInteger),
+        *columns,
+        sa.PrimaryKeyConstraint("patient_id", "source_id"),
+        sa.Index(None, "patient_id", "time"),
+    )
+
+
+nightscout_treatments = _document_table(
+    "nightscout_treatments",
+    sa.Column("source_key", sa.Text),
+    sa.Column("meal_id", sa.BigInteger, sa.ForeignKey("meals.id", ondelete="SET NULL")),
+    sa.Column("bolus_id", sa.BigInteger, sa.ForeignKey("doses.id", ondelete="SET NULL")),
+    sa.Column("basal_id", sa.BigInteger, sa.ForeignKey("doses.id", ondelete="SET NULL")),
+    _index_where_set("patient_id", "source_key"),
+    _index_where_set("patient_id", "token_id"),
+    *(_index_where_set(pointer) for pointer in ("meal_id", "bolus_id", "basal_id")),
+)
+
+nightscout_profiles = _document_table("nightscout_profiles")
+
+# What an uploader said of the reading at this time. Whoever deletes a reading deletes this row too.
+nightscout_entries = sa.Table(
+    "nightscout_entries",
+    metadata,
+    _owner("patient"),
+    _required("time", Time),
+    sa.Column("delta_mg_dl", REAL),
+    sa.Column("device", sa.Text),
+    sa.Column("direction", sa.Text),
+    sa.Column("ids", JSON(none_as_null=True)),
+    sa.PrimaryKeyConstraint("patient_id", "time"),
+)
+
+nightscout_tokens = sa.Table(
+    "nightscout_tokens",
+    metadata,
+    _id(),
+    _owner("key"),
+    _required("digest", sa.LargeBinary),
+    _required("expires_at", Time),
+    sa.UniqueConstraint("digest"),
+    sa.Index(None, "key_id"),
 )
 
 sensors = sa.Table(
