@@ -1,6 +1,7 @@
 """A patient's therapy settings, which tell the models how strongly insulin and carbs act on them."""
 
 import math
+from typing import NamedTuple
 
 from app.errors import NotFound
 from app.glucose.history import Therapy
@@ -8,6 +9,17 @@ from app.services import queueing
 from app.store import patients
 from app.store.database import Connection
 from app.store.patients import Patient
+
+
+class Range(NamedTuple):
+    least: float
+    most: float
+
+
+# Under 5, a sensitivity is more likely a figure in mmol/L, which would make insulin look harmless.
+SENSITIVITY_MG_DL = Range(5, 1000)
+CARB_RATIO_G = Range(1, 200)
+BASAL_UNITS_A_DAY = Range(0, 500)
 
 
 def get(patient: Patient) -> Therapy:

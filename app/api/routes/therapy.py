@@ -7,6 +7,7 @@ from app.api.call import CurrentCall
 from app.api.params import Body, PatientId, example
 from app.glucose.history import Therapy
 from app.services import therapy
+from app.services.therapy import BASAL_UNITS_A_DAY, CARB_RATIO_G, SENSITIVITY_MG_DL
 
 router = APIRouter(prefix="/v1/patients/{id}/therapy", tags=["patients"])
 
@@ -14,12 +15,16 @@ router = APIRouter(prefix="/v1/patients/{id}/therapy", tags=["patients"])
 class TherapyIn(Body):
     model_config = example({"insulin_sensitivity_mg_dl": 45, "carb_ratio_g": 12, "basal_units_a_day": 20})
 
-    # Under 5, it is more likely a figure in mmol/L, which would make insulin look harmless.
     insulin_sensitivity_mg_dl: float = Field(
-        ge=5, le=1000, strict=True, description="The fall for one unit. Multiply a figure in mmol/L by 18."
+        ge=SENSITIVITY_MG_DL.least,
+        le=SENSITIVITY_MG_DL.most,
+        strict=True,
+        description="The fall for one unit. Multiply a figure in mmol/L by 18.",
     )
-    carb_ratio_g: float = Field(ge=1, le=200, strict=True, description="The carbs that one unit covers.")
-    basal_units_a_day: float | None = Field(None, ge=0, le=500, strict=True)
+    carb_ratio_g: float = Field(
+        ge=CARB_RATIO_G.least, le=CARB_RATIO_G.most, strict=True, description="The carbs that one unit covers."
+    )
+    basal_units_a_day: float | None = Field(None, ge=BASAL_UNITS_A_DAY.least, le=BASAL_UNITS_A_DAY.most, strict=True)
 
 
 @router.put("")
