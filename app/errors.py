@@ -19,6 +19,12 @@ class GlycastError(Exception):
         return self.detail
 
 
+class NotStored(GlycastError):
+    """Nightscout's API v3 refuses a document with this status."""
+
+    status = 400
+
+
 class Unauthorized(GlycastError):
     """No key, or one that is unknown or revoked."""
 

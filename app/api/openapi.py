@@ -4,7 +4,7 @@ from typing import Any
 
 import orjson
 
-from app.api.gate.authentication import API_PREFIX, NIGHTSCOUT_PREFIX
+from app.api.gate.authentication import API_PREFIX, NIGHTSCOUT_PREFIXES
 from app.api.problems import MEDIA_TYPE, Problem
 from app.store.registry import Registry
 
@@ -36,9 +36,13 @@ def complete(found: Node, registry: Registry) -> Node:
         schemas.pop(fastapi_error, None)
     for path, operations in document["paths"].items():
         for operation in operations.values():
-            _add_key_and_errors(operation, needs_key=path.startswith((API_PREFIX, NIGHTSCOUT_PREFIX)))
+            _add_key_and_errors(operation, needs_key=path.startswith((API_PREFIX, *NIGHTSCOUT_PREFIXES)))
             _add_form_examples(operation)
     return document
+
+
+def problem_response(description: str) -> Node:
+    return {"description": description, "content": {MEDIA_TYPE: {"schema": {"$ref": f"{_SCHEMAS}Problem"}}}}
 
 
 def _with_schema_renamed(document: Node, name: str, new_name: str) -> Node:
@@ -53,10 +57,9 @@ def _with_schema_renamed(document: Node, name: str, new_name: str) -> Node:
 
 def _add_key_and_errors(operation: Node, *, needs_key: bool) -> None:
     operation["security"] = [{"key": []}] if needs_key else []
-    content = {MEDIA_TYPE: {"schema": {"$ref": f"{_SCHEMAS}Problem"}}}
     statuses = _ERRORS if needs_key else _KEYLESS_ERRORS
     for status in statuses:
-        operation["responses"][status] = {"description": _ERRORS[status], "content": content}
+        operation["responses"][status] = problem_response(_ERRORS[status])
 
 
 def _add_form_examples(operation: Node) -> None:

@@ -31,10 +31,21 @@ class Known(Generic[Entry]):
 
 
 @dataclass(frozen=True, slots=True)
+class Conflict(Generic[Entry]):
+    row: int
+    entry: Entry
+    rival_id: int | None  # of the stored entry that it met
+
+    @property
+    def reason(self) -> str:
+        return f"entry {self.rival_id} has this time or id, and differs"
+
+
+@dataclass(frozen=True, slots=True)
 class Matching(Generic[Entry]):
     new: list[Known[Entry]] = field(default_factory=list)
     accepted: list[tuple[int, Known[Entry]]] = field(default_factory=list)  # each new or duplicate row, and its entry
-    conflicts: list[tuple[int, Known[Entry]]] = field(default_factory=list)  # each other row, and what it met
+    conflicts: list[Conflict[Entry]] = field(default_factory=list)  # each other row
 
 
 def period_of(rows: Sequence[tuple[int, Entry]]) -> Period:
@@ -62,7 +73,7 @@ def match(
             continue
         rival = _find_rival(entry, at_same_time) or by_source_id.get(entry.source_id)
         if rival is not None:
-            matching.conflicts.append((row, rival))
+            matching.conflicts.append(Conflict(row, entry, rival.id))
             continue
         new = Known(entry, id=None)
         matching.new.append(new)
@@ -73,9 +84,7 @@ def match(
 
 def _find_original(entry: Entry, at_same_time: list[Known[Entry]]) -> Known[Entry] | None:
     for known in at_same_time:
-        if _labels_agree(known.entry.label, entry.label) and all(
-            map(_amounts_agree, known.entry.amounts, entry.amounts)
-        ):
+        if _labels_agree(known.entry.label, entry.label) and _amounts_agree(known.entry, entry):
             return known
     return None
 
@@ -103,6 +112,14 @@ def _labels_agree(one: str | None, other: str | None) -> bool:
     return one is None or other is None or one == other
 
 
-def _amounts_agree(one: float | None, other: float | None) -> bool:
-    """An amount that was not given agrees with any."""
-    return one is None or other is None or abs(one - other) < _AMOUNT_TOLERANCE
+def _amounts_agree(one: Entry, other: Entry) -> bool:
+    """An amount that was not given agrees with any. But fat alone and protein alone share nothing but their zeros."""
+    shared = [
+        (amount, other_amount)
+        for amount, other_amount in zip(one.amounts, other.amounts, strict=True)
+        if amount is not None and other_amount is not None
+    ]
+    if any(abs(amount - other_amount) >= _AMOUNT_TOLERANCE for amount, other_amount in shared):
+        return False
+    shares_more_than_zeros = any(amount for amount, _ in shared)
+    return shares_more_than_zeros or not (any(one.amounts) and any(other.amounts))

@@ -1,6 +1,6 @@
 """Show, change and remove a patient's records. Whoever changes or removes any holds the patient's lock."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -11,6 +11,7 @@ from app.ingest.settling.draft import Draft
 from app.ingest.settling.settle import Options, settle
 from app.services import queueing
 from app.services.answers import Answer
+from app.services.nightscout import corrections
 from app.services.paging import Page, PageRequest
 from app.store import calibrations, patients, readings, served
 from app.store.database import Connection
@@ -115,6 +116,7 @@ def change_meal(
     if copy_id is not None:
         raise Refusal("duplicate_meal", f"The change would make this a copy of meal {copy_id}. Delete it instead.")
     changed = MEALS.update(connection, wanted)
+    corrections.change_meal(connection, patient.id, old, changed)
     queueing.calibrate_if_due(connection, patient, min(old.time, changed.entry.time).timestamp())
     return shown_meal(changed)
 
@@ -122,25 +124,39 @@ def change_meal(
 def delete_readings(connection: Connection, patient: Patient, period: Period) -> Deleted:
     """Calibrations and served forecasts that rest on those readings go with them."""
     deletion = readings.delete(connection, patient.id, period)
-    if deletion.earliest is not None:
+    if deletion.rows:
         served.delete_made_from(connection, patient.id, period)
-        calibrations.delete_since(connection, patient.id, deletion.earliest)
-        patients.mark_risk_due(connection, patient.id)
-    recalibrate_after(connection, patient, deletion)
+    _refit_without(connection, patient, deletion)
     return Deleted(deleted=deletion.rows)
 
 
+def delete_readings_at(connection: Connection, patient: Patient, times: Collection[datetime]) -> None:
+    """As `delete_readings`, for single readings."""
+    if times:
+        served.delete_made_at(connection, patient.id, times)
+        _refit_without(connection, patient, readings.delete_at(connection, patient.id, times))
+
+
 def delete_meal(connection: Connection, patient: Patient, meal_id: int) -> None:
+    corrections.remove_meal(connection, patient.id, meal_id)
     _delete_entry(connection, patient, MEALS, meal_id)
 
 
 def delete_dose(connection: Connection, patient: Patient, dose_id: int) -> None:
+    corrections.remove_dose(connection, patient.id, dose_id)
     _delete_entry(connection, patient, DOSES, dose_id)
 
 
 def recalibrate_after(connection: Connection, patient: Patient, deletion: Deletion) -> None:
     if deletion.earliest is not None:
         queueing.calibrate_if_due(connection, patient, deletion.earliest.timestamp())
+
+
+def _refit_without(connection: Connection, patient: Patient, deleted_readings: Deletion) -> None:
+    if deleted_readings.earliest is not None:
+        calibrations.delete_since(connection, patient.id, deleted_readings.earliest)
+        patients.mark_risk_due(connection, patient.id)
+    recalibrate_after(connection, patient, deleted_readings)
 
 
 def _delete_entry(connection: Connection, patient: Patient, table: EntryTable[Entry], entry_id: int) -> None:

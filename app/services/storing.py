@@ -133,10 +133,7 @@ def _store_entries(
         stored=len(matching.new),
         duplicates=len(matching.accepted) - len(matching.new),
         conflicts=len(matching.conflicts),
-        conflicting=[
-            RowReason(row, f"entry {rival.id} has this time or id, and differs")
-            for row, rival in matching.conflicts[:MAX_LISTED_ROWS]
-        ],
+        conflicting=[RowReason(each.row, each.reason) for each in matching.conflicts[:MAX_LISTED_ROWS]],
         rejected=_rejected(upload),
         earliest_stored_s=min((new.entry.time.timestamp() for new in matching.new), default=None),
         entry_ids={row: known.id for row, known in matching.accepted},

@@ -3,7 +3,8 @@
 An uploader has its own names for an entry, `source_id` and `source_key`, by which it edits or deletes it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager
 from datetime import datetime
 from typing import Generic, Literal, NamedTuple, TypeVar
 
@@ -14,7 +15,7 @@ from app.store import records, tables
 from app.store.database import Connection, to_time
 from app.store.periods import Period
 from app.store.records import Deletion
-from app.store.rows import Row, Select, streamed
+from app.store.rows import Row, Select, any_of, lazily, streamed
 
 DoseKind = Literal["bolus", "basal"]
 
@@ -76,6 +77,7 @@ class EntryTable(Generic[Entry]):
     def __init__(self, table: sa.Table, entry_type: Callable[..., Entry], fields: Sequence[str]) -> None:
         self.name = table.name
         self.entry_type = entry_type
+        self.columns = table.c
         self._table = table
         self._columns = [table.c.id, *(table.c[field] for field in fields)]
 
@@ -119,13 +121,11 @@ class EntryTable(Generic[Entry]):
         return map(self._stored, streamed(connection, self._oldest_first(patient_id, period)))
 
     def newest(
-        self, connection: Connection, patient_id: int, period: Period, source_name: str | None, limit: int
-    ) -> list[Stored[Entry]]:
-        """Newest first. With a `source_name`, only those that an uploader calls so."""
-        query = self._select(patient_id, period).order_by(self._table.c.time.desc()).limit(limit)
-        if source_name is not None:
-            query = query.where(self._is_named(source_name))
-        return self._fetch(connection, query)
+        self, connection: Connection, patient_id: int, which: sa.ColumnElement[bool]
+    ) -> AbstractContextManager[Iterator[Stored[Entry]]]:
+        """Newest first."""
+        query = self._select(patient_id).where(which).order_by(self._table.c.time.desc(), self._table.c.id)
+        return lazily(connection, query, self._stored)
 
     def any_during(self, connection: Connection, patient_id: int, period: Period) -> bool:
         return bool(self.listing(connection, patient_id, period, limit=1))
@@ -133,13 +133,13 @@ class EntryTable(Generic[Entry]):
     def with_source_ids(self, connection: Connection, patient_id: int, source_ids: list[str]) -> list[Stored[Entry]]:
         if not source_ids:
             return []
-        query = self._select(patient_id).where(self._table.c.source_id == _any_of(source_ids))
+        query = self._select(patient_id).where(self._table.c.source_id == any_of(source_ids, sa.Text))
         return self._fetch(connection, query)
 
-    def with_source_names(self, connection: Connection, patient_id: int, names: list[str]) -> list[Stored[Entry]]:
+    def with_source_names(self, connection: Connection, patient_id: int, names: Collection[str]) -> list[Stored[Entry]]:
         """Those whose `source_id` or `source_key` is one of the names."""
         columns = self._table.c
-        any_name = _any_of(names)
+        any_name = any_of(names, sa.Text)
         is_named = (columns.source_id == any_name) | (columns.source_key == any_name)
         return self._fetch(connection, self._select(patient_id).where(columns.source_id.is_not(None), is_named))
 
@@ -163,11 +163,12 @@ class EntryTable(Generic[Entry]):
         statement = sa.update(self._table).filter_by(id=stored.id).values(stored.entry._asdict())
         return self._stored(connection.execute(statement.returning(*self._columns)).one())
 
-    def delete(self, connection: Connection, patient_id: int, entry_ids: Sequence[int]) -> Deletion:
-        return records.delete(connection, self._table, patient_id, self._table.c.id.in_(entry_ids))
+    def set_source(self, connection: Connection, entry_id: int, source_id: str, source_key: str | None) -> None:
+        statement = sa.update(self._table).filter_by(id=entry_id)
+        connection.execute(statement.values(source_id=source_id, source_key=source_key))
 
-    def delete_named(self, connection: Connection, patient_id: int, source_name: str) -> Deletion:
-        return records.delete(connection, self._table, patient_id, self._is_named(source_name))
+    def delete(self, connection: Connection, patient_id: int, entry_ids: Sequence[int]) -> Deletion:
+        return records.delete(connection, self._table, patient_id, self._table.c.id == any_of(entry_ids, sa.BigInteger))
 
     def _select(self, patient_id: int, period: Period | None = None) -> Select:
         return sa.select(*self._columns).where(records.of_patient(self._table, patient_id, period or Period()))
@@ -175,20 +176,12 @@ class EntryTable(Generic[Entry]):
     def _oldest_first(self, patient_id: int, period: Period) -> Select:
         return self._select(patient_id, period).order_by(self._table.c.time, self._table.c.id)
 
-    def _is_named(self, source_name: str) -> sa.ColumnElement[bool]:
-        return (self._table.c.source_id == source_name) | (self._table.c.source_key == source_name)
-
     def _fetch(self, connection: Connection, query: Select) -> list[Stored[Entry]]:
         return [self._stored(row) for row in connection.execute(query).all()]
 
     def _stored(self, row: Row) -> Stored[Entry]:
         entry_id, *values = row
         return Stored(entry_id, self.entry_type(*values))
-
-
-def _any_of(names: list[str]) -> sa.ColumnElement[bool]:
-    """One array parameter, since an upload can hold more names than a statement can have parameters."""
-    return sa.any_(sa.bindparam("names", names, sa.ARRAY(sa.Text)))
 
 
 MEALS = EntryTable(tables.meals, MealEntry, MealEntry._fields)

@@ -1,6 +1,6 @@
 """A patient's readings as rows. `histories` reads them as arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ from app.store import records
 from app.store.database import Connection, driver, to_time
 from app.store.periods import Period, within
 from app.store.records import Deletion
-from app.store.rows import Select, streamed
-from app.store.tables import readings
+from app.store.rows import Select, any_of, streamed
+from app.store.tables import Time, nightscout_entries, readings
 
 POSTGRES_EPOCH_S = 946_684_800  # its binary times count microseconds from the year 2000
 
@@ -87,12 +87,6 @@ def listing(
     return [StoredReading._make(row) for row in connection.execute(query).all()]
 
 
-def newest(connection: Connection, patient_id: int, period: Period, limit: int) -> list[StoredReading]:
-    """Newest first."""
-    query = _select(patient_id, period).order_by(readings.c.time.desc()).limit(limit)
-    return [StoredReading._make(row) for row in connection.execute(query).all()]
-
-
 def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[StoredReading]:
     """All of a period's, oldest first."""
     query = _select(patient_id, period).order_by(readings.c.time)
@@ -100,7 +94,19 @@ def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[
 
 
 def delete(connection: Connection, patient_id: int, period: Period) -> Deletion:
-    return records.delete(connection, readings, patient_id, within(readings.c.time, period))
+    return _delete(connection, patient_id, lambda time: within(time, period))
+
+
+def delete_at(connection: Connection, patient_id: int, times: Collection[datetime]) -> Deletion:
+    return _delete(connection, patient_id, lambda time: time == any_of(times, Time))
+
+
+def _delete(
+    connection: Connection, patient_id: int, is_meant: Callable[[sa.ColumnElement[datetime]], sa.ColumnElement[bool]]
+) -> Deletion:
+    """What an uploader said of a reading goes with it."""
+    records.delete(connection, nightscout_entries, patient_id, is_meant(nightscout_entries.c.time))
+    return records.delete(connection, readings, patient_id, is_meant(readings.c.time))
 
 
 def _select(patient_id: int, period: Period) -> Select:

@@ -1,6 +1,7 @@
 """Turn the rows of a query into typed records."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
 Record = TypeVar("Record", bound="DataclassInstance")
+Item = TypeVar("Item")
 Row = sa.Row[*tuple[Any, ...]]
 Select = sa.Select[*tuple[Any, ...]]
 
@@ -35,3 +37,15 @@ def all_records(record_type: type[Record], rows: Iterable[Row]) -> list[Record]:
 def streamed(connection: Connection, query: Select) -> Iterable[Row]:
     """Fetch the rows in parts, so that a record of any length fits in memory."""
     return connection.execute(query.execution_options(yield_per=_STREAMED_ROWS))
+
+
+@contextmanager
+def lazily(connection: Connection, query: Select, item_of: Callable[[Row], Item]) -> Iterator[Iterator[Item]]:
+    """For a search that may stop early: the rows come in parts that start small and grow."""
+    with connection.execute(query.execution_options(stream_results=True)) as result:
+        yield map(item_of, result)
+
+
+def any_of(values: Collection[Any], value_type: Any) -> sa.ColumnElement[Any]:
+    """One array parameter, since an upload can hold more values than a statement can have parameters."""
+    return sa.any_(sa.bindparam(None, list(values), sa.ARRAY(value_type)))

@@ -1,6 +1,6 @@
 """The forecasts that were served live, kept so that they can be scored later."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ import sqlalchemy as sa
 from app.glucose.history import Array
 from app.store.database import Connection, driver
 from app.store.periods import Period, within
-from app.store.rows import Row, Select, streamed
-from app.store.tables import served_forecasts
+from app.store.rows import Row, Select, any_of, streamed
+from app.store.tables import Time, served_forecasts
 
 POINT_VALUES = ("glucose", "lower", "upper")  # of each step, in mg/dL
 _PACKED = "<f4"
@@ -84,6 +84,13 @@ def delete_made_from(connection: Connection, patient_id: int, readings: Period) 
     columns = served_forecasts.c
     statement = sa.delete(served_forecasts).where(columns.patient_id == patient_id)
     connection.execute(statement.where(within(columns.last_reading, readings)))
+
+
+def delete_made_at(connection: Connection, patient_id: int, reading_times: Collection[datetime]) -> None:
+    """Delete the forecasts whose newest reading is one of these."""
+    columns = served_forecasts.c
+    statement = sa.delete(served_forecasts).where(columns.patient_id == patient_id)
+    connection.execute(statement.where(columns.last_reading == any_of(reading_times, Time)))
 
 
 def prune(connection: Connection, *, keep: timedelta) -> None:

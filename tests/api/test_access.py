@@ -99,9 +99,10 @@ def test_keys_are_stored_hashed_and_can_be_revoked(tenant, context):
 
 def test_every_example_in_the_docs_works(tenant):
     tenant.add_patient("simulated", days(8, time.time()))
-    own, names = tenant.for_patient("simulated"), {}
+    own = tenant.for_patient("simulated")
+    names = {"key": own.key}
     ranks = {"PUT": 0, "POST": 1, "GET": 2, "PATCH": 3, "DELETE": 4}
-    for method, path in sorted(GUARDED, key=lambda each: (ranks[each[0]], -len(each[1]))):
+    for method, path in sorted(GUARDED, key=lambda each: (ranks[each[0]], each[1].startswith("/v1"), -len(each[1]))):
         answer = ok(send_example(own if path.startswith("/api") else tenant, method, path, **names))
         if method == "POST":  # ids come from earlier answers
             made = {"meals": "meal_id", "insulin": "dose_id", "jobs": "job_id", "experiments": "experiment_id"}

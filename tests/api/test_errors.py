@@ -178,6 +178,7 @@ def artifact_too_new(tenant):
 
 # For each status and code, a function of a tenant that returns the refused response.
 REFUSALS = {
+    (400, "not_stored"): lambda tenant: tenant.for_patient("p").post("/api/v3/treatments", carbs=-1),
     (401, "unauthorized"): lambda tenant: tenant.client.get(PATIENT),
     (401, "patient_key_needed"): lambda tenant: tenant.get("/api/v1/entries"),
     (404, "not_found"): lambda tenant: tenant.get("/v1/nothing"),
@@ -209,6 +210,7 @@ REFUSALS = {
     (422, "invalid_request"): lambda tenant: tenant.get(f"{PATIENT}/forecast", horizon=7),
     (422, "invalid_json"): lambda tenant: tenant.request("POST", f"{PATIENT}/readings", content="{"),
     (422, "unit_mismatch"): lambda tenant: tenant.post(f"{PATIENT}/readings", readings=[{"time": AT, "glucose": 5.6}]),
+    (422, "unknown_filter"): lambda tenant: tenant.for_patient("p").get("/api/v1/treatments?find[notes][$regex]=a"),
     (422, "unknown_method"): lambda tenant: tenant.get(f"{PATIENT}/forecast", method="magic"),
     (422, "horizon_too_long"): lambda tenant: tenant.get(f"{PATIENT}/accuracy", method="physiological", horizon=90),
     (422, "unknown_kind"): lambda tenant: tenant.post("/v1/jobs", kind="train", model="weather"),

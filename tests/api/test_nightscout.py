@@ -7,21 +7,13 @@ import time
 
 import pytest
 
+from tests.api.nightscout_site import Site, carbs_of, entry, glucose_of, treatment
 from tests.support import NOON_S, PATIENT, days, iso, ok, problem
 
 
 @pytest.fixture
 def site(tenant):
-    secret = hashlib.sha1(tenant.for_patient("p").key.encode()).hexdigest()
-
-    def call(method, path, headers=None, **options):
-        response = tenant.client.request(
-            method, f"/api/v1/{path}", headers={"api-secret": secret} | (headers or {}), **options
-        )
-        assert response.status_code == 200, response.text
-        return response.json()
-
-    return call
+    return Site(tenant)
 
 
 def entries(history, **extra):
@@ -82,6 +74,47 @@ def test_loop(site, tenant):
     assert [(each["time"], each["name"]) for each in tenant.items("meals")] == [(planned, "🌮")]
     site("DELETE", f"treatments/{ids[1]}")
     assert (tenant.items("meals"), len(tenant.items("readings"))) == ([], 1)
+
+
+def test_xdrip4ios(site, tenant):
+    """It deletes from the phone whatever it wrote and cannot read back."""
+    ok(tenant.post(f"{PATIENT}/meals", meals=[{"time": iso(NOON_S - 120), "carbs_g": 70}]))
+    kinds = [
+        {"eventType": "Carbs", "carbs": 25},
+        {"eventType": "BG Check", "glucose": 101, "glucoseType": "Finger", "units": "mg/dl"},
+        {"eventType": "Carbs", "carbs": 5},  # in conflict with the meal above
+        {"eventType": "Exercise", "duration": 30},
+    ]
+    sent = [kind | {"enteredBy": "xDrip4iOS", "eventTime": iso(NOON_S - 60 * age)} for age, kind in enumerate(kinds)]
+    replies = site("POST", "treatments", json=sent)
+    assert replies[1]["created_at"] == "2025-06-18T11:59:00.000Z"
+    assert ["notStored" in reply for reply in replies] == [False, False, True, False]
+    site.store("treatments", *(treatment(60 + second, eventType="Temp Basal", rate=1) for second in range(150)))
+    last_day = site.values(f"treatments?find[created_at][$gte]={iso(NOON_S - 86400)}", "_id")
+    assert {reply["_id"] for reply in replies} < set(last_day)
+    site.store("treatments", sent[0] | {"_id": replies[0]["_id"], "carbs": 30}, method="PUT")
+    assert carbs_of(tenant) == [70, 30]
+
+    site.store("entries", *(entry(300 * step, 100 + step) for step in range(4)))
+    site("DELETE", f"entries?find[dateString][$gte]={iso(NOON_S + 300)}&find[dateString][$lte]={iso(NOON_S + 600)}")
+    assert glucose_of(tenant) == [100, 103]
+
+
+def test_trio(site, tenant):
+    meal = treatment(eventType="Carb Correction", enteredBy="Trio", id="meal", carbs=40, fat=20, protein=30)
+    equivalents = [
+        meal | treatment(3600 * hour, enteredBy="Trio", id="fpu", carbs=5, fat=0, protein=0) for hour in (1, 2)
+    ]
+    others = [treatment(-60, carbs=15), treatment(-120, carbs=None, insulin=1), treatment(-180, carbs="")]
+    site.store("treatments", meal, *equivalents, *others)
+    ok(tenant.post(f"{PATIENT}/insulin", doses=[{"time": iso(NOON_S), "units": 2, "kind": "bolus"}]))
+    assert site.values("treatments.json?find[carbs][$exists]=true&find[enteredBy][$ne]=Trio", "carbs") == [15]
+    assert site("DELETE", "treatments.json?find[id][$eq]=fpu")["deletedCount"] == 2
+    assert carbs_of(tenant) == [15, 40]
+
+    site.store("entries", entry(0, 100, id="one"), entry(300, 101), entry(600, 102))
+    site("DELETE", f"entries.json?find[$or][0][id][$eq]=one&find[$or][1][dateString][$eq]={iso(NOON_S + 600)}")
+    assert glucose_of(tenant) == [101]
 
 
 def test_juggluco(site, tenant):

@@ -4,11 +4,8 @@ import json
 
 import pytest
 
+from tests.api.nightscout_site import treatment
 from tests.support import NOON_S, PATIENT, iso, ok
-
-
-def treatment(**fields):
-    return {"eventType": "<none>", "enteredBy": "app", "created_at": iso(NOON_S)} | fields
 
 
 def injections(**units_by_name):

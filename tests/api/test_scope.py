@@ -15,6 +15,7 @@ from fastapi.routing import iter_route_contexts
 from app.models import catalog
 from app.models.sensor.estimators import FAMILIES
 from tests.api.backstage import add_version, shipped_arrays
+from tests.api.nightscout_site import V3App, profile
 from tests.support import NOON_S, calm, iso, ok, problem, trace
 
 PATIENT, SENSOR = "/v1/patients/{id}", "/v1/sensors/{id}"
@@ -145,12 +146,24 @@ OF_AN_UPLOADER = [
     *(Call(verb, "/api/v1/treatments", body=[TREATMENT | {"carbs": 50}], writes=True) for verb in ("POST", "PUT")),
     Call("DELETE", "/api/v1/treatments/{treatment_id}", writes=True),
     *(
+        Call("DELETE", f"/api/v1/{path}", {"find[date][$gte]": EARLIER}, writes=True)
+        for path in ("treatments", "entries", "entries/sgv")
+    ),
+    *(Call("GET", f"/api/v1/{path}", shows="Zoes") for path in ("profile", "profile/current")),
+    *(Call(verb, "/api/v1/profile", body=[profile(60)], writes=True) for verb in ("POST", "PUT")),
+    *(Call("GET", f"/api/v3/{path}") for path in ("status", "version", "lastModified")),
+    *(Call("GET", f"/api/v3/{path}") for path in ("{collection}", "{collection}/history/{since_ms}")),
+    Call("POST", "/api/v3/{collection}", body={"date": 1000 * NOON_S, "carbs": 8}, writes=True),
+    Call("PATCH", "/api/v3/{collection}/{identifier}", body={"carbs": 8}, writes=True, other_patient="not_found"),
+    Call("DELETE", "/api/v3/{collection}/{identifier}", writes=True),
+    *(
         Call(verb, f"/api/v1/{collection}", body=body)
-        for collection in ("devicestatus", "activity", "profile")
+        for collection in ("devicestatus", "activity")
         for verb, body in (("GET", None), ("POST", [{}]), ("PUT", [{}]))
     ),
 ]
-CALLS = [*OF_A_PATIENT, *OF_THE_TENANT, *OF_AN_UPLOADER]
+TOKEN_EXCHANGE = Call("GET", "/api/v2/authorization/request/{key}")
+CALLS = [*OF_A_PATIENT, *OF_THE_TENANT, *OF_AN_UPLOADER, TOKEN_EXCHANGE]
 KEYLESS = [
     *("/healthz", "/readyz", "/metrics", "/api/v1/status", "/api/v1/verifyauth"),
     *("/", "/page/demo.json", "/page/{name}", "/docs", "/docs/oauth2-redirect", "/openapi.json"),
@@ -161,6 +174,7 @@ _CLINICS_ROWS = {
     "patients": "tenant_id = %(tenant)s AND name = 'zoe'",
     "experiments": "sensor_id IN (SELECT id FROM sensors WHERE tenant_id = %(tenant)s)",
     **dict.fromkeys(("readings", "meals", "doses", "calibrations"), _ZOES),
+    **dict.fromkeys(("nightscout_treatments", "nightscout_profiles", "nightscout_entries"), _ZOES),
     **dict.fromkeys(("keys", "jobs", "sensors", "model_versions", "active_models"), "tenant_id = %(tenant)s"),
 }
 
@@ -173,6 +187,7 @@ def clinic(tenant):
     tenant.add_patient("max")
     zoe = tenant.for_patient("zoe")
     ok(zoe.request("POST", "/api/v1/treatments", json=[TREATMENT | {"insulin": 3}]))
+    ok(zoe.request("POST", "/api/v1/profile", json={"defaultProfile": "Zoes", "startDate": AT, "store": {}}))
     add_version(tenant, "forecast", "ar2", shipped_arrays("forecast", "ar2"), version="ar2-own")
     ids = {
         "meal_id": tenant.items("meals", ZOE)[0]["id"],
@@ -180,6 +195,9 @@ def clinic(tenant):
         "job_id": tenant.items("jobs", "/v1")[0]["id"],
         "experiment_id": ok(tenant.post("/v1/sensors/bench/experiments", concentration=5, **TRACE))["id"],
         "treatment_id": TREATMENT["_id"],
+        "identifier": TREATMENT["_id"],
+        "collection": "treatments",
+        "since_ms": 0,
         "kind": "forecast",
     }
     return SimpleNamespace(tenant=tenant, zoe=zoe, max=tenant.for_patient("max"), ids=ids)
@@ -278,12 +296,21 @@ def test_an_uploader_reaches_only_the_patient_of_its_key(client, clinic, strange
     problem(send(client, call, clinic), 401, "unauthorized")
     problem(send(clinic.tenant, call, clinic), 401, "patient_key_needed")
     problem(send(stranger, call, clinic), 401, "patient_key_needed")
-    assert_kept_out(clinic.max, call, clinic, OWN_DATA)
-    assert_kept_out(stranger.for_patient("zoe"), call, clinic, OWN_DATA)
+    code = "not_found" if call.other_patient == "not_found" else OWN_DATA
+    assert_kept_out(clinic.max, call, clinic, code)
+    assert_kept_out(stranger.for_patient("zoe"), call, clinic, code)
     assert rows_of(clinic) == before
 
     assert_let_in(clinic.zoe, call, clinic)
     assert (rows_of(clinic) != before) == call.writes
+
+
+def test_a_token_reaches_only_the_patient_of_its_key(client, clinic):
+    problem(client.get(TOKEN_EXCHANGE.route.format(key="gly_wrong")), 401, "unauthorized")
+    problem(client.get(TOKEN_EXCHANGE.route.format(key=clinic.tenant.key)), 401, "patient_key_needed")
+    for caller, deleted in ((clinic.max, 0), (clinic.zoe, 1)):
+        answer = ok(V3App(client, caller.key).request("DELETE", f"treatments/{TREATMENT['_id']}"))
+        assert answer["deletedCount"] == deleted
 
 
 def test_the_routes_that_need_no_key_name_no_patient(client, clinic):

@@ -12,9 +12,13 @@ from app.errors import Unauthorized
 from app.store import keys
 from app.store.database import Database
 from app.store.keys import Caller
+from app.store.nightscout import tokens
 
 API_PREFIX = "/v1/"
-NIGHTSCOUT_PREFIX = "/api/v1/"
+_V3_PREFIX = "/api/v3/"
+_TOKEN_EXCHANGE_PREFIX = "/api/v2/authorization/request/"  # the key follows it
+NIGHTSCOUT_PREFIXES = ("/api/v1/", _V3_PREFIX, _TOKEN_EXCHANGE_PREFIX)
+TOKEN_ID = "nightscout_token_id"  # in the scope of a request that came with a token of API v3
 _KEY_OPTIONAL = ("/api/v1/status", "/api/v1/verifyauth")
 _SHA1 = re.compile(r"[0-9a-fA-F]{40}")
 
@@ -30,7 +34,12 @@ class Authenticator:
         if path.startswith(API_PREFIX):
             key_sha1 = _bearer_sha1(headers)
             how_to_send = "`Authorization: Bearer KEY`"
-        elif path.startswith(NIGHTSCOUT_PREFIX):
+        elif path.startswith(_TOKEN_EXCHANGE_PREFIX):
+            key_sha1 = _secret_sha1(path.removeprefix(_TOKEN_EXCHANGE_PREFIX))
+            how_to_send = "a patient's key as the access token"
+        elif path.startswith(_V3_PREFIX) and _bearer(headers).startswith(tokens.PREFIX):
+            return await self._caller_of_token(scope, _bearer(headers))
+        elif path.startswith(NIGHTSCOUT_PREFIXES):
             path = _plain_nightscout_path(path)
             scope["path"] = _plain_nightscout_path(scope["path"])
             key_sha1 = _nightscout_secret_sha1(scope, headers) or _bearer_sha1(headers)
@@ -43,13 +52,27 @@ class Authenticator:
             raise Unauthorized("unauthorized", detail)
         return caller
 
+    async def _caller_of_token(self, scope: Scope, token: str) -> Caller:
+        bearer = await tokens.find(self._database, token)
+        if bearer is None:
+            detail = f"The token has expired, or its key is revoked. GET {_TOKEN_EXCHANGE_PREFIX}KEY gives a new one."
+            raise Unauthorized("unauthorized", detail)
+        scope[TOKEN_ID] = bearer.token_id
+        return bearer.caller
+
     async def _find(self, _group: None, keys_sha1: list[str]) -> Mapping[str, Caller]:
         return await keys.find(self._database, keys_sha1)
 
 
+def _bearer(headers: Headers) -> str:
+    """Empty if there is none."""
+    scheme, _, credential = headers.get("authorization", "").partition(" ")
+    return credential.strip() if scheme.lower() == "bearer" else ""
+
+
 def _bearer_sha1(headers: Headers) -> str | None:
-    scheme, _, key = headers.get("authorization", "").partition(" ")
-    return keys.sha1_hex(key.strip()) if scheme.lower() == "bearer" else None
+    key = _bearer(headers)
+    return keys.sha1_hex(key) if key else None
 
 
 def _nightscout_secret_sha1(scope: Scope, headers: Headers) -> str | None:
@@ -61,6 +84,11 @@ def _nightscout_secret_sha1(scope: Scope, headers: Headers) -> str | None:
         if not in_query:
             return None
         secret = in_query[0]
+    return _secret_sha1(secret)
+
+
+def _secret_sha1(secret: str) -> str:
+    secret = secret.removeprefix("token=")  # as py-nightscout sends an access token
     return secret.lower() if _SHA1.fullmatch(secret) else keys.sha1_hex(secret)
 
 

@@ -21,12 +21,15 @@ from app.ingest.parsing.values import fold, has_amount, insulin_kind, is_blank, 
 from app.ingest.settling.draft import Draft
 
 ID_PATTERN = r"[!-~]{1,100}"
+ID_HEX_DIGITS = 24  # as in the ids that Nightscout's database makes
 KEY_FIELDS = ("identifier", "uuid", "syncIdentifier")  # where uploaders put their own key for a treatment
+NAME_FIELDS = ("_id", *KEY_FIELDS)
 TIME_FIELDS = ("eventTime", "created_at", "timestamp", "date", "mills")  # the first that is given counts
-AMOUNT_FIELDS = ("carbs", "protein", "fat", "insulin", "enteredinsulin")
+# Glycast serves long-acting units in this field, since apps take any `insulin` for a bolus.
+LONG_ACTING_FIELD = "longActingInsulin"
+AMOUNT_FIELDS = ("carbs", "protein", "fat", "insulin", "enteredinsulin", LONG_ACTING_FIELD)
 DETAIL_FIELDS = ("id", "foodType", "notes", "glucose", "insulinType")  # these too tell treatments at one time apart
 
-_ID_HEX_DIGITS = 24  # as in the ids that Nightscout's database makes
 _MAX_PRE_BOLUS_MIN = 240
 _UNITS_TOLERANCE = 0.05  # the smallest step of a pump
 _UNITS_DECIMALS = 4
@@ -93,6 +96,9 @@ def units_by_kind(treatment: JsonObject) -> dict[str, Any]:
     if is_pump_rate or fills_tubing or not is_valid(treatment):
         return {}
     total = _total_units(treatment)
+    if has_amount(treatment.get(LONG_ACTING_FIELD)):
+        served_units = {"basal": treatment[LONG_ACTING_FIELD]}
+        return served_units | {_kind_of(treatment): total} if has_amount(total) else served_units
     injected = _injected_units(treatment)
     if not has_amount(total):
         return dict(injected)
@@ -118,7 +124,7 @@ def identity(treatment: JsonObject) -> Identity:
 
 
 def hashed_id(basis: str) -> str:
-    return hashlib.sha256(basis.encode()).hexdigest()[:_ID_HEX_DIGITS]
+    return hashlib.sha256(basis.encode()).hexdigest()[:ID_HEX_DIGITS]
 
 
 def first_id(document: JsonObject, *fields: str) -> str | None:

@@ -9,10 +9,12 @@ import orjson
 
 from app.glucose.units import Unit, in_unit
 from app.services import patients
+from app.services.nightscout.documents import Document
 from app.services.records import shown_dose, shown_meal, shown_reading
 from app.store import calibrations, readings, risks, served
 from app.store.database import Connection
 from app.store.entries import DOSES, MEALS
+from app.store.nightscout import entries, profiles, treatments
 from app.store.patients import Patient
 from app.store.periods import Period
 from app.store.served import ServedForecast
@@ -27,6 +29,15 @@ class ExportedForecast:
     points: list[list[float]]  # glucose, lower and upper for each step
 
 
+@dataclass
+class ExportedDocument:
+    """A Nightscout treatment or profile, as it was sent."""
+
+    id: str
+    time: datetime
+    document: Document
+
+
 def write(connection: Connection, patient: Patient, period: Period, unit: Unit, file: IO[bytes]) -> None:
     """Written item by item, so that no list is ever in memory as a whole."""
     head = {"format": "glycast", "patient": patients.shown(patient), "therapy": patient.therapy, "unit": unit}
@@ -39,7 +50,15 @@ def write(connection: Connection, patient: Patient, period: Period, unit: Unit, 
     forecasts = served.stream(connection, patient.id, period)
     _write_list(file, "served_forecasts", (_exported(forecast, unit) for forecast in forecasts))
     _write_list(file, "hypo_risk", risks.stream(connection, patient.id, period))
+    _write_nightscout_lists(connection, patient, period, file)
     file.write(b"}")
+
+
+def _write_nightscout_lists(connection: Connection, patient: Patient, period: Period, file: IO[bytes]) -> None:
+    for name, collection in (("nightscout_treatments", treatments), ("nightscout_profiles", profiles)):
+        kept = collection.stream(connection, patient.id, period)
+        _write_list(file, name, (ExportedDocument(each.source_id, each.time, each.document) for each in kept))
+    _write_list(file, "nightscout_entries", (each._asdict() for each in entries.stream(connection, patient.id, period)))
 
 
 def _write_list(file: IO[bytes], name: str, items: Iterable[object]) -> None:

@@ -1,39 +1,138 @@
-"""Nightscout's documents, as JSON."""
+"""What Nightscout's documents of every collection have in common."""
 
-import hashlib
-from typing import Any, NotRequired, TypedDict
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
-# As an uploader sent it. Each is sent back, with whatever fields it has.
-Document = dict[str, Any]
+import numpy as np
+import orjson
 
-ID_LENGTH = 24  # the hexadecimal digits of a MongoDB id, which uploaders expect
+from app.errors import TooLarge
+from app.ingest.formats.nightscout_treatments import ID_HEX_DIGITS, hashed_id
+from app.ingest.parsing import times
+from app.ingest.parsing.values import number
+from app.ingest.settling import clock
+from app.services.batches import MAX_BATCH
+from app.store.database import Connection, to_time
+from app.store.patients import Patient
+
+Document = dict[str, Any]  # JSON, with whatever fields its sender gave it
+
+NOT_STORED = "notStored"  # the field of a reply that says what was left out, and why
+MAX_DOCUMENT_KB = 256
+_TIME_DECIMALS = 3  # times are kept to the millisecond
+
+log = logging.getLogger("glycast.nightscout")
 
 
-class SgvEntry(TypedDict):
-    _id: str
-    date: int  # milliseconds since 1970
-    dateString: str
-    sysTime: str
-    utcOffset: int
-    type: str
-    sgv: int  # mg/dL
-    direction: str
-    device: str
+@dataclass(frozen=True, slots=True)
+class Upload:
+    documents: Sequence[Document]
+    now_s: float
+    is_edit: bool = False  # sent by PUT or PATCH
+    token_id: int | None = None  # the API v3 token that may read the documents back
 
 
-class Treatment(TypedDict):
-    _id: str
-    created_at: str
-    carbs: float | None
-    insulin: float | None
-    # Uploaders look for their own key under one of these three.
-    identifier: NotRequired[str]
-    uuid: NotRequired[str]
-    syncIdentifier: NotRequired[str]
-    eventType: NotRequired[str]
-    foodType: NotRequired[str | None]
+@dataclass(slots=True)
+class Receipt:
+    """What became of one document of an upload."""
+
+    reply: Document  # as it was sent, with its `_id`
+    is_kept: bool = False  # true also for a copy of what was stored before
+    is_new: bool = False
+
+    def leave_out(self, reason: str) -> None:
+        """Say why the document, or a part of it, is not stored."""
+        earlier = self.reply.get(NOT_STORED)
+        self.reply[NOT_STORED] = reason if earlier in (None, reason) else f"{earlier}; {reason}"
+
+
+class Deleted(NamedTuple):
+    documents: int
+    left: int = 0  # those that match, but came through /v1 and can be deleted only there
+
+
+def acknowledge(_connection: Connection, _patient: Patient, upload: Upload) -> list[Receipt]:
+    """For the collections that uploaders must be able to write, and that Glycast has no use for."""
+    reason = "Glycast does not keep this collection"
+    return [Receipt({"_id": "0" * ID_HEX_DIGITS} | document | {NOT_STORED: reason}) for document in upload.documents]
+
+
+def deletion_count(count: int | None) -> int:
+    """How many matches a delete looks for: at most one more than it may delete."""
+    return min(count or MAX_BATCH + 1, MAX_BATCH + 1)
+
+
+def check_deletable(matches: int) -> None:
+    if matches > MAX_BATCH:
+        raise TooLarge("too_many_records", f"One request deletes at most {MAX_BATCH:,} records. Narrow the filter.")
+
+
+def log_refusals(collection: str, refused: int) -> None:
+    """Few apps show a reply to their user, so the operator is told too. A reason can quote data, and is left out."""
+    if refused:
+        log.warning("documents not stored", extra={"fields": {"collection": collection, "documents": refused}})
+
+
+def storable(document: Document) -> Document:
+    """A copy that Postgres can search, which rules out NUL. Raises ValueError if it is too large."""
+    text = orjson.dumps(document)
+    if len(text) > MAX_DOCUMENT_KB * 1024:
+        raise ValueError(f"it is larger than {MAX_DOCUMENT_KB} KB")
+    copy: Document = _without_nul(document) if b"\\u0000" in text else dict(document)
+    return copy
+
+
+def without(document: Document, *fields: str) -> Document:
+    return {field: value for field, value in document.items() if field not in fields}
+
+
+def instant(written: object, timezone: str) -> datetime:
+    """Raises ValueError if it is no time. One with no offset is on the patient's clock."""
+    try:
+        day_first_s, month_first_s, in_utc = times.any_spelling(written)
+    except ValueError as error:
+        raise ValueError(f"time: {error}") from None
+    if day_first_s != month_first_s:
+        raise ValueError(f"time: {times.shown_date(written)} is neither ISO 8601 nor milliseconds since 1970")
+    time_s = day_first_s if in_utc else clock.instants(np.array([day_first_s]), ZoneInfo(timezone)).before_s.item()
+    return to_millisecond(time_s)
+
+
+def to_millisecond(time_s: float) -> datetime:
+    return to_time(round(time_s, _TIME_DECIMALS))
+
+
+def milliseconds(time: datetime) -> int:
+    """Since 1970."""
+    return round(time.timestamp() * 1000)
+
+
+def spelled(time: datetime) -> str:
+    return time.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def number_or_none(value: object) -> float | None:
+    """Clients send numbers as text too."""
+    with suppress(ValueError):
+        return number(value)
+    return None
 
 
 def derived_id(basis: object) -> str:
     """An `_id` for what has none stored. The same basis always gives the same one."""
-    return hashlib.sha256(ascii(basis).encode()).hexdigest()[:ID_LENGTH]
+    return hashed_id(ascii(basis))
+
+
+def _without_nul(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.replace("\0", "\N{REPLACEMENT CHARACTER}")
+    if isinstance(value, list):
+        return [_without_nul(item) for item in value]
+    if isinstance(value, dict):
+        return {_without_nul(field): _without_nul(item) for field, item in value.items()}
+    return value

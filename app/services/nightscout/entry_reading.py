@@ -1,0 +1,75 @@
+"""Serve readings as entries, however they came."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+from app.glucose.units import MINUTE_S
+from app.services.nightscout import matching
+from app.services.nightscout.documents import Document, derived_id, milliseconds, spelled
+from app.store.database import Connection
+from app.store.nightscout import entries
+from app.store.nightscout.entries import Label, LabelledReading
+from app.store.nightscout.filters import Filter
+from app.store.patients import Patient
+
+DELTA_DECIMALS = 3
+
+# Each arrow with the rate, in mg/dL a minute, above which it is shown. Below them all is DoubleDown.
+_ARROWS = {"DoubleUp": 3, "SingleUp": 2, "FortyFiveUp": 1, "Flat": -1, "FortyFiveDown": -2, "SingleDown": -3}
+_MAX_TREND_GAP_MIN = 21  # readings that lie further apart give no arrow
+_DELTA_SPAN_MIN = 5  # a delta is the change in this time, whatever the sensor's interval
+
+
+class ServedEntry(NamedTuple):
+    time: datetime
+    document: Document
+
+
+def find(connection: Connection, patient: Patient, wanted: Filter, count: int) -> list[ServedEntry]:
+    """Newest first."""
+    with entries.newest(connection, patient.id, wanted) as readings:
+        return matching.first_matches(map(_served, readings), wanted, count)
+
+
+def id_at(time: datetime) -> str:
+    """The `_id` of a reading that came without one."""
+    return derived_id(milliseconds(time))
+
+
+def _served(reading: LabelledReading) -> ServedEntry:
+    """The arrow and the delta are the uploader's, or else follow from the reading before."""
+    label = reading.label or Label(reading.time, device=None, direction=None, delta_mg_dl=None, ids=None)
+    rate = _rate_mg_dl_per_min(reading)
+    # With no rate the delta is 0 and the direction NONE, since clients fail on an entry that has no delta.
+    delta_mg_dl = (rate or 0.0) * _DELTA_SPAN_MIN if label.delta_mg_dl is None else label.delta_mg_dl
+    document = {
+        "_id": id_at(reading.time),
+        "date": milliseconds(reading.time),
+        "dateString": spelled(reading.time),
+        "sysTime": spelled(reading.time),
+        "utcOffset": 0,
+        "type": "sgv",
+        "sgv": round(reading.glucose_mg_dl),
+        "delta": round(delta_mg_dl, DELTA_DECIMALS),
+        "direction": label.direction or _arrow(rate),
+        "device": label.device or entries.OWN_DEVICE,
+    }
+    return ServedEntry(reading.time, document | (label.ids or {}))
+
+
+def _rate_mg_dl_per_min(reading: LabelledReading) -> float | None:
+    if reading.previous_time is None or reading.previous_mg_dl is None:
+        return None
+    gap_min = (reading.time - reading.previous_time).total_seconds() / MINUTE_S
+    if gap_min > _MAX_TREND_GAP_MIN:
+        return None
+    return (reading.glucose_mg_dl - reading.previous_mg_dl) / gap_min
+
+
+def _arrow(rate_mg_dl_per_min: float | None) -> str:
+    if rate_mg_dl_per_min is None:
+        return "NONE"
+    for arrow, min_rate in _ARROWS.items():
+        if rate_mg_dl_per_min > min_rate:
+            return arrow
+    return "DoubleDown"

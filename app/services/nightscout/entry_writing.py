@@ -1,0 +1,179 @@
+"""Store and delete entries. The reading goes where all readings go, and what else the entry says becomes its label."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import fields, replace
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from app.glucose.history import Array
+from app.ingest.formats import nightscout, nightscout_treatments
+from app.ingest.settling.draft import Draft
+from app.ingest.settling.settle import Options, Records, settle
+from app.services import records, storing
+from app.services.nightscout import documents, entry_reading, following
+from app.services.nightscout.documents import NOT_STORED, Deleted, Document, Receipt, Upload
+from app.services.nightscout.following import Choice, Report
+from app.store import histories
+from app.store.database import Connection
+from app.store.nightscout import entries
+from app.store.nightscout.entries import Label
+from app.store.nightscout.filters import Filter
+from app.store.patients import Patient
+from app.store.periods import Period
+
+_MAX_LABEL_CHARACTERS = 200
+_MAX_DELTA_MG_DL = 100.0  # in five minutes; a larger figure is no change of glucose
+_SAME_VALUE_MG_DL = 0.5
+
+
+class _Stored(NamedTuple):
+    """The readings around an upload, by their times. Only those with a label are in `devices`."""
+
+    glucose_mg_dl: dict[datetime, float]
+    devices: dict[datetime, str | None]
+
+    def reports(self) -> list[Report]:
+        labelled = self.devices.keys() & self.glucose_mg_dl.keys()
+        return [Report(time.timestamp(), self.glucose_mg_dl[time], self.devices[time], row=None) for time in labelled]
+
+    def is_unlabelled(self, time: datetime) -> bool:
+        return time in self.glucose_mg_dl and time not in self.devices
+
+
+def add(connection: Connection, patient: Patient, upload: Upload) -> list[Receipt]:
+    sent = upload.documents
+    draft = Draft(year_first_only=True)
+    for row, entry in enumerate(sent):
+        nightscout.add_entry(draft, row, entry)
+    settled = settle(draft, Options(patient.timezone, upload.now_s))
+    reports = _reports(settled, sent)
+
+    stored = _stored_around(connection, patient, reports.values())
+    choices = list(following.choose([*stored.reports(), *reports.values()]))
+    _delete_displaced(connection, patient, choices)
+    is_winner = np.isin(settled.readings.row, np.array([choice.winner.row for choice in choices]))
+    # The winners go first, so that the others are found to be their copies or in conflict with them.
+    left_out: dict[int, str] = {}
+    for which in (is_winner, ~is_winner):
+        left_out.update(storing.store(connection, patient, _only(settled, which)).readings.left_out)
+    labelled_rows = _label(connection, patient, sent, [each for each in choices if each.winner.row not in left_out])
+    documents.log_refusals("entries", len(left_out))
+
+    receipts = []
+    for row, entry in enumerate(sent):
+        report = reports.get(row)
+        receipt = Receipt({"_id": _default_id(entry, report)} | documents.without(entry, NOT_STORED))
+        if row in left_out:
+            receipt.leave_out(left_out[row])
+        elif report is None:
+            receipt.leave_out(_why_no_reading(entry))
+        else:
+            receipt.is_kept = True
+            receipt.is_new = row in labelled_rows
+        receipts.append(receipt)
+    return receipts
+
+
+def delete_matching(connection: Connection, patient: Patient, wanted: Filter, count: int | None) -> Deleted:
+    found = entry_reading.find(connection, patient, wanted, documents.deletion_count(count))
+    documents.check_deletable(len(found))
+    records.delete_readings_at(connection, patient, [served.time for served in found])
+    return Deleted(len(found))
+
+
+def _reports(settled: Records, sent: Sequence[Document]) -> dict[int, Report]:
+    """By row, for the entries that are readings."""
+    readings = settled.readings
+    columns = zip(readings.row.tolist(), readings.time_s.tolist(), readings.glucose_mg_dl.tolist(), strict=True)
+    return {row: Report(time_s, glucose, _text(sent[row].get("device")), row) for row, time_s, glucose in columns}
+
+
+def _stored_around(connection: Connection, patient: Patient, sent: Collection[Report]) -> _Stored:
+    if not sent:
+        return _Stored({}, {})
+    start_s = min(report.time_s for report in sent) - following.MEMORY_S
+    end_s = max(report.time_s for report in sent) + following.MEMORY_S
+    time_s, glucose_mg_dl = histories.load_readings(connection, patient.id, start_s, end_s)
+    times = map(documents.to_millisecond, time_s.tolist())
+    return _Stored(
+        glucose_mg_dl=dict(zip(times, glucose_mg_dl.tolist(), strict=True)),
+        devices=entries.devices(connection, patient.id, Period(start_s, end_s)),
+    )
+
+
+def _reading_that_stays(choice: Choice) -> Report | None:
+    """A displaced reading with the winner's own value need not go. It only changes its label."""
+    displaced = choice.displaced
+    if displaced is not None and abs(displaced.glucose_mg_dl - choice.winner.glucose_mg_dl) < _SAME_VALUE_MG_DL:
+        return displaced
+    return None
+
+
+def _delete_displaced(connection: Connection, patient: Patient, choices: list[Choice]) -> None:
+    gone = [choice.displaced for choice in choices if choice.displaced and not _reading_that_stays(choice)]
+    records.delete_readings_at(connection, patient, [documents.to_millisecond(report.time_s) for report in gone])
+
+
+def _only(settled: Records, which: Array) -> Records:
+    """With only some of the readings."""
+    columns = {field.name: getattr(settled.readings, field.name) for field in fields(settled.readings)}
+    chosen: dict[str, Any] = {name: column[which] for name, column in columns.items() if isinstance(column, np.ndarray)}
+    return replace(settled, readings=replace(settled.readings, **chosen))
+
+
+def _label(connection: Connection, patient: Patient, sent: Sequence[Document], choices: list[Choice]) -> set[int]:
+    """Label the winners' readings, and return the rows of those that had no label.
+
+    A winner that is the copy of a file's reading, some seconds off, has no reading of its own to label.
+    """
+    labels: dict[int, Label] = {}
+    relabelled: list[Label] = []
+    for choice in choices:
+        row = choice.winner.row
+        assert row is not None
+        staying = _reading_that_stays(choice)
+        if staying is None:
+            labels[row] = _label_of(sent[row], choice.winner.time_s)
+        else:
+            relabelled.append(_label_of(sent[row], staying.time_s))
+    stored = _stored_around(connection, patient, [choice.winner for choice in choices])
+    new = {row: label for row, label in labels.items() if stored.is_unlabelled(label.time)}
+    entries.put(connection, patient.id, [*new.values(), *relabelled])
+    return set(new)
+
+
+def _label_of(entry: Document, time_s: float) -> Label:
+    delta_mg_dl = documents.number_or_none(entry.get("delta"))
+    if delta_mg_dl is not None and abs(delta_mg_dl) > _MAX_DELTA_MG_DL:
+        delta_mg_dl = None
+    ids = {field: name for field in entries.ID_FIELDS if (name := nightscout_treatments.first_id(entry, field))}
+    return Label(
+        time=documents.to_millisecond(time_s),
+        device=_text(entry.get("device")),
+        direction=_text(entry.get("direction")),
+        delta_mg_dl=None if delta_mg_dl is None else round(delta_mg_dl, entry_reading.DELTA_DECIMALS),
+        ids=ids or None,
+    )
+
+
+def _text(value: object) -> str | None:
+    if not isinstance(value, str):
+        return None
+    return value[:_MAX_LABEL_CHARACTERS].replace("\0", "") or None
+
+
+def _default_id(entry: Document, report: Report | None) -> str:
+    if report is None:
+        return documents.derived_id(entry.get("date") or entry.get("dateString"))
+    return entry_reading.id_at(documents.to_millisecond(report.time_s))
+
+
+def _why_no_reading(entry: Document) -> str:
+    """For an entry that the format's reader passed over."""
+    if entry.get("isValid") is False:
+        return "it is marked as not valid"
+    if entry.get("type") in ("sgv", "", None) and "sgv" in entry and not entry.get("isCalibration"):
+        return "sgv: it is a sensor's status code, and not glucose"
+    return "it is a finger stick or a calibration, and only sensor readings are kept"

@@ -1,0 +1,107 @@
+"""Keep and serve profiles. The one that is in force fills the patient's therapy settings when it arrives."""
+
+from dataclasses import replace
+from datetime import datetime
+from typing import NamedTuple
+
+from app.glucose.units import MINUTE_S
+from app.ingest.formats.nightscout_treatments import first_id
+from app.services import therapy
+from app.services.nightscout import documents, matching, profile_therapy
+from app.services.nightscout.documents import NOT_STORED, Document, Receipt, Upload
+from app.store.database import Connection
+from app.store.nightscout import profiles
+from app.store.nightscout.filters import Filter
+from app.store.nightscout.profiles import KeptProfile
+from app.store.patients import Patient
+from app.store.periods import Period
+
+NOT_APPLIED = "notApplied"  # the field of a reply that says why the therapy settings were left as they were
+_TIME_FIELDS = ("startDate", "date", "mills", "created_at")  # the first that is given counts
+_MAX_AHEAD_S = 5 * MINUTE_S  # a phone's clock may run a little fast
+
+
+class ServedProfile(NamedTuple):
+    time: datetime
+    document: Document
+
+
+def put(connection: Connection, patient: Patient, upload: Upload) -> list[Receipt]:
+    """A profile replaces the stored one with its `_id` or `identifier`."""
+    in_force_before = _in_force(connection, patient, upload.now_s)
+    receipts = []
+    kept_by_id: dict[str, KeptProfile] = {}
+    for sent in upload.documents:
+        profile = documents.without(sent, NOT_STORED, NOT_APPLIED)
+        receipt = Receipt(profile | {"_id": first_id(profile, "identifier", "_id") or documents.derived_id(profile)})
+        receipts.append(receipt)
+        try:
+            kept_by_id[receipt.reply["_id"]] = _to_keep(receipt.reply["_id"], profile, patient, upload)
+            receipt.is_kept = True
+        except ValueError as error:
+            receipt.leave_out(str(error))
+    known_ids = profiles.known_ids(connection, patient.id, kept_by_id)
+    profiles.put(connection, patient.id, list(kept_by_id.values()))
+
+    in_force = _in_force(connection, patient, upload.now_s)
+    for receipt in filter(lambda each: each.is_kept, receipts):
+        source_id = receipt.reply["_id"]
+        receipt.is_new = source_id not in known_ids
+        if in_force is None or source_id != in_force.source_id:
+            receipt.reply[NOT_APPLIED] = "it is not the profile that is in force now"
+    if in_force is not None and (patient.therapy is None or _is_news(in_force, in_force_before)):
+        _apply(connection, patient, in_force, receipts)
+    documents.log_refusals("profile", sum(not receipt.is_kept for receipt in receipts))
+    return receipts
+
+
+def find(connection: Connection, patient: Patient, wanted: Filter, count: int) -> list[ServedProfile]:
+    """Newest first."""
+    with profiles.newest(connection, patient.id, Period()) as kept:
+        return matching.first_matches((ServedProfile(each.time, shown(each)) for each in kept), wanted, count)
+
+
+def current(connection: Connection, patient: Patient, now_s: float) -> Document | None:
+    in_force = _in_force(connection, patient, now_s)
+    return None if in_force is None else shown(in_force)
+
+
+def shown(kept: KeptProfile) -> Document:
+    """Clients sort profiles by `startDate`, so each has one."""
+    return {"startDate": documents.spelled(kept.time)} | kept.document | {"_id": kept.source_id}
+
+
+def _to_keep(source_id: str, profile: Document, patient: Patient, upload: Upload) -> KeptProfile:
+    """Raises ValueError with the cause if it cannot be kept."""
+    if not isinstance(profile.get("store"), dict) and "sens" not in profile:
+        raise ValueError("it is no profile, since it has no `store`")
+    now = documents.to_millisecond(upload.now_s)
+    written_time = next((profile[field] for field in _TIME_FIELDS if profile.get(field)), None)
+    time = now if written_time is None else documents.instant(written_time, patient.timezone)
+    return KeptProfile(source_id, time, documents.storable(profile), modified_at=now, token_id=upload.token_id)
+
+
+def _in_force(connection: Connection, patient: Patient, now_s: float) -> KeptProfile | None:
+    with profiles.newest(connection, patient.id, Period(end_s=now_s + _MAX_AHEAD_S)) as kept:
+        return next(kept, None)
+
+
+def _is_news(in_force: KeptProfile, in_force_before: KeptProfile | None) -> bool:
+    """A profile that is only sent again must not undo settings that were given through /v1 since it was applied."""
+    if in_force_before is None:
+        return True
+    was_sent_ahead = (in_force_before.time - in_force_before.modified_at).total_seconds() > _MAX_AHEAD_S
+    return was_sent_ahead or in_force.document != in_force_before.document
+
+
+def _apply(connection: Connection, patient: Patient, in_force: KeptProfile, receipts: list[Receipt]) -> None:
+    try:
+        settings = profile_therapy.settings_in(in_force.document)
+    except ValueError as error:
+        for receipt in receipts:
+            if receipt.reply["_id"] == in_force.source_id:
+                receipt.reply[NOT_APPLIED] = str(error)
+        return
+    if settings.basal_units_a_day is None and patient.therapy is not None:
+        settings = replace(settings, basal_units_a_day=patient.therapy.basal_units_a_day)
+    therapy.put(connection, patient, settings)

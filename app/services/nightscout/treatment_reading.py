@@ -1,0 +1,142 @@
+"""Serve treatments: those that were kept, and one for each meal or dose that came through /v1 or in a file."""
+
+import heapq
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from itertools import groupby
+from typing import NamedTuple
+
+from app.ingest.formats import nightscout_treatments as rules
+from app.ingest.formats.nightscout_treatments import LONG_ACTING_FIELD
+from app.services.nightscout import matching
+from app.services.nightscout.documents import Document, derived_id, number_or_none, spelled, without
+from app.store.database import Connection
+from app.store.entries import DOSES, MEALS, DoseEntry, MealEntry, Stored
+from app.store.nightscout import treatments
+from app.store.nightscout.filters import NULL, AllOf, AnyOf, Comparison, Filter
+from app.store.nightscout.treatments import KeptTreatment
+from app.store.patients import Patient
+
+
+class ServedTreatment(NamedTuple):
+    time: datetime
+    document: Document
+    source_id: str | None  # None for one that can be changed only through /v1
+
+
+class _Part(NamedTuple):
+    """A meal or a dose, as the fields that it gives to a treatment."""
+
+    time: datetime
+    own_id: str  # the `_id` that it has if its source gave it none
+    source_id: str | None
+    source_key: str | None
+    fields: Document
+
+
+def find(connection: Connection, patient: Patient, wanted: Filter, count: int) -> list[ServedTreatment]:
+    """Newest first."""
+    wanted = _under_any_name(wanted)
+    with (
+        treatments.newest(connection, patient.id, wanted) as kept,
+        treatments.newest_without_treatment(connection, patient.id, MEALS, wanted) as meals,
+        treatments.newest_without_treatment(connection, patient.id, DOSES, wanted) as doses,
+    ):
+        valid = (each for each in kept if rules.is_valid(each.document))
+        uploaded = (ServedTreatment(each.time, shown(each), each.source_id) for each in valid)
+        parts = heapq.merge(map(_meal_part, meals), map(_dose_part, doses), key=_time_of, reverse=True)
+        candidates = heapq.merge(uploaded, _assembled(parts), key=_time_of, reverse=True)
+        return matching.first_matches(candidates, wanted, count)
+
+
+def named(name: str) -> Filter:
+    """For the treatment with this `_id` or this uploader's key."""
+    return AnyOf(tuple(Comparison(field, "eq", name) for field in rules.NAME_FIELDS))
+
+
+def shown(kept: KeptTreatment) -> Document:
+    """As it was sent, but for long-acting insulin, and with the fields that clients expect in every treatment."""
+    return _completed(_without_long_acting_bolus(kept.document), kept.time, kept.source_id, kept.source_key)
+
+
+def shown_to_sender(kept: KeptTreatment) -> Document:
+    """For API v3, where an app reads only what it wrote, and knows its own marks for long-acting insulin."""
+    return kept.document | {"created_at": spelled(kept.time)}
+
+
+def _under_any_name(wanted: Filter) -> Filter:
+    """xDrip+ looks for an `_id` under `uuid`, so each of a treatment's names stands for the others."""
+    match wanted:
+        case AllOf(parts):
+            return AllOf(tuple(map(_under_any_name, parts)))
+        case Comparison(field, "eq", name) if field in rules.NAME_FIELDS and name != NULL:
+            return named(name)
+        case _:
+            return wanted
+
+
+def _without_long_acting_bolus(treatment: Document) -> Document:
+    """Apps that import treatments take `insulin` for a bolus, so it holds only what is known to be one."""
+    try:
+        units = rules.units_by_kind(treatment)
+    except ValueError:
+        return without(treatment, "insulin")
+    if "basal" not in units:
+        return treatment
+    return without(treatment, "enteredinsulin") | {
+        "insulin": units.get("bolus"),
+        LONG_ACTING_FIELD: number_or_none(units["basal"]),
+    }
+
+
+def _completed(treatment: Document, time: datetime, treatment_id: str, key: str | None) -> Document:
+    """Uploaders look for their own key under one of three names, and decode the two amounts as numbers."""
+    amounts = {field: number_or_none(treatment.get(field)) for field in ("carbs", "insulin")}
+    keys = dict.fromkeys(rules.KEY_FIELDS, key) if key else {}
+    event_type = treatment.get("eventType") or _event_type(amounts["carbs"], amounts["insulin"])
+    return keys | treatment | amounts | {"_id": treatment_id, "created_at": spelled(time), "eventType": event_type}
+
+
+def _event_type(carbs_g: float | None, bolus_units: float | None) -> str:
+    if bolus_units:
+        return "Meal Bolus" if carbs_g else "Correction Bolus"
+    return "Note" if carbs_g is None else "Carb Correction"
+
+
+def _time_of(item: _Part | ServedTreatment) -> datetime:
+    return item.time
+
+
+def _meal_part(stored: Stored[MealEntry]) -> _Part:
+    meal = stored.entry
+    return _Part(meal.time, derived_id([MEALS.name, stored.id]), meal.source_id, meal.source_key, meal_fields(meal))
+
+
+def meal_fields(meal: MealEntry) -> Document:
+    logged = {field: grams for field, grams in (("protein", meal.protein_g), ("fat", meal.fat_g)) if grams is not None}
+    return {"carbs": meal.carbs_g, "foodType": meal.name} | logged
+
+
+def _dose_part(stored: Stored[DoseEntry]) -> _Part:
+    dose = stored.entry
+    return _Part(dose.time, derived_id([DOSES.name, stored.id]), dose.source_id, dose.source_key, dose_fields(dose))
+
+
+def dose_fields(dose: DoseEntry) -> Document:
+    return {"insulin" if dose.kind == "bolus" else LONG_ACTING_FIELD: dose.units}
+
+
+def _assembled(parts: Iterable[_Part]) -> Iterator[ServedTreatment]:
+    """A meal and doses that were one treatment in a file are one again."""
+    for time, at_one_time in groupby(parts, key=_time_of):
+        by_id: dict[str, _Part] = {}
+        for part in at_one_time:
+            first = by_id.get(part.source_id or part.own_id)
+            if first is None:
+                by_id[part.source_id or part.own_id] = part
+            elif first.fields.keys().isdisjoint(part.fields):
+                first.fields.update(part.fields)
+            else:
+                by_id[part.own_id] = part._replace(source_id=None, source_key=None)
+        for treatment_id, part in by_id.items():
+            yield ServedTreatment(time, _completed(part.fields, time, treatment_id, part.source_key), part.source_id)

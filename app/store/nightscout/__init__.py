@@ -1,0 +1,1 @@
+"""What Nightscout's clients sent, beyond the readings, meals and doses that were derived from it."""
