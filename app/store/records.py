@@ -1,9 +1,11 @@
 """What the queries on readings, meals and doses have in common. Each of those tables has a patient and a time."""
 
+from collections.abc import Sequence
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
 
 from app.store.database import Connection
 from app.store.periods import Period, within
@@ -16,6 +18,15 @@ class Deletion(NamedTuple):
 
 def of_patient(table: sa.Table, patient_id: int, period: Period) -> sa.ColumnElement[bool]:
     return (table.c.patient_id == patient_id) & within(table.c.time, period)
+
+
+def put(connection: Connection, table: sa.Table, patient_id: int, rows: Sequence[dict[str, Any]]) -> None:
+    """Each row replaces the one with its primary key."""
+    if rows:
+        new = insert(table)
+        changes = {name: new.excluded[name] for name in rows[0]}
+        upsert = new.on_conflict_do_update(constraint=table.primary_key, set_=changes)
+        connection.execute(upsert, [row | {"patient_id": patient_id} for row in rows])
 
 
 def delete(connection: Connection, table: sa.Table, patient_id: int, which: sa.ColumnElement[bool]) -> Deletion:

@@ -6,7 +6,6 @@ from datetime import datetime
 from typing import NamedTuple
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import insert
 
 from app.ingest.formats.nightscout_treatments import ID_HEX_DIGITS
 from app.store import records
@@ -52,11 +51,7 @@ _LABEL = (
 
 def put(connection: Connection, patient_id: int, new: Sequence[Label]) -> None:
     """Each replaces the label at its time, where there has to be a reading. No two may share a time."""
-    if new:
-        row = insert(labels)
-        changes = {name: row.excluded[name] for name in Label._fields}
-        upsert = row.on_conflict_do_update(index_elements=["patient_id", "time"], set_=changes)
-        connection.execute(upsert, [label._asdict() | {"patient_id": patient_id} for label in new])
+    records.put(connection, labels, patient_id, [label._asdict() for label in new])
 
 
 def devices(connection: Connection, patient_id: int, period: Period) -> dict[datetime, str | None]:

@@ -6,7 +6,6 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import insert
 
 from app.store import records
 from app.store.database import Connection
@@ -25,11 +24,7 @@ class KeptProfile(NamedTuple):
 
 def put(connection: Connection, patient_id: int, kept: Sequence[KeptProfile]) -> None:
     """Each replaces the one with its id. No two may share an id."""
-    if kept:
-        row = insert(profiles)
-        changes = {name: row.excluded[name] for name in KeptProfile._fields}
-        upsert = row.on_conflict_do_update(index_elements=["patient_id", "source_id"], set_=changes)
-        connection.execute(upsert, [each._asdict() | {"patient_id": patient_id} for each in kept])
+    records.put(connection, profiles, patient_id, [each._asdict() for each in kept])
 
 
 def delete(connection: Connection, patient_id: int, source_id: str) -> int:
