@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import IO, Any, cast
 
 from app.errors import BadInput, TooLarge
+from app.ingest.opening import code_pages
 
 MAX_LINES = 5_000_000
 CHUNK_SIZE = 1 << 20  # the bytes or characters that are read at a time
@@ -20,11 +21,6 @@ _BYTE_ORDER_MARKS = {  # UTF-32's begins like UTF-16's, so it comes first
 }
 _LEADING_MARKS = re.compile(r"^(?:\ufeff|ï»¿)+")
 _MIN_ZERO_SHARE = 0.6  # of the high bytes of UTF-16, which are zero for every Latin-1 letter
-
-_MAX_SAMPLE_BYTES = 20_000
-_MAX_ACCENTS_IN_A_ROW = 2
-_MAC_ROMAN_ACCENT = re.compile(rb"[a-z][\x87-\x90\x9a\x9f][a-z]")  # in cp1252 these are rare inside a word
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gb18030", "big5"]
 
 Notify = Callable[[str, str], None]  # takes a notice's code and its detail
 
@@ -84,23 +80,10 @@ def encoding_of(file: IO[bytes], asked: str | None, notify: Notify) -> str:
         return marked or "utf-8-sig"
     if asked:
         return asked
-    guess = _guess_code_page(not_utf_8)
+    guess = code_pages.guess(not_utf_8)
     detail = f"The file is not UTF-8, and was read as {guess}. If meal names look wrong, set `encoding`."
     notify("encoding_guessed", detail)
     return guess
-
-
-def _guess_code_page(chunk: bytes) -> str:
-    """Accents stand singly among plain letters. Only other scripts give a detector enough to go on."""
-    sample = b"\n".join(line for line in chunk.splitlines() if not line.isascii())[:_MAX_SAMPLE_BYTES]
-    run_lengths = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
-    in_long_runs = sum(length for length in run_lengths if length > _MAX_ACCENTS_IN_A_ROW)
-    if in_long_runs <= sum(run_lengths) / 2:
-        return "mac_roman" if _MAC_ROMAN_ACCENT.search(sample) else "cp1252"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(sample, cp_isolation=_OTHER_SCRIPTS).best()
-    return best.encoding if best else "cp1252"
 
 
 def checked_encoding(name: str) -> str:
