@@ -14,6 +14,7 @@ _ROUNDING_MG_DL = 0.95  # half of 0.1 mmol/L
 _UPLOADERS_MG_DL = 3.0  # their unit conversions and smoothing differ a little more
 _MIN_SPARSE_STEP_S = 4 * MINUTE_S  # readings this far apart cannot share a minute
 _MAX_UNBROKEN_STEP_S = 5.5 * MINUTE_S
+_CHUNK_READINGS = 100_000  # compared at once, which bounds the memory that a large import takes
 _NIGHT_S = 12 * HOUR_S  # the readings of one clock change lie within one such block
 
 
@@ -23,17 +24,30 @@ def classify(time_s: Array, glucose: Array, rank: Array, stored_s: Array, stored
     verdicts = np.full(len(time_s), NEW)
     met_mg_dl = np.full(len(time_s), np.nan)
     if len(stored_s):
-        nearest = nearest_index(stored_s, time_s)
-        met_mg_dl = stored[nearest]
-        apart_s = np.abs(stored_s[nearest] - time_s)
-        tolerance_mg_dl = np.where(apart_s < _SAME_INSTANT_S, _ROUNDING_MG_DL, _UPLOADERS_MG_DL)
-        same_value = np.abs(met_mg_dl - glucose) < tolerance_mg_dl
-        same_time = apart_s <= SAME_READING_S
-        verdicts[same_time & same_value] = DUPLICATE
-        verdicts[same_time & ~same_value] = CONFLICT
-        if len(time_s) > 2 and np.median(np.diff(time_s[order])) > _MIN_SPARSE_STEP_S:
-            verdicts[same_value & _differ_by_dropped_seconds(time_s, stored_s[nearest])] = DUPLICATE
+        is_sparse = len(time_s) > 2 and bool(np.median(np.diff(time_s[order])) > _MIN_SPARSE_STEP_S)
+        for start in range(0, len(time_s), _CHUNK_READINGS):
+            chunk = slice(start, start + _CHUNK_READINGS)
+            verdicts[chunk], met_mg_dl[chunk] = _classify_against_stored(
+                time_s[chunk], glucose[chunk], stored_s, stored, is_sparse=is_sparse
+            )
     _classify_among_themselves(order, time_s, glucose, verdicts, met_mg_dl)
+    return verdicts, met_mg_dl
+
+
+def _classify_against_stored(
+    time_s: Array, glucose: Array, stored_s: Array, stored: Array, *, is_sparse: bool
+) -> tuple[Array, Array]:
+    nearest = nearest_index(stored_s, time_s)
+    met_mg_dl = stored[nearest]
+    apart_s = np.abs(stored_s[nearest] - time_s)
+    tolerance_mg_dl = np.where(apart_s < _SAME_INSTANT_S, _ROUNDING_MG_DL, _UPLOADERS_MG_DL)
+    same_value = np.abs(met_mg_dl - glucose) < tolerance_mg_dl
+    same_time = apart_s <= SAME_READING_S
+    verdicts = np.full(len(time_s), NEW)
+    verdicts[same_time & same_value] = DUPLICATE
+    verdicts[same_time & ~same_value] = CONFLICT
+    if is_sparse:
+        verdicts[same_value & _differ_by_dropped_seconds(time_s, stored_s[nearest])] = DUPLICATE
     return verdicts, met_mg_dl
 
 

@@ -35,6 +35,7 @@ _COPY_ROW = np.dtype(
 )
 _COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)  # the signature, no flags and no extension
 _COPY_TRAILER = b"\xff\xff"
+_COPY_CHUNK_ROWS = 50_000  # so that a large import is not held a second time as bytes
 
 
 class StoredReading(NamedTuple):
@@ -56,6 +57,15 @@ class ReadingSpan(NamedTuple):
 
 def add(connection: Connection, patient_id: int, time_s: Array, glucose_mg_dl: Array, at_limit: Array) -> None:
     """Store readings that are known to be new, with their times to the millisecond."""
+    with driver(connection).cursor() as cursor, cursor.copy(_COPY) as copy:
+        copy.write(_COPY_HEADER)
+        for start in range(0, len(time_s), _COPY_CHUNK_ROWS):
+            chunk = slice(start, start + _COPY_CHUNK_ROWS)
+            copy.write(_copy_rows(patient_id, time_s[chunk], glucose_mg_dl[chunk], at_limit[chunk]))
+        copy.write(_COPY_TRAILER)
+
+
+def _copy_rows(patient_id: int, time_s: Array, glucose_mg_dl: Array, at_limit: Array) -> bytes:
     time_ms = np.rint((time_s - POSTGRES_EPOCH_S) * 1000).astype(np.int64)
     rows = np.empty(len(time_s), _COPY_ROW)
     rows["field_count"] = len(_COPY_FIELDS)
@@ -65,8 +75,7 @@ def add(connection: Connection, patient_id: int, time_s: Array, glucose_mg_dl: A
     rows["limit"] = at_limit
     for name in _COPY_FIELDS:
         rows[f"{name}_bytes"] = _COPY_ROW[name].itemsize
-    with driver(connection).cursor() as cursor, cursor.copy(_COPY) as copy:
-        copy.write(_COPY_HEADER + rows.tobytes() + _COPY_TRAILER)
+    return rows.tobytes()
 
 
 def span(connection: Connection, patient_id: int) -> ReadingSpan | None:
