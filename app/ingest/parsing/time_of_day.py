@@ -11,7 +11,7 @@ UTC_OFFSET = r"(?: ?(?P<sign>[+-])(?P<offset_hours>\d\d?):?(?P<offset_minutes>\d
 
 # Matched against folded text.
 PATTERN = re.compile(
-    r"(?:^|[ t_,]+|(?<=[a-z]))(?:at |um )?"  # what parts it from the date
+    r"(?:^|[ t_,]+|(?<=[a-z])|(?<=\d{4}-\d\d-\d\d)-)(?:at |um |kl\.? )?"  # what parts it from the date
     r"(?P<hour>\d{1,2})[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?:(?P<half_day>[ap])\.? ?m\.?|uhr|h)?"
     r" ?(?P<utc>z|utc|gmt)?"

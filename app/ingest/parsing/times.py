@@ -8,6 +8,7 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from app.glucose.units import DAY_S
 from app.ingest.parsing import dates, time_of_day
@@ -50,6 +51,14 @@ class InUtc:
     offset_s: float = 0.0  # where the field is on a fixed offset instead
 
 
+@dataclass(frozen=True, slots=True)
+class InZone:
+    """A time that is on the wall clock of a named zone, unless it has an offset of its own."""
+
+    cell: Any
+    zone: ZoneInfo
+
+
 def iso(text: Any) -> Stamp:
     """ISO 8601 with a time of day, as the JSON routes take it."""
     if isinstance(text, str):
@@ -68,7 +77,7 @@ def iso_in_query(text: str) -> Stamp:
 
 
 def any_spelling(cell: Any) -> Stamp:
-    """Any time that a file may hold: text, a number, a datetime, an `InUtc`, or a pair of a date and a time cell."""
+    """Any time that a file may hold: text, a number, a datetime, `InUtc`, `InZone`, or a date and a time cell."""
     if isinstance(cell, str):
         # Most files have times shaped as 2025-03-14 20:05, which the standard library reads much faster.
         if len(cell) > 15 and cell[4] == "-" and cell[13] == ":":
@@ -81,6 +90,8 @@ def any_spelling(cell: Any) -> Stamp:
         day_first_s, month_first_s, has_own_offset = any_spelling(cell.cell)
         offset_s = 0 if has_own_offset else cell.offset_s
         return day_first_s - offset_s, month_first_s - offset_s, True
+    if isinstance(cell, InZone):
+        return any_spelling(cell.cell)
     if isinstance(cell, tuple):
         return _of_two_cells(*cell)
     if isinstance(cell, datetime):
@@ -90,7 +101,7 @@ def any_spelling(cell: Any) -> Stamp:
 
 def shown_date(cell: Any) -> str:
     """The part with the date of anything that `any_spelling` takes, as an error quotes it."""
-    if isinstance(cell, InUtc):
+    if isinstance(cell, InUtc | InZone):
         cell = cell.cell
     if isinstance(cell, tuple):
         cell, _clock = cell

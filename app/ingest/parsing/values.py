@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ _MAX_LABEL_CHARACTERS = 500
 # JSON may hold an integer that is too long to print or to make a float of.
 _MAX_INTEGER = 10**30
 _MAX_NUMBER = 1e30
+_SUM_DECIMALS = 6  # so that 0.1 and 0.2 make 0.3
 
 # The byte-order mark, the zero-width space and the marks of writing direction, as a table that deletes them.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"))
@@ -46,7 +48,11 @@ _GROUPED_NUMBER = re.compile(
 _THREE_DECIMALS = re.compile(r"\d\d+\.\d{3}")  # 12.345 is taken as a fraction even where thousands may be grouped
 # Apple Health puts the molar mass inside the unit, as in mmol<180.156>/L.
 _UNIT = re.compile(r"(?P<mmol>mmol(?:<[\d.]*>)?(?: ?[/_ -] ?l)?|ммоль(?:/л)?)|mg ?[/_ -]? ?dl|мг/дл")
-_LONG_ACTING = re.compile(r"basal|long|lang|lent|lantus|levemir|tresiba|toujeo|glargin|detemir|degludec|\bnph")
+LONG_ACTING_BRANDS = (
+    r"lantus|levemir|tresiba|toujeo|basaglar|semglee|glari?gin|detemir|degludec|icodec|insulatard|protaphan"
+    r"|(humulin|novolin) n\b|\bnph"
+)
+_LONG_ACTING = re.compile(rf"basal|long|lang|lent|prolong|intermediate|d[lł]ugo|pitka|{LONG_ACTING_BRANDS}")
 _COMPARISON = re.compile(r"(?P<below>[<≤]=?|below|under)|[>≥]=?|above|over")
 
 
@@ -65,6 +71,11 @@ def shown(value: object) -> str:
     if _is_unprintable(value):
         return type(value).__name__
     return f"{value}"[:_MAX_SHOWN_CHARACTERS]
+
+
+def printable(text: str) -> str:
+    """Text without the control characters and half surrogate pairs that an answer cannot hold."""
+    return text if text.isprintable() else "".join(filter(str.isprintable, text))
 
 
 def _is_unprintable(value: object) -> bool:
@@ -120,6 +131,17 @@ def has_amount(cell: object) -> bool:
         return True
 
 
+def total(cells: Iterable[Any]) -> Any:
+    """The sum of an amount's parts. If one cannot be read it is returned instead, for the draft to reject."""
+    amount = 0.0
+    for cell in filter(has_amount, cells):
+        try:
+            amount += number(cell)
+        except ValueError:
+            return cell
+    return round(amount, _SUM_DECIMALS)
+
+
 def unit_in(cell: object) -> Unit | None:
     """The glucose unit that is named anywhere in a cell."""
     found = _UNIT.search(fold(cell))
@@ -135,11 +157,12 @@ def limit_named(cell: object) -> int:
 
 def glucose(cell: str) -> Glucose:
     """A glucose value from text such as "108", "6,0 mmol/L", "<40" or "Low"."""
-    return _glucose_in_folded(fold(cell))
+    return _glucose_in(cell[:_MAX_FOLDED_CHARACTERS])
 
 
 @lru_cache(maxsize=4096)
-def _glucose_in_folded(text: str) -> Glucose:
+def _glucose_in(cell: str) -> Glucose:
+    text = fold(cell)
     if text in _LOW_WORDS:
         return Glucose(math.nan, LOW, None)
     if text in _HIGH_WORDS:
