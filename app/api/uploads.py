@@ -16,7 +16,7 @@ from app.settings import MB
 
 Options = TypeVar("Options", bound=BaseModel)
 
-_MAX_FORM_FIELDS = 10
+_MAX_FORM_FIELDS = 20
 _FILE_SCHEMA = {"type": "string", "format": "binary"}
 _FORM_SCHEMA = {"type": "object", "properties": {"file": _FILE_SCHEMA}, "required": ["file"]}
 

@@ -6,7 +6,8 @@ from typing import Any
 from app.glucose.units import Unit
 from app.ingest.opening.documents import JsonObject
 from app.ingest.parsing.values import limit_named, shown, unit_in
-from app.ingest.settling.draft import MAX_NUTRIENTS, Draft, Rejections
+from app.ingest.settling.draft import MAX_NUTRIENTS, Draft
+from app.ingest.settling.rows import Rejections
 
 _MEAL_FIELDS = {"id", "time", "name", *MAX_NUTRIENTS}
 

@@ -56,7 +56,7 @@ class _Points:
 
     times: list[float] = field(default_factory=list)  # a clock's seconds, or elapsed time in a unit yet to be found
     voltages: list[float] = field(default_factory=list)
-    colons: list[int] = field(default_factory=list)  # how many each time has
+    colons: list[int] = field(default_factory=list)  # how many each time has, but for a bare 0
     concentrations: set[float] = field(default_factory=set)
 
 
@@ -103,7 +103,8 @@ def _time_unit_in(name: str) -> TimeUnit | None:
 
 def _read_table(table: Table, layout: _Layout, asked_unit: TimeUnit | None) -> Sheet:
     points = _Points(concentrations=_concentrations_in_titles(table, layout.header))
-    for row_number, row in table.rows_under(layout.header):
+    read = (layout.time, layout.voltage, layout.concentration)
+    for row_number, row in table.section(layout.header).rows(read, checks_people=False):
         try:
             _add_row(points, row, layout)
         except ValueError as error:
@@ -140,9 +141,16 @@ def _add_row(points: _Points, row: Row, layout: _Layout) -> None:
         return
     if not all(map(is_blank, row[len(layout.header.cells) :])):
         raise ValueError("it has more cells than the header; a decimal comma needs quotes")
-    points.times.append(_clock_s(time) if ":" in time else number(time))
+    time_value = _clock_s(time) if ":" in time else number(time)
+    is_bare_start = ":" not in time and time_value == 0  # it fits both kinds
+    if not is_bare_start:
+        if points.colons and (":" in time) != (points.colons[0] > 0):
+            raise ValueError(
+                f"the time {shown(time)} is not written as those before it, which mixes clocks and numbers"
+            )
+        points.colons.append(time.count(":"))
+    points.times.append(time_value)
     points.voltages.append(number(voltage))
-    points.colons.append(time.count(":"))
 
 
 def _clock_s(text: str) -> float:
@@ -157,9 +165,9 @@ def _clock_s(text: str) -> float:
 
 
 def _minutes(points: _Points, unit: TimeUnit | None, notices: list[Notice]) -> Array:
-    """The times in minutes. The last row decides whether they are a clock's."""
+    """The times in minutes."""
     written = np.array(points.times, float)
-    if points.colons and points.colons[-1] > 0:
+    if any(points.colons):
         has_two_parts = all(count == 1 for count in points.colons)
         return _since_first_row_min(written, has_two_parts=has_two_parts, unit=unit)
     if unit is None:

@@ -10,6 +10,8 @@ from pydantic import Field
 from app.errors import BadInput, Notice
 from app.glucose.units import Unit
 from app.ingest import files
+from app.ingest.accounting.ledger import Sort
+from app.ingest.formats.plain_columns import NamedColumns
 from app.ingest.opening import text
 from app.ingest.settling.settle import DateOrder, Options, settle
 from app.services import storing
@@ -31,6 +33,7 @@ class Hints:
     unit: Unit | None
     date_order: DateOrder | None
     encoding: str | None
+    columns: NamedColumns
 
 
 class FileRowNote(RowNote):
@@ -42,12 +45,20 @@ class FileCounts(Counts):
     rejected: list[FileRowNote]
 
 
+class IgnoredItem(Answer):
+    kind: Sort
+    name: str
+    count: int = Field(description="How many rows, sheets or files. For a column, how many of its cells hold a value.")
+    reason: str
+
+
 class ImportReport(Answer):
     format: str
     dry_run: bool
     readings: FileCounts
     meals: FileCounts
     insulin: FileCounts
+    ignored: list[IgnoredItem] = Field(description="Each kind of thing that held values and was not stored.")
     warnings: list[Notice]
 
 
@@ -56,7 +67,7 @@ def import_file(
 ) -> ImportReport:
     """The file is read before the patient is locked, so that their other uploads need not wait for that."""
     encoding = text.checked_encoding(hints.encoding) if hints.encoding else None
-    format_name, draft = files.read(file, encoding)
+    format_name, draft = files.read(file, encoding, hints.columns)
     with context.database.transaction() as connection:
         patient = patients.get(connection, access, patient_name, lock=True)
         options = Options(
@@ -79,6 +90,10 @@ def import_file(
         readings=_counts(tallies.readings),
         meals=_counts(tallies.meals),
         insulin=_counts(tallies.doses),
+        ignored=[
+            IgnoredItem(kind=each.sort, name=each.name, count=each.count, reason=each.reason)
+            for each in draft.ledger.ignored()
+        ],
         warnings=notices,
     )
 

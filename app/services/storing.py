@@ -8,7 +8,7 @@ import numpy as np
 
 from app.glucose import merging
 from app.glucose.units import HOUR_S, MINUTE_S, VERY_LOW_MG_DL
-from app.ingest.settling.draft import MAX_LISTED_ROWS
+from app.ingest.settling.rows import MAX_LISTED_ROWS
 from app.ingest.settling.settle import Entries, Readings, Records
 from app.services import entry_matching, queueing
 from app.store import histories, patients, readings

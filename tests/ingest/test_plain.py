@@ -25,7 +25,8 @@ def test_other_measures_in_a_long_table_are_not_readings():
     rows = ["Dexcom,egv,100,mg/dL", "Dexcom,Calibration,180,mg/dL", "Watch,heart rate,62,bpm", "Log,carbs,45,"]
     found = outline("time,source,type,value,unit\n" + "".join(f"{FIRST},{row}\n" for row in rows))
     assert found.readings == [(FIRST, 100)]
-    assert [row for row, _ in found.rejected] == [4, 5]
+    assert found.carbs_g == [45]
+    assert found.rejected == []
 
 
 def test_long_acting_insulin_is_basal():

@@ -11,6 +11,7 @@ from app.api import uploads
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import Body, PatientId, Timezone, UnitName
+from app.ingest.formats.plain_columns import NamedColumns
 from app.ingest.settling.settle import DateOrder
 from app.services import imports
 from app.services.imports import Hints, ImportReport
@@ -19,6 +20,8 @@ router = APIRouter(prefix="/v1/patients/{id}", tags=["records"])
 
 _BODY = uploads.described("text/csv", {"type": "string"}, "time,glucose (mg/dL)\n2025-03-14 09:00,112\n")
 
+ColumnName = Annotated[str, Field(max_length=200)]
+
 
 class ImportOptions(Body):
     timezone: Timezone | None = Field(None, description="Of times with no offset. The default is the patient's.")
@@ -26,6 +29,25 @@ class ImportOptions(Body):
     date_order: DateOrder | None = Field(None, description="Needed when the dates fit both orders.")
     encoding: str | None = Field(None, max_length=30, description="The code page of a file that is not Unicode.")
     dry_run: bool = Field(False, description="Report, and store nothing.")
+    time_column: ColumnName | None = Field(None, description="The name of the column with the time.")
+    date_column: ColumnName | None = Field(None, description="The one with the date, if it stands apart.")
+    glucose_column: ColumnName | None = Field(None, description="The one with the sensor's glucose.")
+    carbs_column: ColumnName | None = Field(None, description="The one with grams of carbs.")
+    bolus_column: ColumnName | None = Field(None, description="The one with boluses, in units.")
+    basal_column: ColumnName | None = Field(None, description="The one with long-acting doses, in units.")
+
+    def hints(self) -> Hints:
+        columns = NamedColumns(
+            time=self.time_column,
+            date=self.date_column,
+            glucose=self.glucose_column,
+            carbs=self.carbs_column,
+            bolus=self.bolus_column,
+            basal=self.basal_column,
+        )
+        return Hints(
+            timezone=self.timezone, unit=self.unit, date_order=self.date_order, encoding=self.encoding, columns=columns
+        )
 
 
 @router.post("/imports", openapi_extra=_BODY)
@@ -35,8 +57,6 @@ async def import_file(
     """The format is told from the content. All of the file is stored but the rows that the report names, or none."""
     await anyio.to_thread.run_sync(call.patient, id)  # so that no file is received for an unknown patient
     async with uploads.upload(request, query) as (file, options):
-        hints = Hints(
-            timezone=options.timezone, unit=options.unit, date_order=options.date_order, encoding=options.encoding
-        )
+        hints = options.hints()
         work = partial(imports.import_file, call.context, call.access, id, file, hints, dry_run=options.dry_run)
         return await call.run_in(Lane.FILES, work)

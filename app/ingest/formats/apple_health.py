@@ -10,18 +10,20 @@ elements. A food is a record for each nutrient, and those with the same time, ap
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import IO, NamedTuple
 from xml.parsers import expat
 
 from app.errors import BadInput, TooLarge
+from app.ingest.accounting import reasons
 from app.ingest.opening import text
 from app.ingest.opening.containers import UnknownFormat
 from app.ingest.opening.json_shape import MAX_DEPTH
 from app.ingest.parsing.values import has_amount, number, unit_in
-from app.ingest.settling.draft import MAX_ENTRIES, Draft
+from app.ingest.settling.draft import Draft
+from app.ingest.settling.rows import MAX_ENTRIES
 
 _GLUCOSE = "HKQuantityTypeIdentifierBloodGlucose"
 _INSULIN = "HKQuantityTypeIdentifierInsulinDelivery"
@@ -35,7 +37,11 @@ _NUTRIENT_BY_TYPE = {
 _WANTED_TYPES = {_GLUCOSE, _INSULIN, *_NUTRIENT_BY_TYPE}
 _GRAMS_OR_KCAL_PER_UNIT = {"g": 1.0, "mg": 0.001, "oz": 28.3495, "kcal": 1.0, "Cal": 1.0, "kJ": 1 / 4.184}
 _BASAL_REASON = "1"
-_MAX_METADATA_ENTRIES = 100
+_MAX_METADATA_ENTRIES = 1000
+_PERSONAL_ATTRIBUTES = ("HKCharacteristicTypeIdentifierDateOfBirth", "HKCharacteristicTypeIdentifierBiologicalSex")
+_WRAPPERS = ("ExportDate", "Me", "Correlation")  # the elements at the top level that are no records themselves
+_TYPE_PREFIX = re.compile(r"^HK\w*?TypeIdentifier")
+_WITHOUT_CARBS = reasons.Kind("nutrients without carbs", reasons.WITHOUT_GRAMS.reason)
 
 _LATIN_DECLARATION = re.compile(rb"encoding=.(iso-8859-1|windows-1252)", re.IGNORECASE)
 _FIRST_ELEMENT = re.compile(r"<(?P<name>[A-Za-z][\w:.-]{0,40})")
@@ -44,6 +50,13 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 _BROKEN_ELEMENT = re.compile(r"<WorkoutStatistics [^<>]*/>")
 
 Attributes = dict[str, str]
+
+
+class _Record(NamedTuple):
+    row_number: int
+    attributes: Attributes
+    metadata: Attributes
+    is_top_level: bool
 
 
 class _FoodKey(NamedTuple):
@@ -57,6 +70,7 @@ class _Food:
     """The sums of a food's nutrients. A Correlation's records may stand again at the top level, so each has its own."""
 
     row_number: int
+    record_count: int = 0
     at_top_level: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     in_correlation: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
 
@@ -67,6 +81,17 @@ class _Food:
 
 def read(file: IO[bytes], draft: Draft) -> str:
     """Raises UnknownFormat for any other XML."""
+    foods: dict[_FoodKey, _Food] = {}
+    for records in _record_batches(file, draft):
+        draft.ledger.open_rows(len(records))
+        for record in draft.ledger.walk(records):
+            _read_record(draft, record, foods)
+    _add_meals(draft, foods)
+    draft.ledger.close_rows()
+    return "apple_health"
+
+
+def _record_batches(file: IO[bytes], draft: Draft) -> Iterator[list[_Record]]:
     collector = _Collector(draft)
     parser = expat.ParserCreate()
     parser.StartElementHandler = collector.start_element
@@ -74,12 +99,12 @@ def read(file: IO[bytes], draft: Draft) -> str:
     try:
         for piece in _repaired_pieces(file):
             parser.Parse(piece, False)
+            yield collector.take_records()
         parser.Parse("", True)
     except expat.ExpatError as error:
         cause = f"{expat.ErrorString(error.code)}, {error.lineno} lines into HealthData"
         raise BadInput("malformed_file", f"The XML is cut off or damaged ({cause}). Nothing was stored.") from None
-    collector.add_meals()
-    return "apple_health"
+    yield collector.take_records()
 
 
 def _repaired_pieces(file: IO[bytes]) -> Iterator[str]:
@@ -117,74 +142,108 @@ def _without_prolog(opening: str) -> str:
 
 
 class _Collector:
-    """Takes the parser's events. A record is read at its end, when its metadata has been seen."""
+    """Takes the parser's events, and gathers the records of the wanted types. The other types are only counted."""
 
     def __init__(self, draft: Draft) -> None:
-        self._draft = draft
-        self._foods: dict[_FoodKey, _Food] = {}
+        self._ledger = draft.ledger
+        self._records: list[_Record] = []
+        self._other_types: Counter[str] = Counter()
         self._depth = 0  # elements that are open
         self._row_number = 0
-        self._record: Attributes | None = None  # the open record, if it is of a wanted type
-        self._metadata: Attributes = {}
+        self._open_record: _Record | None = None
 
     def start_element(self, name: str, attributes: Attributes) -> None:
+        is_top_level = self._depth == 1  # only HealthData is open
         self._depth += 1
         if self._depth > MAX_DEPTH:
             raise BadInput("nested_too_deeply", f"The XML is nested over {MAX_DEPTH} levels deep, which no export is.")
         if name == "Record":
             self._row_number += 1
-            self._record = attributes if attributes.get("type") in _WANTED_TYPES else None
-            self._metadata = {}
-        elif name == "MetadataEntry" and self._record and len(self._metadata) < _MAX_METADATA_ENTRIES:
-            self._metadata[attributes.get("key", "")] = attributes.get("value", "")
+            self._close_record()
+            if attributes.get("type") in _WANTED_TYPES:
+                self._open_record = _Record(self._row_number, attributes, {}, is_top_level)
+            else:
+                self._other_types[attributes.get("type", name)] += 1
+        elif name == "MetadataEntry" and self._open_record:
+            self._open_record.metadata[attributes.get("key", "")] = attributes.get("value", "")
+            if len(self._open_record.metadata) > _MAX_METADATA_ENTRIES:
+                raise TooLarge("record_too_large", f"One record has over {_MAX_METADATA_ENTRIES:,} metadata entries.")
+        elif name == "Me":
+            for attribute in _PERSONAL_ATTRIBUTES:
+                self._ledger.people.check(attribute, attributes.get(attribute), "One export")
+        elif is_top_level and name not in _WRAPPERS:
+            self._other_types[name] += 1
 
     def end_element(self, name: str) -> None:
         self._depth -= 1
-        record = self._record
-        if name != "Record" or record is None:
-            return
-        time = record.get("startDate", "")
-        if record["type"] == _GLUCOSE:
-            self._add_reading(record, time)
-        elif record["type"] == _INSULIN:
-            self._add_dose(record, time)
+        if name == "Record":
+            self._close_record()
+
+    def take_records(self) -> list[_Record]:
+        """Those that have ended since the last call."""
+        for record_type, count in self._other_types.items():
+            self._ledger.ignore("row", _TYPE_PREFIX.sub("", record_type), reasons.NOT_KEPT, count)
+        self._other_types.clear()
+        records, self._records = self._records, []
+        return records
+
+    def _close_record(self) -> None:
+        if self._open_record is not None:
+            self._records.append(self._open_record)
+            self._open_record = None
+
+
+def _read_record(draft: Draft, record: _Record, foods: dict[_FoodKey, _Food]) -> None:
+    time = record.attributes.get("startDate", "")
+    if record.attributes["type"] == _GLUCOSE:
+        _add_reading(draft, record, time)
+    elif record.attributes["type"] == _INSULIN:
+        _add_dose(draft, record, time)
+    else:
+        _add_nutrient(draft, record, time, foods)
+
+
+def _add_reading(draft: Draft, record: _Record, time: str) -> None:
+    # A finger stick is typed in, or tied to a meal as a meter's values are.
+    if record.metadata.get("HKWasUserEntered") == "1" or "HKBloodGlucoseMealTime" in record.metadata:
+        draft.ignore(reasons.FINGER_STICKS)
+    else:
+        unit = unit_in(record.attributes.get("unit"))
+        draft.add_reading(record.row_number, time, record.attributes.get("value"), unit)
+
+
+def _add_dose(draft: Draft, record: _Record, time: str) -> None:
+    units = record.attributes.get("value")
+    is_basal = record.metadata.get("HKInsulinDeliveryReason") == _BASAL_REASON
+    if is_basal and record.attributes.get("endDate", time) != time:
+        draft.ignore(reasons.PUMP_BASAL)
+    elif has_amount(units):
+        draft.add_dose(record.row_number, time, units, "basal" if is_basal else "bolus")
+
+
+def _add_nutrient(draft: Draft, record: _Record, time: str, foods: dict[_FoodKey, _Food]) -> None:
+    if len(foods) >= MAX_ENTRIES:
+        raise TooLarge("too_many_records", f"One upload holds at most {MAX_ENTRIES:,} meals.")
+    attributes = record.attributes
+    nutrient = _NUTRIENT_BY_TYPE[attributes["type"]]
+    try:
+        amount = number(attributes.get("value")) * _GRAMS_OR_KCAL_PER_UNIT[attributes.get("unit", "g")]
+    except (ValueError, KeyError):
+        draft.meals.rejected.add(record.row_number, f"{nutrient}: the amount or its unit cannot be read")
+        return
+    key = _FoodKey(time, attributes.get("sourceName", ""), record.metadata.get("HKFoodType"))
+    food = foods.setdefault(key, _Food(record.row_number))
+    sums = food.at_top_level if record.is_top_level else food.in_correlation
+    sums[nutrient] += amount
+    food.record_count += 1
+
+
+def _add_meals(draft: Draft, foods: dict[_FoodKey, _Food]) -> None:
+    """This comes last, since a food's records may be anywhere in the file."""
+    for key, food in foods.items():
+        amounts = food.amounts()
+        if "carbs_g" in amounts:
+            draft.add_meal(food.row_number, key.time, amounts, key.name)
+            draft.ledger.settle_rows(food.record_count)
         else:
-            self._add_nutrient(record, time)
-        self._record = None
-
-    def add_meals(self) -> None:
-        """Call at the end, since a food's records may be anywhere in the file."""
-        for key, food in self._foods.items():
-            amounts = food.amounts()
-            if "carbs_g" in amounts:
-                self._draft.add_meal(food.row_number, key.time, amounts, key.name)
-
-    def _add_reading(self, record: Attributes, time: str) -> None:
-        # A finger stick is typed in, or tied to a meal as a meter's values are.
-        is_finger_stick = self._metadata.get("HKWasUserEntered") == "1" or "HKBloodGlucoseMealTime" in self._metadata
-        if not is_finger_stick:
-            self._draft.add_reading(self._row_number, time, record.get("value"), unit_in(record.get("unit")))
-
-    def _add_dose(self, record: Attributes, time: str) -> None:
-        units = record.get("value")
-        is_basal = self._metadata.get("HKInsulinDeliveryReason") == _BASAL_REASON
-        is_pump_rate = is_basal and record.get("endDate", time) != time
-        if has_amount(units) and not is_pump_rate:
-            self._draft.add_dose(self._row_number, time, units, "basal" if is_basal else "bolus")
-
-    def _add_nutrient(self, record: Attributes, time: str) -> None:
-        if len(self._foods) >= MAX_ENTRIES:
-            raise TooLarge("too_many_records", f"One upload holds at most {MAX_ENTRIES:,} meals.")
-        nutrient = _NUTRIENT_BY_TYPE[record["type"]]
-        try:
-            amount = number(record.get("value")) * _GRAMS_OR_KCAL_PER_UNIT[record.get("unit", "g")]
-        except (ValueError, KeyError):
-            self._draft.meals.rejected.add(self._row_number, f"{nutrient}: the amount or its unit cannot be read")
-            return
-        key = _FoodKey(time, record.get("sourceName", ""), self._metadata.get("HKFoodType"))
-        if key not in self._foods:
-            self._foods[key] = _Food(self._row_number)
-        food = self._foods[key]
-        is_top_level = self._depth <= 1  # only HealthData is open
-        sums = food.at_top_level if is_top_level else food.in_correlation
-        sums[nutrient] += amount
+            draft.ledger.pass_rows(_WITHOUT_CARBS, food.record_count)

@@ -11,20 +11,24 @@ by model, and times are on the device's wall clock. Guardian Connect logs meals 
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from itertools import pairwise
 from typing import Any
 
 from app.glucose.units import Unit
-from app.ingest.formats import nutrients
-from app.ingest.opening.tables import Column, Header, Row, Table, cell
-from app.ingest.parsing.values import fold, has_amount, unit_in
+from app.ingest.accounting import reasons
+from app.ingest.formats import nutrients, plain_columns
+from app.ingest.opening.tables import Column, Header, Row, Section, Table, cell
+from app.ingest.parsing.values import fold, has_amount, is_blank, unit_in
+from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft
 
-_HEADER_SIGNS = ("^sensor glucose", "^index$|^isig|^bwz |^raw-type", "^date$|^timestamp$")
-_DIVIDER = "-----"
+_HEADER_SIGNS = (Meaning.SENSOR_GLUCOSE, "^index$|^isig|^bwz |^raw type", "^date$|^timestamp$")
+_NAME_LABELS = ["last name", "first name"]
 _MARKER = re.compile(r"(?P<event>meal|insulin): ?(?P<amount>\S+?) ?(?P<exchanges>exchanges?)?$")
 _BEYOND_RANGE = re.compile(r"(?P<low>below.40)|above.400")
-_BASAL_SOURCE = re.compile("basal|micro")
+_BASAL_SOURCE = re.compile("basal|micro")  # a closed loop gives its basal as a small bolus every five minutes
+_TOTAL_SOURCE = re.compile("auto.insulin")
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +38,7 @@ class _Columns:
     date: Column
     time: Column
     timestamp: Column  # older files have it in place of the two above
+    new_time: Column  # to which the clock was set
     glucose: Column
     excluded: Column
     exception: Column
@@ -42,58 +47,77 @@ class _Columns:
     bolus: Column
     bolus_source: Column
     marker: Column
-    header_unit: Unit | None
+    meal: Column  # iPro2 notes that there was one
 
 
 def read_table(table: Table, draft: Draft) -> str | None:
     first_header = table.find_header(*_HEADER_SIGNS)
     if first_header is None:
         return None
-    first_header_number, _ = table.head[first_header.index]
-    columns = _find_columns(first_header)
-    in_daily_totals = False
-    for row_number, row in table.all_rows():
-        first_cell = fold(row[0])
-        if first_cell.startswith(_DIVIDER):
-            # A 780G ends on a section of daily totals, written as boluses.
-            in_daily_totals = any("aggregated" in fold(each) for each in row)
-        elif not first_cell[:1].isdigit() and Header(row).has(*_HEADER_SIGNS):
-            columns = _find_columns(Header(row))
-        elif row_number > first_header_number and not in_daily_totals:
-            _read_row(draft, row_number, row, columns)
+    for section in table.sections(first_header, lambda header: header.has(*_HEADER_SIGNS)):
+        for labels, names in pairwise(section.titles):
+            _check_person(draft, labels, names)
+        _read_section(draft, section)
     return "medtronic_ipro2" if first_header.has("^used in calibration") else "medtronic_carelink"
 
 
+def _check_person(draft: Draft, labels: Row, names: Row) -> None:
+    """The preamble has the person's name in the line under its labels."""
+    if [fold(label) for label in labels[: len(_NAME_LABELS)]] == _NAME_LABELS:
+        draft.ledger.people.check_name("carelink", " ".join(names[: len(_NAME_LABELS)]).strip(), "A preamble")
+
+
+def _read_section(draft: Draft, section: Section) -> None:
+    header = section.header
+    # A 780G ends on a section of daily totals, written as boluses.
+    if any("aggregated" in fold(each) for title in section.titles for each in title):
+        for _ in section.rows(read=range(len(header.cells))):
+            draft.ignore(reasons.DAILY_TOTALS)
+        return
+    columns = _find_columns(header)
+    unit = unit_in(cell(header.cells, columns.glucose))
+    explained = dict.fromkeys(header.find_all(r"^bwz (bg|sg)"), reasons.CALCULATED)
+    explained |= dict.fromkeys(header.columns(Meaning.BASAL_RATE), reasons.PUMP_BASAL.reason)
+    explained |= dict.fromkeys(header.columns(Meaning.BLOOD_GLUCOSE), reasons.FINGER_STICKS.reason)
+    previous: Row = [""]
+    for row_number, row in section.rows(astuple(columns), explained):
+        _check_person(draft, previous, row)  # a second file may be joined on
+        _read_row(draft, row_number, row, columns, unit)
+        previous = row
+
+
 def _find_columns(header: Header) -> _Columns:
-    glucose = header.find("^sensor glucose")
     return _Columns(
         date=header.find("^date$"),
         time=header.find("^time$"),
         timestamp=header.find("^timestamp$"),
-        glucose=glucose,
+        new_time=header.find("^new device time"),
+        glucose=header.column(Meaning.SENSOR_GLUCOSE),
         excluded=header.find("^excluded$"),
         exception=header.find("^sensor exception"),
-        carbs=header.find(r"^bwz carb input(?! \(ex)"),
-        exchanges=header.find(r"^bwz carb input \(ex"),
-        bolus=header.find("^bolus volume delivered"),
+        carbs=header.column(Meaning.CARBS),
+        exchanges=header.column(Meaning.CARB_PORTIONS),
+        bolus=plain_columns.bolus_column(header),
         bolus_source=header.find("^bolus source"),
         marker=header.find("^event marker"),
-        header_unit=unit_in(cell(header.cells, glucose)),
+        meal=header.find("^meal$"),
     )
 
 
-def _read_row(draft: Draft, row_number: int, row: Row, columns: _Columns) -> None:
+def _read_row(draft: Draft, row_number: int, row: Row, columns: _Columns, unit: Unit | None) -> None:
     time = cell(row, columns.timestamp) if columns.date is None else (cell(row, columns.date), cell(row, columns.time))
     draft.note_date(time)
-    _add_reading(draft, row_number, row, time, columns)
+    _add_reading(draft, row_number, row, time, columns, unit)
+    if not is_blank(cell(row, columns.new_time)):
+        draft.add_clock_change(row_number, time, cell(row, columns.new_time))
 
     carbs = cell(row, columns.carbs)
     if has_amount(carbs):
         draft.add_meal(row_number, time, {"carbs_g": carbs})
-    units = cell(row, columns.bolus)
-    if has_amount(units):
-        is_basal = _BASAL_SOURCE.search(fold(cell(row, columns.bolus_source)))
-        draft.add_dose(row_number, time, units, "basal" if is_basal else "bolus")
+    elif not is_blank(cell(row, columns.meal)):
+        nutrients.ignore_meal_without_grams(draft)
+    if has_amount(cell(row, columns.bolus)):
+        _add_bolus(draft, row_number, row, time, columns)
 
     if has_amount(cell(row, columns.exchanges)):
         draft.meals.rejected.add(row_number, nutrients.IN_EXCHANGES)
@@ -101,12 +125,24 @@ def _read_row(draft: Draft, row_number: int, row: Row, columns: _Columns) -> Non
         _add_marker(draft, row_number, time, marker)
 
 
-def _add_reading(draft: Draft, row_number: int, row: Row, time: Any, columns: _Columns) -> None:
+def _add_bolus(draft: Draft, row_number: int, row: Row, time: Any, columns: _Columns) -> None:
+    source = fold(cell(row, columns.bolus_source))
+    if _BASAL_SOURCE.search(source):
+        draft.ignore(reasons.PUMP_BASAL)
+    elif _TOTAL_SOURCE.search(source):
+        draft.ignore(reasons.DAILY_TOTALS)
+    else:
+        draft.add_dose(row_number, time, cell(row, columns.bolus))
+
+
+def _add_reading(draft: Draft, row_number: int, row: Row, time: Any, columns: _Columns, unit: Unit | None) -> None:
     """A value beyond the sensor's range leaves the glucose empty, and is named as an exception."""
     glucose = cell(row, columns.glucose)
     if glucose.strip():
-        if fold(cell(row, columns.excluded)) != "true":
-            draft.add_reading(row_number, time, glucose, columns.header_unit)
+        if fold(cell(row, columns.excluded)) == "true":
+            draft.ignore(reasons.WITHDRAWN)
+        else:
+            draft.add_reading(row_number, time, glucose, unit)
     elif beyond := _BEYOND_RANGE.search(fold(cell(row, columns.exception))):
         draft.add_reading(row_number, time, "Low" if beyond["low"] else "High", None)
 

@@ -10,18 +10,23 @@ thresholds and calibrations fill the glucose column too.
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
-from app.ingest.opening.tables import Column, Header, Table, cell
-from app.ingest.parsing.values import fold, has_amount, insulin_kind, unit_in
+from app.ingest.accounting import reasons
+from app.ingest.formats import nutrients
+from app.ingest.opening.tables import Column, Header, Row, Table, cell
+from app.ingest.parsing.values import fold, has_amount, insulin_kind, is_blank, unit_in
+from app.ingest.parsing.vocabulary import Meaning, meaning_of
 from app.ingest.settling.draft import Draft, LimitStyle
 
-_TIME = r"thh:mm:ss|^timestamp \(|^zeitstempel \("
+_TIME = r"t ?hh mm ss|^(timestamp|zeitstempel) (yyyy|jjjj)"
 _TYPE = r"^event type|^ereignisart"
 _GLUCOSE = r"^glucose value|^glukosewert"
 _MIN_COLUMNS = 13  # of 14, since some files lack the transmitter's id
 _EGV = "egv"
 _NOT_SENSOR_TYPE = re.compile(r"[ck]alib|talonn|alert|warn|fasting")
+_CALIBRATION = re.compile(r"[ck]alib|talonn|fasting")
+_SETTINGS = reasons.Kind("patient, device and alert settings", reasons.NOT_KEPT)
 _MIN_ROWS_OF_SENSOR_TYPE = 10
 _MAX_STREAM = 1000  # further transmitters share it, since each stream is settled on its own
 
@@ -31,6 +36,7 @@ class _Columns:
     time: int
     type: Column
     subtype: Column
+    patient: Column
     glucose: Column
     insulin: Column
     carbs: Column
@@ -46,21 +52,42 @@ def read_table(table: Table, draft: Draft) -> str | None:
     unit = unit_in(cell(header.cells, columns.glucose))
     reading_types = (_EGV, _sensor_type(table, header, columns))
     streams: dict[str, int] = {}  # by the transmitter's id
-    draft.limit_style = LimitStyle.DEXCOM
-    for row_number, row in table.rows_under(header):
-        time = cell(row, columns.time)
-        if fold(cell(row, columns.type)) in reading_types:
+    draft.source.limit_style = LimitStyle.DEXCOM
+    read = [column for column in astuple(columns) if column != columns.patient]
+    explained = {} if columns.patient is None else {columns.patient: reasons.PERSONAL}
+    for row_number, row in table.section(header).rows(read, explained):
+        event_type = cell(row, columns.type)
+        if event_type == "EGV" or fold(event_type) in reading_types:
             transmitter = cell(row, columns.transmitter)
             if transmitter not in streams:
                 streams[transmitter] = min(len(streams), _MAX_STREAM)
+            time = cell(row, columns.time)
             glucose = cell(row, columns.glucose) or cell(row, columns.subtype)  # Low and High are in the subtype too
             counter = cell(row, columns.counter)
             draft.add_reading(row_number, time, glucose, unit, stream=streams[transmitter], counter=counter)
-        elif has_amount(cell(row, columns.insulin)):
-            draft.add_dose(row_number, time, cell(row, columns.insulin), insulin_kind(cell(row, columns.subtype)))
-        elif has_amount(cell(row, columns.carbs)):
-            draft.add_meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
+        else:
+            _read_event(draft, row_number, row, columns)
     return "dexcom_clarity"
+
+
+def _read_event(draft: Draft, row_number: int, row: Row, columns: _Columns) -> None:
+    time = cell(row, columns.time)
+    event_type = fold(cell(row, columns.type))
+    if has_amount(cell(row, columns.insulin)):
+        draft.add_dose(row_number, time, cell(row, columns.insulin), insulin_kind(cell(row, columns.subtype)))
+    if has_amount(cell(row, columns.carbs)):
+        draft.add_meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
+    if draft.ledger.is_row_settled:
+        return
+    if is_blank(time):
+        draft.ledger.people.check(f"clarity {event_type}", cell(row, columns.patient), f"Row {row_number}")
+        draft.ignore(_SETTINGS)
+    elif _CALIBRATION.search(event_type):
+        draft.ignore(reasons.FINGER_STICKS)
+    elif meaning_of(event_type) in (Meaning.CARBS, Meaning.FOOD):
+        nutrients.ignore_meal_without_grams(draft)
+    else:
+        draft.ignore(reasons.OTHER_EVENTS)
 
 
 def _find_columns(header: Header) -> _Columns:
@@ -68,18 +95,21 @@ def _find_columns(header: Header) -> _Columns:
     time = header.find(f"{_TIME}|^timestamp") or 0
     has_known_names = header.has(_GLUCOSE)
 
-    def find(pattern: str, *, after_time: int) -> Column:
-        return header.find(pattern) if has_known_names else time + after_time
+    def find(name: str | Meaning, *, after_time: int) -> Column:
+        if not has_known_names:
+            return time + after_time
+        return header.column(name) if isinstance(name, Meaning) else header.find(name)
 
     return _Columns(
         time=time,
-        type=find(_TYPE, after_time=1),
-        subtype=find(r"subtype|unterart", after_time=2),
+        type=find(Meaning.EVENT, after_time=1),
+        subtype=find(r"sub ?type|unterart", after_time=2),
+        patient=find(r"^patient(en)? ?info", after_time=3),
         glucose=find(_GLUCOSE, after_time=6),
-        insulin=find(r"^insulin ?(value|wert)", after_time=7),
-        carbs=find(r"^carb value|^kohlenh", after_time=8),
+        insulin=find(Meaning.INSULIN, after_time=7),
+        carbs=find(Meaning.CARBS, after_time=8),
         counter=find(r"^transmitter ?(time|zeit)", after_time=11),
-        transmitter=find(r"^transmitter[ -]id", after_time=12),
+        transmitter=find(r"^transmitter ?id", after_time=12),
     )
 
 

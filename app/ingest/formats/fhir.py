@@ -9,37 +9,44 @@ code of a sensor's glucose are read.
 
 from typing import Any
 
+from app.ingest.accounting import reasons
 from app.ingest.opening.documents import JsonObject, Listing, nested
 from app.ingest.parsing.values import fold, unit_in
 from app.ingest.settling.draft import Draft
 
 _SENSOR_GLUCOSE = ("99504-3", "105272-9")  # LOINC, by mass and by moles; summaries and meter values have others
 _WITHDRAWN = ("entered-in-error", "cancelled")
+_KEYS = (
+    "resource", "resourceType", "code", "status", "subject", "valueQuantity",
+    "effectiveDateTime", "effectiveInstant", "effectivePeriod",
+)  # fmt: skip
+_OTHER_RESOURCES = reasons.Kind("other resources", "They do not have the LOINC code of a sensor's glucose.")
 
 
 def read_listing(listing: Listing, draft: Draft) -> str | None:
     is_bundle = any(nested(item, "resource", "resourceType") for item in listing.head)
     if not (is_bundle or listing.has("resourceType")):
         return None
-    for row_number, item in listing.objects():
+    for row_number, item in listing.objects(_KEYS):
         resource = item.get("resource", item)
-        if _is_reading(resource):
+        if not _has_sensor_code(resource):
+            draft.ignore(_OTHER_RESOURCES)
+        elif fold(resource.get("status")) in _WITHDRAWN:
+            draft.ignore(reasons.WITHDRAWN)
+        elif isinstance(resource.get("valueQuantity"), dict):
             _add_reading(draft, row_number, resource)
+        else:
+            draft.ignore(reasons.WITHOUT_VALUE)
     return "fhir"
 
 
-def _is_reading(resource: Any) -> bool:
+def _has_sensor_code(resource: Any) -> bool:
     codings = nested(resource, "code", "coding")
-    return (
-        isinstance(codings, list)
-        and any(nested(coding, "code") in _SENSOR_GLUCOSE for coding in codings)
-        and isinstance(resource.get("valueQuantity"), dict)
-        and fold(resource.get("status")) not in _WITHDRAWN
-    )
+    return isinstance(codings, list) and any(nested(coding, "code") in _SENSOR_GLUCOSE for coding in codings)
 
 
 def _add_reading(draft: Draft, row_number: int, observation: JsonObject) -> None:
-    draft.check_person(row_number, nested(observation, "subject", "reference"))
+    draft.ledger.people.check("fhir", nested(observation, "subject", "reference"), f"Record {row_number}")
     time = (
         observation.get("effectiveDateTime")
         or observation.get("effectiveInstant")

@@ -17,7 +17,7 @@ def read_table(table: Table, draft: Draft) -> str | None:
     if header := table.find_header("^day$", "^food name$"):
         _read_rows(draft, table, header, name_column=header.find("^food name$"))
         return "cronometer"
-    if header := table.find_header("^date$", "^meal$", r"^carbohydrates \(g\)", "^calories$"):
+    if header := table.find_header("^date$", "^meal$", r"^carbohydrates g$", "^calories$"):
         _read_rows(draft, table, header, name_column=header.find("^meal$"))
         return "myfitnesspal"
     return None
@@ -28,7 +28,8 @@ def _read_rows(draft: Draft, table: Table, header: Header, name_column: Column) 
     time_column = header.find("^time$")
     nutrient_columns = nutrients.find_columns(header)
     helpings: Counter[tuple[str, ...]] = Counter()
-    for row_number, row in table.rows_under(header):
+    read = (date_column, time_column, name_column, *nutrient_columns.values())
+    for row_number, row in table.section(header).rows(read, nutrients.explained(header)):
         time = (cell(row, date_column), cell(row, time_column))
         name = cell(row, name_column).strip()
         serving = (*time, name)

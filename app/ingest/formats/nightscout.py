@@ -14,14 +14,14 @@ by the milliseconds in its second column:
 """
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import dropwhile
+from dataclasses import astuple, dataclass
 
-from app.ingest.formats.nightscout_treatments import add_treatment
+from app.ingest.accounting import reasons
+from app.ingest.formats import nightscout_treatments, plain_columns, plain_rows
 from app.ingest.opening.documents import JsonObject, Listing
-from app.ingest.opening.tables import Column, NumberedRow, Table, cell
+from app.ingest.opening.tables import Column, Section, Table, cell
 from app.ingest.parsing.values import fold, is_blank, number
+from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft, LimitStyle
 
 _MIN_READING_MG_DL = 20  # the status codes run to 12, and a real low has been seen as 37
@@ -30,6 +30,20 @@ _MAX_BEFORE_LOW_MG_DL = 80  # a 38 straight after a higher value is no real low
 
 _MILLISECONDS = re.compile(r"\d([,. ]?\d{3}){4}([.,]\d+)?|\d[.,]\d+e\+12")  # also as a spreadsheet saves them
 _DIRECTION = re.compile(r"flat|(fortyfive|single|double|triple)(up|down)|none|not computable|rate out of range")
+
+_ENTRY_KEYS = ("type", "date", "dateString", "sysTime", "sgv", "mbg", "isCalibration", "isValid")
+_TREATMENT_KEYS = (
+    *nightscout_treatments.TIME_FIELDS,
+    *nightscout_treatments.AMOUNT_FIELDS,
+    *nightscout_treatments.KEY_FIELDS,
+    "_id", "eventType", "foodType", "preBolus", "relative", "insulinInjections", "insulinType", "isBasalInsulin",
+)  # fmt: skip
+_EXPLAINED_IN_ENTRIES = {"glucose": reasons.COPY}
+_EXPLAINED_IN_TREATMENTS = {
+    "glucose": "Glucose beside a treatment is a finger stick or a copy of a reading.",
+    "bolus": reasons.COPY,  # OpenAPS adds the pump's own record
+}
+_STATUS_CODES = reasons.Kind("status codes", "They hold a sensor's status and not glucose.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,35 +59,65 @@ _SERVER_COLUMNS = _Columns(date_string=0, date=None, sgv=2, type=None)
 _SERVER_MILLISECONDS_COLUMN = 1
 _SERVER_DIRECTION_COLUMN = 3
 _MIN_SERVER_COLUMNS = 3
+_SERVER_NAMES = ("dateString", "date", "sgv", "direction", "device")
 
 
 def read_listing(listing: Listing, draft: Draft) -> str | None:
-    if listing.has("sgv") or listing.has("mbg"):
-        for row_number, entry in listing.objects():
-            add_entry(draft, row_number, entry)
-        return "nightscout_entries"
+    has_entries = listing.has("sgv") or listing.has("mbg")
     has_time = listing.has("created_at") or listing.has("eventTime")
-    if has_time and (listing.has("eventType") or listing.has("enteredBy")):
-        for row_number, treatment in listing.objects():
-            add_treatment(draft, row_number, treatment)
-        return "nightscout_treatments"
-    return None
+    has_treatments = has_time and (listing.has("eventType") or listing.has("enteredBy"))
+    if not (has_entries or has_treatments):
+        return None
+    explained = _EXPLAINED_IN_ENTRIES if has_entries else _EXPLAINED_IN_TREATMENTS
+    for row_number, record in listing.objects({*_ENTRY_KEYS, *_TREATMENT_KEYS}, explained):
+        is_entry = "sgv" in record or "mbg" in record
+        is_treatment = any(key in record for key in ("eventType", *nightscout_treatments.AMOUNT_FIELDS))
+        if is_entry or (has_entries and not is_treatment):
+            add_entry(draft, row_number, record)
+        if is_treatment or not (is_entry or has_entries):
+            _add_treatment(draft, row_number, record)
+    return "nightscout_entries" if has_entries else "nightscout_treatments"
+
+
+def _add_treatment(draft: Draft, row: int, treatment: JsonObject) -> None:
+    nightscout_treatments.add_treatment(draft, row, treatment)
+    if draft.ledger.is_row_settled:
+        return
+    event_type = fold(treatment.get("eventType"))
+    if not nightscout_treatments.is_valid(treatment):
+        draft.ignore(reasons.WITHDRAWN)
+    elif event_type == "temp basal":
+        draft.ignore(reasons.PUMP_BASAL)
+    else:
+        draft.ignore(reasons.FINGER_STICKS if event_type == "bg check" else reasons.OTHER_EVENTS)
 
 
 def read_table(table: Table, draft: Draft) -> str | None:
-    if header := table.find_header("^sgv$", "^date(string)?$"):
+    if header := table.find_header("^sgv$", "^date ?(string)?$"):
+        for section in table.sections(header, lambda other: other.has(Meaning.TIME) or other.has(Meaning.DATE)):
+            _read_section(draft, section)
+    elif _is_server_csv(table):
+        is_entry = (fold(row[0])[:1].isdigit() for _, row in table.head)
+        first_entry = next((index for index, found in enumerate(is_entry) if found), 0)
+        _read_rows(draft, table.without_header(_SERVER_NAMES, first_entry), _SERVER_COLUMNS)
+    else:
+        return None
+    return "nightscout_entries"
+
+
+def _read_section(draft: Draft, section: Section) -> None:
+    """An exporter may put the treatments under the entries, as a plain table."""
+    header = section.header
+    if header.has("^sgv$"):
         columns = _Columns(
-            date_string=header.find("^datestring$"),
+            date_string=header.find("^date ?string$"),
             date=header.find("^date$"),
             sgv=header.find("^sgv$"),
             type=header.find("^type$"),
         )
-        _read_rows(draft, table.rows_under(header), columns)
-    elif _is_server_csv(table):
-        _read_rows(draft, dropwhile(_is_title, table.all_rows()), _SERVER_COLUMNS)
-    else:
-        return None
-    return "nightscout_entries"
+        _read_rows(draft, section, columns)
+    elif plain := plain_columns.find(header, section.head, plain_columns.NONE_NAMED, table_name=""):
+        plain_rows.read(draft, section, plain)
 
 
 def _is_server_csv(table: Table) -> bool:
@@ -87,13 +131,8 @@ def _is_server_csv(table: Table) -> bool:
     return any(has_milliseconds) and (all(has_milliseconds) or has_direction)
 
 
-def _is_title(numbered_row: NumberedRow) -> bool:
-    _, row = numbered_row
-    return not fold(cell(row, _SERVER_COLUMNS.date_string))[:1].isdigit()
-
-
-def _read_rows(draft: Draft, rows: Iterable[NumberedRow], columns: _Columns) -> None:
-    for row_number, row in rows:
+def _read_rows(draft: Draft, section: Section, columns: _Columns) -> None:
+    for row_number, row in section.rows(astuple(columns)):
         sgv = cell(row, columns.sgv)
         if not is_blank(sgv):
             # A spreadsheet rounds the milliseconds to 1.7E+12, so here the spelled time comes first.
@@ -103,13 +142,21 @@ def _read_rows(draft: Draft, rows: Iterable[NumberedRow], columns: _Columns) -> 
 
 def add_entry(draft: Draft, row: int, entry: JsonObject) -> None:
     """Add an entry if it is a reading. Meter values, calibrations and status codes come on the same route."""
-    draft.limit_style = LimitStyle.DEXCOM
-    draft.checks_unit = False
-    has_other_type = fold(entry.get("type")) not in ("sgv", "")
-    has_other_keys = "sgv" not in entry and ("mbg" in entry or "slope" in entry)
-    if has_other_type or has_other_keys or entry.get("isCalibration") is True or entry.get("isValid") is False:
+    draft.source.limit_style = LimitStyle.DEXCOM
+    draft.source.checks_unit = False
+    entry_type = fold(entry.get("type"))
+    has_meter_keys = "sgv" not in entry and ("mbg" in entry or "slope" in entry)
+    if entry_type in ("mbg", "cal") or has_meter_keys or entry.get("isCalibration") is True:
+        draft.ignore(reasons.FINGER_STICKS)
+        return
+    if entry_type not in ("sgv", ""):
+        draft.ignore(reasons.OTHER_EVENTS)
+        return
+    if entry.get("isValid") is False:
+        draft.ignore(reasons.WITHDRAWN)
         return
     if _is_status_code(entry, draft.last_glucose):
+        draft.ignore(_STATUS_CODES)
         draft.notice("status_codes", "Some entries hold a sensor status code and not glucose. They are not stored.")
         return
     time = entry.get("date") or entry.get("dateString") or entry.get("sysTime")

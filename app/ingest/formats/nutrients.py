@@ -1,31 +1,53 @@
-"""The columns with a meal's nutrients, as plain tables, Glooko and the food logs name them."""
+"""The columns with a meal's nutrients."""
 
 from typing import Any
 
+from app.ingest.accounting import reasons
 from app.ingest.opening.tables import Column, Header, Row, cell
+from app.ingest.parsing.vocabulary import Meaning
+from app.ingest.settling.draft import Draft
 
-NutrientColumns = dict[str, Column]  # by the keys that `Draft.meal` takes
+NutrientColumns = dict[str, Column]  # by the keys that `Draft.add_meal` takes
 
 # The reason for rejecting a meal whose carbs a pump gives in its user's own portions.
 IN_EXCHANGES = "carbs are in exchanges, whose size the file does not give"
 
-_CARBS = r"carb|kohlenh|glucides|koolhydr|hidratos|^cho\b|^kh\b"
-_NOT_GRAMS_EATEN = r"^net |ratio|on ?board|serving|exchange|time|\b(be|ke)\b"  # BE and KE are German exchanges
+_ACTIVITY = r"^(steps?|heart ?rate|hr|mets)\b"  # beside these, calories are those burned
 
 
 def find_columns(header: Header) -> NutrientColumns:
     """Net carbs are used only where the total is not given."""
-    carbs = header.find(_CARBS, unless=_NOT_GRAMS_EATEN)
-    if carbs is None:
-        carbs = header.find("^net carb")
     return {
-        "carbs_g": carbs,
-        "protein_g": header.find(r"prote|^eiwei"),
-        "fat_g": header.find(r"^(total )?(fat|fett|lipides|grasas?|vet)\b"),
-        "fiber_g": header.find(r"fib(er|re|ra)|ballast"),
-        "calories": header.find(r"[ck]alori|kcal", unless=r"burn|\bkj\b"),
+        "carbs_g": header.column(Meaning.CARBS, Meaning.NET_CARBS),
+        "protein_g": header.column(Meaning.PROTEIN),
+        "fat_g": header.column(Meaning.FAT),
+        "fiber_g": header.column(Meaning.FIBER),
+        "calories": _calories_column(header),
     }
+
+
+def _calories_column(header: Header) -> Column:
+    may_be_burned = header.has(_ACTIVITY) and not header.has(Meaning.PROTEIN)
+    return None if may_be_burned else header.column(Meaning.CALORIES)
+
+
+def explained(header: Header) -> dict[int, str]:
+    """Why the columns that repeat the carbs are not read."""
+    return dict.fromkeys(header.columns(Meaning.NET_CARBS), reasons.IN_THE_TOTAL)
 
 
 def cells(row: Row, columns: NutrientColumns) -> dict[str, Any]:
     return {nutrient: cell(row, column) for nutrient, column in columns.items()}
+
+
+def meal_name(draft: Draft, name: Any) -> str | None:
+    """In JSON a name may be of any type. A meal is worth storing without one."""
+    if name is None or isinstance(name, str):
+        return name
+    draft.ledger.ignore("column", "meal name", "It is not text. The meal is stored without it.")
+    return None
+
+
+def ignore_meal_without_grams(draft: Draft) -> None:
+    draft.ignore(reasons.WITHOUT_GRAMS)
+    draft.notice("meals_without_grams", "Some food entries give no grams of carbs, and are not stored as meals.")

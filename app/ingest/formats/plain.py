@@ -1,105 +1,63 @@
-"""Any table with a time column and a glucose, carbs or bolus column, Glycast's own export among them.
+"""Any table with a time column and a glucose, carbs or insulin column, Glycast's own export among them.
 
-    Date,Time,Glucose (mg/dL),Carbs,Bolus (U)
+    Date,Time,Glucose (mg/dL),Carbs,Bolus (U)           a column for each measure
     3/14/25,8:05 AM,126,30,2.5
 
-It is recognised by the names of such columns in one of its first rows; `plain_columns` and `plain_times` have the
-names. A row may hold a reading, a meal and doses at once. A JSON list is read as a table of its keys.
+    Datum;Uhrzeit;Ereignis;Wert;Einheit                 a row for each event
+    14.03.25;08:05;Bolus;2,5;U
+
+It is recognised by the names of such columns in one of its first rows. A later header starts a new section. A JSON list
+is read as a table of its keys.
 
 Glycast's CSV is told by its first five columns, and its JSON by `"format": "glycast"`.
 """
 
-import re
-from typing import Any
-
-from app.ingest.formats import nutrients, plain_columns, plain_times
-from app.ingest.formats.plain_columns import Columns
-from app.ingest.formats.plain_times import TimeColumns
+from app.ingest.accounting.reasons import Kind
+from app.ingest.formats import plain_columns, plain_rows
+from app.ingest.formats.plain_columns import NONE_NAMED, NamedColumns
 from app.ingest.opening.documents import Listing
-from app.ingest.opening.tables import Header, Row, Table, cell
-from app.ingest.parsing.values import fold, has_amount, insulin_kind, is_blank, limit_named, shown, unit_in
-from app.ingest.settling.draft import Draft
+from app.ingest.opening.tables import Header, Table
+from app.ingest.parsing.vocabulary import Meaning
+from app.ingest.settling.draft import Draft, LimitStyle
 
 NAME = "table"
 _OWN_NAME = "glycast"
 _OWN_RECORD_LISTS = ("readings", "meals", "insulin")
-_MAX_HEADER_ROW = 30
-_NOT_SENSOR_TYPE = re.compile(rf"{plain_columns.NOT_SENSOR}|^bg$|^cal$")
+_DERIVED = Kind("calibrations, forecasts and risks", "They are derived from the records, and are made anew.")
 
 
-def read_listing(listing: Listing, draft: Draft) -> str | None:
+def read_listing(listing: Listing, draft: Draft, named: NamedColumns = NONE_NAMED) -> str | None:
     if listing.envelope.get("format") != _OWN_NAME:
-        return read_table(listing.table(), draft)
+        return read_table(listing.table(), draft, named)
     if listing.name in _OWN_RECORD_LISTS:
-        read_table(listing.table(), draft)
+        draft.source.limit_style = LimitStyle.STATED
+        read_table(listing.table(), draft, named)
+    else:
+        for _ in listing.objects(read=None):
+            draft.ignore(_DERIVED)
     return _OWN_NAME
 
 
-def read_table(table: Table, draft: Draft) -> str | None:
-    for header in table.possible_headers[:_MAX_HEADER_ROW]:
-        columns = plain_columns.find_columns(table, header)
-        if columns is None:
-            continue
-        time_columns = plain_times.find_columns(header, draft)
-        if time_columns is not None:
-            _read_rows(draft, table, header, columns, time_columns)
-            return _OWN_NAME if columns.is_own_export else NAME
+def read_table(table: Table, draft: Draft, named: NamedColumns = NONE_NAMED) -> str | None:
+    first_header = _find_first_header(table, named)
+    if first_header is None:
+        return None
+    is_own_export = plain_columns.is_own_export(first_header)
+    if is_own_export:
+        draft.source.limit_style = LimitStyle.STATED
+    for section in table.sections(first_header, lambda header: _starts_section(header, named)):
+        columns = plain_columns.find(section.header, section.head, named, table.name)
+        if columns is not None:
+            plain_rows.read(draft, section, columns)
+    return _OWN_NAME if is_own_export else NAME
+
+
+def _find_first_header(table: Table, named: NamedColumns) -> Header | None:
+    for header in table.possible_headers:
+        if _starts_section(header, named) and plain_columns.find(header, table.head_under(header), named, table.name):
+            return header
     return None
 
 
-def _read_rows(draft: Draft, table: Table, header: Header, columns: Columns, time_columns: TimeColumns) -> None:
-    width = len(header.cells)
-    main_rows = draft.meals if columns.glucose is None else draft.readings
-    has_entries = any(column is not None for column in (columns.carbs, columns.bolus, columns.basal))
-    for row_number, row in table.rows_under(header):
-        if len(row) > width and not all(map(is_blank, row[width:])):
-            main_rows.rejected.add(row_number, "the row has more cells than the header; a decimal comma needs quotes")
-            continue
-        if columns.person is not None:
-            draft.check_person(row_number, fold(cell(row, columns.person)))
-        time = time_columns.time_of(row)
-        types = [fold(cell(row, column)) for column in columns.types]
-        _add_reading(draft, row_number, row, time, types, columns)
-        if has_entries:
-            _add_meal(draft, row_number, row, time, columns)
-            _add_doses(draft, row_number, row, time, types, columns)
-
-
-def _add_reading(draft: Draft, row_number: int, row: Row, time: Any, types: list[str], columns: Columns) -> None:
-    glucose = cell(row, columns.glucose)
-    if is_blank(glucose) or any(map(_NOT_SENSOR_TYPE.search, types)):
-        draft.note_date(time)
-        return
-    unit_cell = cell(row, columns.unit)
-    row_unit = unit_in(unit_cell) if unit_cell else None
-    unit = row_unit or columns.header_unit
-    # A long table has other measures, such as the heart rate, in the same column.
-    if unit is None and (columns.needs_row_unit or not is_blank(unit_cell)):
-        draft.readings.rejected.add(row_number, f"unit: {shown(unit_cell)} is not one of glucose")
-        return
-    draft.add_reading(row_number, time, glucose, unit, limit=limit_named(cell(row, columns.limit)))
-
-
-def _add_meal(draft: Draft, row_number: int, row: Row, time: Any, columns: Columns) -> None:
-    carbs = cell(row, columns.carbs)
-    if is_blank(carbs):
-        return
-    # Beside readings, a zero stands for "no meal". In a log of meals it is a meal without carbs.
-    zero_is_meal = columns.is_own_export or columns.glucose is None
-    if not (zero_is_meal or has_amount(carbs)):
-        return
-    name = cell(row, columns.food)
-    if columns.is_own_export:
-        name = name.removeprefix("'")  # the export puts one before a name that a spreadsheet would run as a formula
-    elif not isinstance(name, str):
-        name = None
-    draft.add_meal(row_number, time, nutrients.cells(row, columns.nutrients), name)
-
-
-def _add_doses(draft: Draft, row_number: int, row: Row, time: Any, types: list[str], columns: Columns) -> None:
-    units = cell(row, columns.bolus)
-    if has_amount(units):
-        draft.add_dose(row_number, time, units, insulin_kind(*types))
-    basal_units = cell(row, columns.basal)
-    if has_amount(basal_units):
-        draft.add_dose(row_number, time, basal_units, "basal")
+def _starts_section(header: Header, named: NamedColumns) -> bool:
+    return header.column(Meaning.TIME, Meaning.DATE) is not None or bool(named.found_in(header))

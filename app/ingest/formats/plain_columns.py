@@ -1,123 +1,230 @@
 """Which columns of a plain table hold the glucose, the meals and the doses, and which names the person."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 
 from app.errors import BadInput
-from app.glucose.units import Unit
-from app.ingest.formats import nutrients, plain_times
-from app.ingest.opening.tables import Column, Header, Table, cell
-from app.ingest.parsing.values import is_blank, unit_in
+from app.glucose.units import HOUR_S, MINUTE_S, Unit
+from app.ingest.accounting import reasons
+from app.ingest.formats import nutrients, plain_events, time_columns
+from app.ingest.formats.nutrients import NutrientColumns
+from app.ingest.formats.plain_events import Event
+from app.ingest.formats.time_columns import TimeColumns
+from app.ingest.opening.tables import Column, Header, Row, cell
+from app.ingest.parsing.values import fold, has_amount, is_blank, unit_in
+from app.ingest.parsing.vocabulary import Meaning, meaning_of, words
 
-NOT_SENSOR = r"[ck]alib|finger|meter|smbg|\bmbg|strip|manual|alert|alarm|threshold|ketone|capillary"
-_GLUCOSE = r"glu[ckz]o|gl[yi][ck]emi|blutzucker|blood ?sugar|глюкоз|血糖|\b(sgv|cgm|egv|bgl?|gl|sg|gluc?)\b"
-_NOT_GLUCOSE = rf"{NOT_SENSOR}|rate|trend|change|delta|target|input|time|date|\b(units?|type|id|source|device|status)$"
-_SURELY_SENSOR = re.compile("cgm|sensor|sgv|histor")
-_ANY_VALUE = r"^(value|reading|level|wert)s?\b|^\(?(mg ?/? ?dl|mmol ?/? ?l)\)?$"
-_ANY_UNIT = r"mg ?/? ?dl|mmol|^units?$"
-_SENTENCE_CHARACTERS = 60  # a cell this long is no column's name
-
-_TYPE = r"^((event|record|reading|entry|measurement|insulin) ?)?(type|source|kind)$|^event$"
-_GLUCOSE_UNIT = r"^(glucose |bg )?(units?|einheit|unite|unidad)$"
-_BOLUS = r"^(bolus|insulin)( (units?|dose|u))?( ?\(\w+\))?$"
-_BASAL = r"^(long[ -]acting|basal) insulin"
-_FOOD = r"^(food|meal|dish)( name)?$|^description$"
-_PERSON = r"^(person|patient|subj(ect)?|participant|user|pt) ?(id|name)?$"
-_PERSONAL_DETAIL = "birth|^dob$|^(first|last) ?name"
+MAX_SENSOR_STEP_S = 30 * MINUTE_S  # sensors read every 15 minutes or more often
+_MAX_PUMP_STEP_S = HOUR_S  # nobody injects long-acting insulin this often
+_MAX_DISTINCT_ID_SHARE = 0.5  # with more, the ids are the rows' own and not people's
+_WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben")
 _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
+_SPARSE = (
+    f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
+)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
+class NamedColumns:
+    """The names that the caller gives for columns, which the vocabulary need not know."""
+
+    time: str | None = None
+    date: str | None = None
+    glucose: str | None = None
+    carbs: str | None = None
+    bolus: str | None = None
+    basal: str | None = None
+
+    def given(self) -> dict[str, str]:
+        return {role: name for role, name in asdict(self).items() if name}
+
+    def found_in(self, header: Header) -> dict[str, int]:
+        """By role. Of two names that differ only in case or punctuation, the one that is spelled so is taken."""
+        found = {}
+        for role, name in self.given().items():
+            if name in header.cells:
+                found[role] = header.cells.index(name)
+            elif words(name) and words(name) in header.words:
+                found[role] = header.words.index(words(name))
+        return found
+
+
+NONE_NAMED = NamedColumns()
+
+
+@dataclass(slots=True, kw_only=True)
 class Columns:
-    glucose: Column
-    unit: Column
-    limit: Column
-    types: list[int]  # those that say what a row is, such as "calibration", or which insulin it has
-    nutrients: nutrients.NutrientColumns
-    food: Column  # a meal's name
-    bolus: Column
-    basal: Column
-    person: Column
+    time: TimeColumns
+    labels: list[int] = field(default_factory=list)  # they say what a row is, such as "calibration" or "Lantus"
+    person: Column = None
+    unit: Column = None
 
-    header_unit: Unit | None  # the one in the glucose column's name
-    needs_row_unit: bool  # the glucose column is a bare "value", so only a row's unit shows that it holds glucose
-    is_own_export: bool
+    glucose: Column = None
+    scan: Column = None
+    limit: Column = None
+    value: Column = None  # in a table with a row for each event, in place of a column for each measure
+    header_unit: Unit | None = None  # the one in the name of `glucose` or `value`
+    blood_glucose_is_sensors: bool = False  # of rows with that event
+
+    nutrients: NutrientColumns = field(default_factory=dict)
+    food: Column = None  # a meal's name
+    bolus: Column = None
+    bolus_parts: list[int] = field(default_factory=list)  # read where `bolus` is empty
+    injections: Column = None
+    basal: Column = None
+
+    explained: dict[int, str] = field(default_factory=dict)  # why some of the others are not read
+    is_own_export: bool = False
 
     @property
     def carbs(self) -> Column:
-        return self.nutrients["carbs_g"]
+        return self.nutrients.get("carbs_g")
+
+    @property
+    def entry_columns(self) -> list[int]:
+        columns = (self.carbs, self.bolus, *self.bolus_parts, self.injections, self.basal)
+        return [column for column in columns if column is not None]
+
+    @property
+    def read(self) -> list[Column]:
+        of_readings = (self.glucose, self.scan, self.limit, self.value, self.unit)
+        of_meals = () if self.carbs is None else (*self.nutrients.values(), self.food)
+        return [*self.time.read, *self.labels, *of_readings, *of_meals, *self.entry_columns]
+
+    def labels_of(self, row: Row) -> tuple[str, ...]:
+        return tuple(words(cell(row, column)) for column in self.labels)
 
 
-def find_columns(table: Table, header: Header) -> Columns | None:
-    """The columns, if this row is a header with one for glucose, carbs or boluses."""
-    glucose = _glucose_column(header)
-    nutrient_columns = nutrients.find_columns(header)
+def is_own_export(header: Header) -> bool:
+    return header.words[: len(_OWN_EXPORT_START)] == _OWN_EXPORT_START
+
+
+def find(header: Header, head: list[Row], named: NamedColumns, table_name: str) -> Columns | None:
+    """The columns, if this is a header with a time and with glucose, carbs or insulin. `head` is the rows under it."""
+    chosen = named.found_in(header)
+    time = time_columns.find(header, head, time=chosen.get("time"), date=chosen.get("date"))
+    if time is None:
+        return None
+    header = header.without_meanings(chosen.values())
+    labels = header.columns(Meaning.EVENT, Meaning.INSULIN_TYPE, Meaning.SOURCE)
+    columns = Columns(time=time, labels=labels, is_own_export=is_own_export(header))
+    _find_entries(columns, header, head, chosen)
+    _find_glucose(columns, header, head, chosen.get("glucose"), table_name)
+    if columns.glucose is None and columns.value is None and not columns.entry_columns and not columns.explained:
+        return None
+    _find_names(columns, header, head)
+    return columns
+
+
+def _find_entries(columns: Columns, header: Header, head: list[Row], chosen: dict[str, int]) -> None:
+    columns.nutrients = nutrients.find_columns(header)
+    columns.nutrients["carbs_g"] = chosen.get("carbs", columns.carbs)
+    if columns.carbs is not None:
+        columns.explained |= nutrients.explained(header)
+
     # Glycast's own export has the insulin in `units`, which elsewhere is the glucose's unit.
     units_are_insulin = header.has("^units$", "^kind$")
-    bolus = header.find("^units$" if units_are_insulin else _BOLUS)
-    if glucose is None and nutrient_columns["carbs_g"] is None and bolus is None:
-        return None
+    columns.unit = header.find("^unit$") if units_are_insulin else header.column(Meaning.UNIT)
+    columns.bolus = chosen.get("bolus", header.find("^units$") if units_are_insulin else bolus_column(header))
+    if columns.bolus is None or _WHOLE_DOSE.search(header.words[columns.bolus]):
+        columns.bolus_parts = header.columns(Meaning.BOLUS_PART)
+    columns.injections = header.column(Meaning.INJECTIONS)
 
-    header_unit = unit_in(cell(header.cells, glucose))
-    is_named_glucose = re.search(_GLUCOSE, cell(header.names, glucose)) is not None
-    name_is_persons = _name_is_persons(table, header, has_glucose=glucose is not None)
-    return Columns(
-        glucose=glucose,
-        unit=header.find("^unit$" if units_are_insulin else _GLUCOSE_UNIT),
-        limit=header.find("^limit$"),
-        types=header.find_all(_TYPE),
-        nutrients=nutrient_columns,
-        food=header.find(_FOOD if name_is_persons else f"{_FOOD}|^name$"),
-        bolus=bolus,
-        basal=header.find(_BASAL, unless="rate|/h"),
-        person=_person_column(table, header, name_is_persons=name_is_persons),
-        header_unit=header_unit,
-        needs_row_unit=header_unit is None and not is_named_glucose,
-        is_own_export=header.names[: len(_OWN_EXPORT_START)] == _OWN_EXPORT_START,
-    )
+    columns.basal = chosen.get("basal", header.column(Meaning.LONG_ACTING))
+    if columns.basal is not None and "basal" not in chosen:
+        step_s = columns.time.usual_step_s([row for row in head if has_amount(cell(row, columns.basal))])
+        if step_s is not None and step_s <= _MAX_PUMP_STEP_S:
+            columns.explained[columns.basal] = reasons.OF_AMOUNT_COLUMNS[Meaning.BASAL_RATE]
+            columns.basal = None
+
+
+def bolus_column(header: Header) -> Column:
+    """Of several, the one that is named as the whole dose."""
+    candidates = header.columns(Meaning.BOLUS) or header.columns(Meaning.INSULIN)
+    whole = [column for column in candidates if _WHOLE_DOSE.search(header.words[column])]
+    return next(iter(whole or candidates), None)
+
+
+def _find_glucose(columns: Columns, header: Header, head: list[Row], chosen: Column, table_name: str) -> None:
+    if chosen is not None and meaning_of(header.cells[chosen]) is Meaning.FINGER_STICK:
+        raise BadInput("invalid_request", f"`glucose_column` names finger sticks. {reasons.FINGER_STICKS.reason}")
+    column = _glucose_column(header) if chosen is None else chosen
+    if column is None:
+        return
+    meaning = header.meanings[column]
+    columns.header_unit = unit_in(header.cells[column])
+    columns.limit = header.find("^limit$")
+    columns.blood_glucose_is_sensors = chosen is not None or _blood_glucose_rows_are_sensors(columns, head)
+
+    has_events = header.has(Meaning.EVENT) or columns.unit is not None
+    if meaning is Meaning.VALUE and columns.header_unit is None:
+        if has_events and _may_hold_records(columns, head):
+            columns.value = column
+        return
+    may_be_meters = meaning in (Meaning.BLOOD_GLUCOSE, Meaning.VALUE) and not columns.labels
+    if may_be_meters and meaning_of(table_name) is not Meaning.SENSOR_GLUCOSE:
+        step_s = columns.time.usual_step_s([row for row in head if not is_blank(cell(row, column))])
+        if step_s is not None and step_s > MAX_SENSOR_STEP_S:
+            columns.explained[column] = _SPARSE
+            return
+    columns.glucose = column
+    if meaning is Meaning.SENSOR_GLUCOSE:
+        columns.scan = header.column(Meaning.SCAN_GLUCOSE)
+
+
+def _may_hold_records(columns: Columns, head: list[Row]) -> bool:
+    """Whether a bare "value" can be told to be glucose, carbs or insulin."""
+    events = {plain_events.of_labels(columns.labels_of(row)) for row in head}
+    return columns.unit is not None or bool(events - {Event.UNSTATED, Event.OTHER})
+
+
+def _blood_glucose_rows_are_sensors(columns: Columns, head: list[Row]) -> bool:
+    """They are, if no other rows are the sensor's, and they come as often as a sensor's do."""
+    events = [plain_events.of_labels(columns.labels_of(row)) for row in head]
+    rows = [row for row, event in zip(head, events, strict=True) if event is Event.BLOOD_GLUCOSE]
+    step_s = columns.time.usual_step_s(rows)
+    return Event.SENSOR not in events and step_s is not None and step_s <= MAX_SENSOR_STEP_S
 
 
 def _glucose_column(header: Header) -> Column:
-    """The column of the sensor's glucose. Refuses a table in which two could be it."""
-    names = header.names
-    columns = header.find_all(_GLUCOSE, unless=_NOT_GLUCOSE)
-    columns = [column for column in columns if len(names[column]) < _SENTENCE_CHARACTERS]
-    if not columns:
-        return header.find(_ANY_VALUE, unless=_NOT_GLUCOSE) if header.has(_ANY_UNIT) else None
-
-    columns = [column for column in columns if _SURELY_SENSOR.search(names[column])] or columns
-    # A row with no time column will not be taken as the header, so it is not refused.
-    if len(columns) == 1 or not header.has(f"{plain_times.TIME}|{plain_times.DATE}"):
-        return columns[0]
-    if len({unit_in(names[column]) for column in columns}) == 1:
-        both = " and ".join(repr(header.cells[column]) for column in columns[:2])
-        raise BadInput("ambiguous_columns", f"Both {both} could hold the sensor's glucose. Keep one of them.")
-    in_mg_dl = [column for column in columns if unit_in(names[column]) == "mg/dL"]  # the finer of two units
-    return in_mg_dl[0] if in_mg_dl else columns[0]
+    """The column that is most surely the sensor's. Refuses a table in which two could be it."""
+    for meaning in (Meaning.SENSOR_GLUCOSE, Meaning.GLUCOSE, Meaning.SCAN_GLUCOSE, Meaning.BLOOD_GLUCOSE):
+        if candidates := header.columns(meaning):
+            return _one_of(header, candidates)
+    values = header.columns(Meaning.VALUE)
+    with_unit = [column for column in values if unit_in(header.cells[column])]
+    return _one_of(header, with_unit) if with_unit else next(iter(values), None)
 
 
-def _name_is_persons(table: Table, header: Header, *, has_glucose: bool) -> bool:
+def _one_of(header: Header, candidates: list[int]) -> int:
+    """Two columns in two units hold the same readings, and mg/dL is the finer."""
+    in_mg_dl = [column for column in candidates if unit_in(header.cells[column]) == "mg/dL"]
+    first, *others = in_mg_dl or candidates
+    if others and len({unit_in(header.cells[column]) for column in (first, *others)}) == 1:
+        both = f"{header.cells[first]!r} and {header.cells[others[0]]!r}"
+        detail = f"Both {both} could hold the sensor's glucose. Keep one of them, or name it in `glucose_column`."
+        raise BadInput("ambiguous_columns", detail)
+    return first
+
+
+def _find_names(columns: Columns, header: Header, head: list[Row]) -> None:
     """A bare "name" is a person's, not a meal's, beside a birth date or readings, or if it opens each row alike."""
-    if header.has(_PERSONAL_DETAIL):
-        return True
-    if has_glucose and not header.has("^record$"):  # Glycast's own export has readings and meals in one table
-        return True
-    return header.find("^name$") == 0 and _repeats(table, header, column=0)
+    name = header.find("^name$")
+    is_beside_readings = columns.glucose is not None and not header.has("^record$")  # Glycast's export has both
+    name_is_persons = (
+        header.has(Meaning.PERSONAL_DETAIL) or is_beside_readings or (name == 0 and _repeats(head, column=0))
+    )
+    columns.food = header.column(Meaning.FOOD)
+    if columns.food is None and not name_is_persons:
+        columns.food = name
+    if not header.has(Meaning.PERSON):
+        candidates = header.find_all("^id$|^name$|^last ?name$" if name_is_persons else "^id$")
+        columns.person = next((column for column in candidates if _repeats(head, column)), None)
 
 
-def _person_column(table: Table, header: Header, *, name_is_persons: bool) -> Column:
-    """A column that says it is the person's, or else an "id" or a "name" that is not each row's own."""
-    named = header.find(_PERSON)
-    if named is not None:
-        return named
-    candidates = header.find_all("^id$|^name$" if name_is_persons else "^id$")
-    return next((column for column in candidates if _repeats(table, header, column)), None)
-
-
-def _repeats(table: Table, header: Header, column: int) -> bool:
-    """Whether the first two rows have the same value in a column."""
-    rows = table.head_under(header)
-    if len(rows) < 2:
+def _repeats(head: list[Row], column: int) -> bool:
+    """Whether a column's values are each shared by several rows, as a person's id is."""
+    values = [fold(cell(row, column)) for row in head if not is_blank(cell(row, column))]
+    if len(values) < 2:
         return False
-    first, second = (cell(row, column) for row in rows[:2])
-    return bool(first == second) and not is_blank(first)
+    return values[0] == values[1] or len(set(values)) <= _MAX_DISTINCT_ID_SHARE * len(values)

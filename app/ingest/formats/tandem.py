@@ -4,65 +4,56 @@
     t:slim,123456,EGV,2025-03-14T08:00:00,108
 
 It is recognised by an event or completion time beside a device type, a serial number, a bolus type or readings. Times
-are on the pump's wall clock. Where rows have a description, only those that say EGV are the sensor's.
+are on the pump's wall clock. Where rows have a description, only those that say EGV are the sensor's. A bolus is the
+part given at once plus the "bolex", the part spread over time.
 """
 
-from dataclasses import dataclass
-
-from app.glucose.units import Unit
-from app.ingest.opening.tables import Column, Header, Row, Table, cell
-from app.ingest.parsing.values import fold, has_amount, unit_in
+from app.ingest.accounting import reasons
+from app.ingest.formats import plain_columns
+from app.ingest.opening.tables import Section, Table, cell
+from app.ingest.parsing.values import fold, has_amount, is_blank, total, unit_in
+from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft, LimitStyle
 
 _TIME = "^(event|completion) ?date ?time"
+_BOLEX_TIME = "^bolex ?start ?date ?time"  # the only time of a bolus that was wholly extended
 _TANDEM_SIGN = "^device ?type|^serial ?number|^bolus ?type|^readings"
 _SECTION_SIGN = "date ?time$"
 
 
-@dataclass(frozen=True, slots=True)
-class _Columns:
-    """Those of one section. The lines above the first header have none."""
-
-    time: Column = None
-    glucose: Column = None
-    description: Column = None
-    insulin: Column = None
-    carbs: Column = None
-    header_unit: Unit | None = None
-
-
 def read_table(table: Table, draft: Draft) -> str | None:
-    if table.find_header(_TIME, _TANDEM_SIGN) is None:
+    header = table.find_header(_TIME, _TANDEM_SIGN)
+    if header is None:
         return None
-    columns = _Columns()
-    draft.limit_style = LimitStyle.DEXCOM
-    for row_number, row in table.all_rows():
-        has_time = cell(row, columns.time).strip()[:1].isdigit()
-        if not has_time and Header(row).has(_SECTION_SIGN):
-            columns = _find_columns(Header(row))
-        else:
-            _read_row(draft, row_number, row, columns)
+    draft.source.limit_style = LimitStyle.DEXCOM
+    for section in table.sections(header, lambda other: other.has(_SECTION_SIGN)):
+        _read_section(draft, section)
     return "tandem"
 
 
-def _find_columns(header: Header) -> _Columns:
+def _read_section(draft: Draft, section: Section) -> None:
+    header = section.header
+    times = header.find_all(_TIME) + header.find_all(_BOLEX_TIME)
     glucose = header.find("^readings")
-    return _Columns(
-        time=header.find(_TIME),
-        glucose=glucose,
-        description=header.find("^description"),
-        insulin=header.find("^insulin ?delivered"),
-        carbs=header.find("^carb ?size"),
-        header_unit=unit_in(cell(header.cells, glucose)),
-    )
+    description = header.find("^description")
+    carbs = header.column(Meaning.CARBS)
+    bolus_parts = (plain_columns.bolus_column(header), header.find("^bolex ?insulin ?delivered"))
+    unit = unit_in(cell(header.cells, glucose))
+    is_basal = header.has(Meaning.BASAL_RATE) and glucose is None
+    explained = dict.fromkeys(header.columns(Meaning.BLOOD_GLUCOSE), reasons.FINGER_STICKS.reason)
+    if bolus_parts[0] is not None:
+        explained |= dict.fromkeys(header.columns(Meaning.BOLUS_PART), reasons.IN_THE_TOTAL)
 
-
-def _read_row(draft: Draft, row_number: int, row: Row, columns: _Columns) -> None:
-    time = cell(row, columns.time)
-    is_sensors = columns.description is None or fold(cell(row, columns.description)) == "egv"
-    if columns.glucose is not None and is_sensors:
-        draft.add_reading(row_number, time, cell(row, columns.glucose), columns.header_unit)
-    if columns.insulin is not None and has_amount(cell(row, columns.insulin)):
-        draft.add_dose(row_number, time, cell(row, columns.insulin))
-    if columns.carbs is not None and has_amount(cell(row, columns.carbs)):
-        draft.add_meal(row_number, time, {"carbs_g": cell(row, columns.carbs)})
+    for row_number, row in section.rows((*times, glucose, description, carbs, *bolus_parts), explained):
+        time = next(filter(None, (cell(row, column) for column in times)), "")
+        if not is_blank(cell(row, glucose)):
+            if description is None or fold(cell(row, description)) == "egv":
+                draft.add_reading(row_number, time, cell(row, glucose), unit)
+            else:
+                draft.ignore(reasons.FINGER_STICKS)
+        if units := total(cell(row, column) for column in bolus_parts):
+            draft.add_dose(row_number, time, units)
+        if has_amount(cell(row, carbs)):
+            draft.add_meal(row_number, time, {"carbs_g": cell(row, carbs)})
+        if is_basal and not draft.ledger.is_row_settled:
+            draft.ignore(reasons.PUMP_BASAL)

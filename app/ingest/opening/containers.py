@@ -4,11 +4,13 @@ import gzip
 import lzma
 import os
 import re
+import shutil
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import IO, Literal, NamedTuple
 
 from app.errors import BadInput, TooLarge
@@ -20,6 +22,7 @@ _MAX_RATIO = 200  # exports shrink up to 50 times; a bomb, a thousand
 _HARMLESS_BYTES = 16 << 20  # up to this size a file may have any ratio
 _MAX_MEMBERS = 20_000  # of any sort
 _MAX_PARTS = 200  # the members that are read
+_MAX_NESTING = 3  # archives and gzips inside one another
 _HEAD_BYTES = 4096
 
 # What reading a damaged archive raises. A part is unpacked as it is read, so whoever reads one catches these too.
@@ -40,43 +43,107 @@ _OTHER_SIGNATURES = {
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 _MAX_CONTROL_CHARACTERS = 2  # in the head of a text file
 _JSON_START = re.compile(r'\{\s*["}]|\[\s*[\[\]{"\d]')
-_READABLE_NAME = re.compile(r"\.(csv|tsv|txt|json|ndjson|xml|xlsx?)$", re.IGNORECASE)
-_HIDDEN_NAME = re.compile(r"(^|/)(\.|__MACOSX)")
+_READABLE_NAME = re.compile(r"\.(csv|tsv|tab|txt|json|jsonl|ndjson|xml|xls[xmb]?|ods|gz|zip)$", re.IGNORECASE)
+_SYSTEM_NAME = re.compile(r"(^|/)(\._|\.DS_Store$|__MACOSX/)")  # what macOS adds to an archive
+_EMPTY = "an empty file"
 
 Shape = Literal["table", "json", "xml"]
 
 
+class Place(NamedTuple):
+    """Where in the upload a part is. Both are empty for a plain file."""
+
+    path: str = ""  # through the archives
+    sheet: str = ""
+
+    @property
+    def name(self) -> str:
+        """Without the folders, which are often named after a person."""
+        return self.sheet or PurePosixPath(self.path).name
+
+
 class Part(NamedTuple):
-    name: str  # of a sheet or of a file in an archive; otherwise empty
+    place: Place
     shape: Shape
     file: IO[bytes]  # open until the next part is taken
 
 
+class Unread(NamedTuple):
+    place: Place
+    found: str  # what it seems to be, such as "a PDF"
+
+    @property
+    def is_empty(self) -> bool:
+        return self.found == _EMPTY
+
+
 class UnknownFormat(Exception):
-    """Its text says what was found."""
+    """`found` says what the content seems to be. It does not quote it, unlike `names`, its columns or keys."""
+
+    def __init__(self, found: str, names: str = "") -> None:
+        super().__init__(found)
+        self.found = found
+        self.names = names
 
 
-def parts(file: IO[bytes], name: str = "", *, inside: Literal["gzip", "zip"] | None = None) -> Iterator[Part]:
-    """The parts of a file, which is told by its first bytes and not by its name.
+@dataclass(slots=True)
+class _Budget:
+    """What all the archives of an upload may still unpack."""
 
-    A workbook is opened wherever it is, a ZIP unless it is `inside` another, and a gzip only as the upload itself.
-    """
+    parts: int = _MAX_PARTS
+    members: int = _MAX_MEMBERS
+    table_bytes: int = MAX_UNPACKED_BYTES
+    xml_bytes: int = MAX_UNPACKED_XML_BYTES
+
+    def spend(self, *, parts: int = 0, members: int = 0, table_bytes: int = 0, xml_bytes: int = 0) -> None:
+        self.parts -= parts
+        self.members -= members
+        self.table_bytes -= table_bytes
+        self.xml_bytes -= xml_bytes
+        if self.members < 0:
+            raise _too_many_members()
+        if self.xml_bytes < 0:
+            raise TooLarge("file_too_large", f"The export unpacks to over {MAX_UNPACKED_XML_BYTES >> 30} GB.")
+        if self.parts < 0 or self.table_bytes < 0:
+            detail = f"The archive holds over {_MAX_PARTS} tables or {MAX_UNPACKED_BYTES >> 20} MB. Split it."
+            raise TooLarge("file_too_large", detail)
+
+
+def parts(file: IO[bytes]) -> Iterator[Part | Unread]:
+    """Every part of an upload. What a file is, is told by its first bytes and not by its name."""
+    try:
+        yield from _parts(file, "", _Budget(), nesting=0)
+    except DAMAGED as error:
+        raise damaged(error) from None
+
+
+def _parts(file: IO[bytes], path: str, budget: _Budget, nesting: int) -> Iterator[Part | Unread]:
+    if nesting > _MAX_NESTING:
+        raise TooLarge("file_too_large", f"Archives are nested over {_MAX_NESTING} deep. Unpack them first.")
     file.seek(0)
     head = file.read(_HEAD_BYTES)
     is_zip = head.startswith(_ZIP_SIGNATURES)
-    try:
-        if head.startswith(_XLS_SIGNATURE) or (is_zip and _is_workbook(file)):
-            for sheet_name, cells in workbooks.sheets(file):
-                yield Part(sheet_name, "table", cells)
-        elif is_zip and inside != "zip":
-            yield from _zip_parts(file)
-        elif head.startswith(_GZIP_SIGNATURE) and inside is None:
-            with gunzipped(file, MAX_UNPACKED_BYTES) as unpacked:
-                yield from parts(unpacked, name, inside="gzip")
+    if head.startswith(_XLS_SIGNATURE) or (is_zip and _is_workbook(file)):
+        for sheet, cells in workbooks.sheets(file):
+            is_empty = not any(line.strip(b'", \r\n') for line in cells)
+            yield Unread(Place(path, sheet), _EMPTY) if is_empty else Part(Place(path, sheet), "table", cells)
+    elif is_zip:
+        yield from _zip_parts(file, path, budget, nesting)
+    elif head.startswith(_GZIP_SIGNATURE):
+        with gunzipped(file, MAX_UNPACKED_BYTES) as unpacked:
+            budget.spend(table_bytes=unpacked.seek(0, os.SEEK_END))
+            yield from _parts(unpacked, path.removesuffix(".gz"), budget, nesting + 1)
+    else:
+        try:
+            shape = _shape(head)
+        except UnknownFormat as unknown:
+            yield Unread(Place(path), unknown.found)
         else:
-            yield Part(name, _shape(head), file)
-    except DAMAGED as error:
-        raise damaged(error) from None
+            yield Part(Place(path), shape, file)
+
+
+def _too_many_members() -> TooLarge:
+    return TooLarge("file_too_large", f"The archive holds over {_MAX_MEMBERS:,} files.")
 
 
 def damaged(error: Exception) -> BadInput:
@@ -117,8 +184,8 @@ def _shape(head: bytes) -> Shape:
     start = text.preview(head).lstrip()
     if len(_CONTROL_CHARACTER.findall(start.rstrip("\0"))) > _MAX_CONTROL_CHARACTERS:
         raise UnknownFormat("binary data")
-    if not start:
-        raise UnknownFormat("an empty file")
+    if not start and len(head) < _HEAD_BYTES:
+        raise UnknownFormat(_EMPTY)
     if _JSON_START.match(start):
         return "json"
     return "xml" if start.startswith("<") else "table"
@@ -129,38 +196,51 @@ def _is_workbook(file: IO[bytes]) -> bool:
     return any(name.startswith("xl/workbook.") or name == "content.xml" for name in _open_zip(file).namelist())
 
 
-def _zip_parts(file: IO[bytes]) -> Iterator[Part]:
-    """Apple Health's export alone if the archive holds one, and otherwise every member that can be read."""
+def _zip_parts(file: IO[bytes], path: str, budget: _Budget, nesting: int) -> Iterator[Part | Unread]:
     archive = _open_zip(file)
-    members = [
-        member
-        for member in archive.infolist()
-        if _READABLE_NAME.search(member.filename) and not _HIDDEN_NAME.search(member.filename)
-    ]
-
-    health_export = _find_health_export(archive, members)
-    if health_export is not None:
-        if health_export.file_size > MAX_UNPACKED_XML_BYTES:
-            raise TooLarge("file_too_large", f"The export unpacks to over {MAX_UNPACKED_XML_BYTES >> 30} GB.")
-        with _open_member(archive, health_export) as xml:
-            yield Part("", "xml", xml)
-        return
-
-    if len(members) > _MAX_PARTS or sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
-        detail = f"The archive holds over {_MAX_PARTS} tables or {MAX_UNPACKED_BYTES >> 20} MB."
-        raise TooLarge("file_too_large", detail)
+    members = [member for member in archive.infolist() if member.file_size and not _SYSTEM_NAME.search(member.filename)]
+    budget.spend(members=len(members))
+    health_exports = _find_health_exports(archive, members)
+    tables = {member for member in members if _may_hold_records(member, health_exports)}
+    budget.spend(
+        parts=len(tables),
+        table_bytes=sum(member.file_size for member in tables),
+        xml_bytes=sum(member.file_size for member in health_exports),
+    )
     for member in members:
-        with _open_member(archive, member) as content, suppress(UnknownFormat):
-            yield from parts(content, member.filename, inside="zip")
+        member_path = f"{path}/{member.filename}" if path else member.filename
+        if member in health_exports:
+            with _open_member(archive, member) as xml:
+                yield Part(Place(member_path), "xml", xml)
+        elif member in tables:
+            # A part is read several times over, and a packed one would be unpacked again each time.
+            with _open_member(archive, member) as packed, tempfile.TemporaryFile() as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+                yield from _parts(unpacked, member_path, budget, nesting + 1)
+        else:
+            yield Unread(Place(member_path), "a kind of file that is not read")
 
 
-def _find_health_export(archive: zipfile.ZipFile, members: list[zipfile.ZipInfo]) -> zipfile.ZipInfo | None:
+def _may_hold_records(member: zipfile.ZipInfo, health_exports: list[zipfile.ZipInfo]) -> bool:
+    """Apple Health's export comes with a second XML of the same records, and with hundreds of routes and ECGs."""
+    name = PurePosixPath(member.filename)
+    for export in health_exports:
+        folder = PurePosixPath(export.filename).parent
+        if name.suffix.lower() == ".xml" or (name.is_relative_to(folder) and name.parent != folder):
+            return False
+    return _READABLE_NAME.search(member.filename) is not None
+
+
+def _find_health_exports(archive: zipfile.ZipFile, members: list[zipfile.ZipInfo]) -> list[zipfile.ZipInfo]:
+    exports = []
     xml_members = [member for member in members if member.filename.lower().endswith(".xml")]
-    for member in xml_members[:_MAX_PARTS]:
+    if len(xml_members) > _MAX_PARTS:
+        raise TooLarge("file_too_large", f"The archive holds over {_MAX_PARTS} XML files. Split it.")
+    for member in xml_members:
         with _open_member(archive, member) as xml:
             if "HealthData" in text.preview(xml.read(_HEAD_BYTES)):
-                return member
-    return None
+                exports.append(member)
+    return exports
 
 
 def _open_zip(file: IO[bytes]) -> zipfile.ZipFile:
@@ -170,7 +250,7 @@ def _open_zip(file: IO[bytes]) -> zipfile.ZipFile:
     while chunk := file.read(text.CHUNK_SIZE):
         member_count += chunk.count(_ZIP_DIRECTORY_ENTRY)
     if member_count > _MAX_MEMBERS:
-        raise TooLarge("file_too_large", f"The archive holds over {_MAX_MEMBERS:,} files.")
+        raise _too_many_members()
     try:
         archive = zipfile.ZipFile(file)
     except (ValueError, OSError) as error:

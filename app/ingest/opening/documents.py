@@ -1,61 +1,131 @@
-"""JSON files, read as streams of objects.
+"""One list of a JSON file. Like a table's, its records can be had only through a walk that keeps the ledger's count."""
 
-A path is ijson's: keys joined by dots, with `item` for the members of a list. The readings in {"data": [...]} are at
-`data.item`, those in a bare list at `item`, and the document itself at the empty path.
-"""
-
-import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+import json
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
 from itertools import chain, islice
-from typing import IO, Any, NamedTuple
+from typing import Any
 
-import ijson
-
-from app.errors import BadInput, TooLarge
-from app.ingest.opening import json_shape, text
-from app.ingest.opening.json_shape import JsonShape
-from app.ingest.opening.tables import HEAD_ROWS, Table
+from app.errors import TooLarge
+from app.ingest.accounting import reasons
+from app.ingest.accounting.ledger import Ledger
+from app.ingest.opening.tables import BATCH_ROWS, HEAD_ROWS, KEYS_ROW, MAX_COLUMNS, Header, NumberedRow, Table
+from app.ingest.parsing.vocabulary import Meaning, meaning_of
 
 JsonObject = dict[str, Any]
 
 _HEAD_ITEMS = 2 * HEAD_ROWS
-_MAX_LISTS = 20
-_MAX_ENVELOPE_VALUES = 100
-_MAX_COLUMNS = 200
+_DEFAULT_KEYS = ("unit", "units")  # beside a list, these hold for each of its records
 
 
-@dataclass(slots=True)
 class Listing:
-    """One list in a JSON file. Its head may be looked at any number of times, but it can be walked only once."""
+    """`head` has the first objects, for telling the format. The whole list can be walked only once."""
 
-    name: str  # the keys that lead to the list
-    envelope: JsonObject  # the strings and numbers of the objects around it
-    head: list[JsonObject]  # its first objects, for telling the format
-    _items: Iterator[Any]
+    def __init__(self, name: str, envelope: JsonObject, read_items: Callable[[], Iterator[Any]]) -> None:
+        self.name = name  # the keys that lead to the list
+        self.envelope = envelope  # the strings and numbers of the objects around it
+        self.ledger = Ledger()  # a caller that keeps account puts its own here before the list is walked
+        self._read_items = read_items  # from the start, each time
+        self._first_items = list(islice(read_items(), _HEAD_ITEMS))
+        self.head = [item for item in self._first_items if isinstance(item, dict)]
+        self._batches = self._counted_batches()
+        self._table: Table | None = None
+        self._misfits = 0  # the items that are no row of the table
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._first_items
+
+    @property
+    def holds_records(self) -> bool:
+        return any(isinstance(item, dict | list) for item in self._first_items)
 
     def has(self, key: str) -> bool:
         """Whether any of the first objects has the key."""
         return any(key in item for item in self.head)
 
-    def objects(self) -> Iterator[tuple[int, JsonObject]]:
-        """Walk the items that are objects, each after its position in the list, from 1."""
-        return ((row_number, item) for row_number, item in enumerate(self._items, 1) if isinstance(item, dict))
+    def sample(self) -> "Listing":
+        """A listing of the first items alone, on which a reader can be tried."""
+        return Listing(self.name, self.envelope, lambda: iter(self._first_items))
+
+    def objects(
+        self, read: Collection[str] | None = (), explained: Mapping[str, str] | None = None
+    ) -> Iterator[tuple[int, JsonObject]]:
+        """Walk the objects, each after its position in the list, from 1.
+
+        The keys that are not `read` are counted as ignored columns, for the reason in `explained` if any. `read` is
+        None where whole objects are ignored, so that their keys need no count.
+        """
+        for batch in self._batches:
+            objects = [(row_number, item) for row_number, item in batch if isinstance(item, dict)]
+            self.ledger.pass_rows(reasons.NOT_OBJECTS, len(batch) - len(objects))
+            for key in dict.fromkeys(chain.from_iterable(item for _, item in objects)):
+                if read is not None and key not in read:
+                    self._ignore_key(key, objects, (explained or {}).get(key))
+            yield from self.ledger.walk(objects)
 
     def table(self) -> Table:
-        """The list as a table with a column for each key in the head. A list of lists is a table as it stands."""
-        if not self.head:
-            lists = ((row_number, item) for row_number, item in enumerate(self._items, 1) if isinstance(item, list))
-            return Table(lists, self.name)
-        defaults = {key: value for key, value in self.envelope.items() if key in ("unit", "units")}
-        keys = list(dict.fromkeys(chain(*self.head, defaults)))[:_MAX_COLUMNS]
-        rows = ((row_number, [item.get(key, defaults.get(key)) for key in keys]) for row_number, item in self.objects())
-        return Table(chain([(0, keys)], rows), self.name)
+        """The list as a table with a column for each key of any of its objects. A list of lists is one as it stands."""
+        self._table = Table(self._rows_of_objects() if self.head else self._rows_of(list), self.name, is_text=False)
+        self._table.ledger = self.ledger
+        return self._table
 
+    def headers(self) -> list[Header]:
+        """The rows that may be the header of `table`."""
+        return self.sample().table().possible_headers if not self.head else [Header(list(self._all_keys()))]
 
-class _Outline(NamedTuple):
-    envelope: JsonObject
-    paths: list[str]  # of the items of each list
+    def ignore_all(self, kind: reasons.Kind) -> None:
+        """In place of any walk."""
+        for _ in self.objects():
+            self.ledger.ignore_row(kind)
+
+    def close(self) -> None:
+        """Book every item that gave nothing, whether or not the reader came to it."""
+        if self._table is not None:
+            self._table.close()
+            self.ledger.ignore("row", *reasons.NOT_OBJECTS, self._misfits)
+            return
+        for _ in self.objects():
+            pass
+        self.ledger.close_rows()
+
+    def _counted_batches(self) -> Iterator[list[tuple[int, Any]]]:
+        items = enumerate(self._read_items(), 1)
+        while batch := list(islice(items, BATCH_ROWS)):
+            self.ledger.open_rows(len(batch))
+            yield batch
+
+    def _ignore_key(self, key: str, objects: list[tuple[int, JsonObject]], reason: str | None) -> None:
+        if meaning_of(key) is Meaning.PERSON:
+            for row_number, item in objects:
+                self.ledger.people.check(f"key {key}", item.get(key), f"Record {row_number}")
+        if filled := [item[key] for _, item in objects if item.get(key)]:
+            self.ledger.ignore_cells(key, filled, reason)
+
+    def _rows_of(self, shape: type) -> Iterator[tuple[int, Any]]:
+        self._misfits = 0
+        for row_number, item in enumerate(self._read_items(), 1):
+            if isinstance(item, shape) and item:
+                yield row_number, item
+            else:
+                self._misfits += 1
+
+    def _rows_of_objects(self) -> Iterator[NumberedRow]:
+        defaults = {key: self.envelope[key] for key in _DEFAULT_KEYS if key in self.envelope}
+        keys = list(self._all_keys() | defaults)
+        yield KEYS_ROW, keys
+        for row_number, item in self._rows_of(dict):
+            yield row_number, list(map((defaults | item).get, keys))
+
+    def _all_keys(self) -> JsonObject:
+        """This takes a pass of its own, since the only meal may be the last record."""
+        keys: JsonObject = {}
+        for item in self._read_items():
+            if isinstance(item, dict) and not item.keys() <= keys.keys():
+                keys |= dict.fromkeys(item)
+                if len(keys) > MAX_COLUMNS:
+                    raise TooLarge("record_too_large", f"The records of one list have over {MAX_COLUMNS:,} keys.")
+        return keys
 
 
 def nested(value: Any, *keys: str) -> Any:
@@ -65,70 +135,9 @@ def nested(value: Any, *keys: str) -> Any:
     return value
 
 
-def listings(source: IO[bytes], encoding: str) -> Iterator[Listing]:
-    """The lists in a file. Objects one to a line, or a lone object, are one list."""
-    with tempfile.TemporaryFile() as file:
-        shape = json_shape.copy_and_measure(text.decoded(source, encoding), file)
-        try:
-            outline = _outline(file, shape)
-        except (ijson.JSONError, UnicodeError) as error:
-            raise _malformed(error) from None
-        for path in outline.paths:
-            depth = len(path.split(".")) if path else 0
-            if shape.largest_bytes[depth] > json_shape.MAX_RECORD_BYTES:
-                raise TooLarge("record_too_large", "One JSON record is over 1 MB, which no export has.")
-            items = _items_at(file, path)
-            first_items = list(islice(items, _HEAD_ITEMS))
-            name = path.removesuffix("item").rstrip(".")
-            head = [item for item in first_items if isinstance(item, dict)]
-            yield Listing(name, outline.envelope, head, chain(first_items, items))
-
-
-def _items_at(file: IO[bytes], path: str) -> Iterator[Any]:
-    file.seek(0)
-    try:
-        yield from ijson.items(file, path, use_float=True, multiple_values=True)
-    except (ijson.JSONError, UnicodeError) as error:
-        raise _malformed(error) from None
-
-
-def _malformed(error: Exception) -> BadInput:
-    message = error.args[0]
-    cause = message.decode(errors="replace") if isinstance(message, bytes) else str(error)
-    return BadInput("malformed_file", f"The JSON is cut off or damaged ({cause.splitlines()[0]}). Nothing was stored.")
-
-
-def _outline(file: IO[bytes], shape: JsonShape) -> _Outline:
-    """Where a file's items are."""
-    if shape.first_character == "[":
-        return _Outline({}, ["item"])
-    if shape.first_character != "{" or shape.documents != 1:
-        return _Outline({}, [""])
-    outline = _outline_of_object(file)
-    is_one_fhir_resource = "resourceType" in outline.envelope and "entry.item" not in outline.paths
-    if is_one_fhir_resource or not outline.paths:
-        return _Outline(outline.envelope, [""])
-    return outline
-
-
-def _outline_of_object(file: IO[bytes]) -> _Outline:
-    """The strings and numbers outside any list, and the outermost lists that hold objects or lists."""
-    envelope: JsonObject = {}
-    paths: list[str] = []
-    open_lists = 0
-    items_path = ""  # of the outermost open list
-    file.seek(0)
-    for path, event, value in ijson.parse(file, use_float=True):
-        starts_item = open_lists == 1 and path == items_path and event in ("start_map", "start_array")
-        if starts_item and path not in paths and len(paths) < _MAX_LISTS:
-            paths.append(path)
-        if event == "start_array":
-            if open_lists == 0:
-                items_path = f"{path}.item"
-            open_lists += 1
-        elif event == "end_array":
-            open_lists -= 1
-        elif open_lists == 0 and event in ("string", "number") and len(envelope) < _MAX_ENVELOPE_VALUES:
-            *_, key = path.split(".")
-            envelope.setdefault(key, value)
-    return _Outline(envelope, paths)
+def unpacked(value: Any) -> Any:
+    """An object or a list that was written as a string of JSON. Any other value is returned as it is."""
+    if isinstance(value, str) and value.startswith(("{", "[")):
+        with suppress(ValueError, RecursionError):
+            return json.loads(value)
+    return value

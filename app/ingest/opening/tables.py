@@ -1,94 +1,233 @@
-"""Tables in delimited text. A table is read as it goes, with its first rows kept for telling the format."""
+"""A table, which is read as it goes, with its first rows kept for telling the format.
 
-import csv
+A table has one or more sections, each under its own header. Its rows can be had only through a section, which keeps
+the ledger's count of rows and columns.
+"""
+
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import chain, islice
-from statistics import median_low
-from typing import IO, Any
+from itertools import chain, islice, zip_longest
+from typing import Any
 
-from app.errors import BadInput, TooLarge
+from app.ingest.accounting import people, reasons
+from app.ingest.accounting.ledger import Ledger
 from app.ingest.opening import text
-from app.ingest.parsing.values import fold
+from app.ingest.parsing.values import fold, is_blank
+from app.ingest.parsing.vocabulary import Meaning, meaning_of, words
 
 Row = Sequence[Any]  # its cells are text, unless the table was made from JSON
 NumberedRow = tuple[int, Row]  # a row after its number in the file, by which a report names it
 Column = int | None  # a column's position, or None if the table has no such column
 
 HEAD_ROWS = 100
-_MAX_LINE_CHARACTERS = 100_000
-_MAX_COLUMNS = 1000
-_SEPARATORS = "\t;,|"
-_UNUSED_SEPARATOR = "\x1f"  # splitting at it only takes the quotes off a line
-_DECLARED_SEPARATOR = re.compile(r'"?sep=(?P<separator>.)"?\s*', re.IGNORECASE)  # a first line that Excel honours
-_QUOTED = re.compile(r'"[^"]*"')
-_PADDING = "\x1a\0"  # the end mark of DOS, and NULs
-_TIME_OR_DATE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d")
+KEYS_ROW = 0  # the number of the header that is made of the keys of JSON objects
+MAX_COLUMNS = 1000
+BATCH_ROWS = 256  # columns are counted for this many rows at once, which costs far less than row by row
+_TITLE_MARKS = ("# ", "##", "-----")
+_WRITTEN_TIME = re.compile(r"\d:\d\d")
 
 
 class Header:
-    """A row taken as column names. Patterns are searched for in its `names`, which are the cells folded."""
+    """A row taken as column names. A column is found by its meaning, or by a pattern for a vendor's own words."""
 
     def __init__(self, cells: Row, index: int = 0) -> None:
         self.cells = cells
         self.index = index  # its position in the table's head
-        self.names = [fold(cell).replace("_", " ").strip('"') for cell in cells]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The cells folded, with their punctuation."""
+        return [fold(cell).replace("_", " ").strip('"') for cell in self.cells]
+
+    @cached_property
+    def words(self) -> list[str]:
+        return [words(cell) for cell in self.cells]
+
+    @cached_property
+    def meanings(self) -> list[Meaning]:
+        return [meaning_of(cell) for cell in self.cells]
+
+    def without_meanings(self, columns: Collection[int]) -> "Header":
+        """A copy in which some columns mean nothing, since the caller has said what they hold."""
+        copy = Header(self.cells, self.index)
+        copy.meanings = [Meaning.UNKNOWN if at in columns else meaning for at, meaning in enumerate(self.meanings)]
+        return copy
+
+    def columns(self, *meanings: Meaning) -> list[int]:
+        """Those with the first meaning, then those with the second, and so on."""
+        return [column for wanted in meanings for column, meaning in enumerate(self.meanings) if meaning is wanted]
+
+    def column(self, *meanings: Meaning) -> Column:
+        return next(iter(self.columns(*meanings)), None)
 
     def find_all(self, pattern: str, unless: str | None = None) -> list[int]:
-        """The columns whose names match `pattern` and do not match `unless`."""
+        """The columns whose `words` match `pattern` and do not match `unless`."""
         wanted = re.compile(pattern)
-        columns = [column for column, name in enumerate(self.names) if name and wanted.search(name)]
+        columns = [column for column, name in enumerate(self.words) if name and wanted.search(name)]
         if unless is None:
             return columns
-        return [column for column in columns if not re.search(unless, self.names[column])]
+        return [column for column in columns if not re.search(unless, self.words[column])]
 
     def find(self, pattern: str, unless: str | None = None) -> Column:
-        columns = self.find_all(pattern, unless)
-        return columns[0] if columns else None
+        return next(iter(self.find_all(pattern, unless)), None)
 
-    def has(self, *patterns: str) -> bool:
-        """Whether there is a column for each of the patterns."""
-        return all(self.find(pattern) is not None for pattern in patterns)
+    def has(self, *wanted: str | Meaning) -> bool:
+        """Whether there is a column for each of the patterns and meanings."""
+        return all(each in self.meanings if isinstance(each, Meaning) else self.find_all(each) for each in wanted)
+
+
+class Section:
+    """The rows under one header. `head` may be looked at any number of times, but `rows` walked only once."""
+
+    def __init__(self, header: Header, titles: list[Row], rows: Iterator[NumberedRow], ledger: Ledger) -> None:
+        self.header = header
+        self.titles = titles  # the lines just above the header
+        first_rows = list(islice(rows, HEAD_ROWS))
+        self.head = [row for _, row in first_rows]
+        self._rows = chain(first_rows, rows)
+        self._ledger = ledger
+
+    def rows(
+        self,
+        read: Iterable[Column],
+        explained: Mapping[int, str] | None = None,
+        *,
+        person: Column = None,
+        checks_people: bool = True,
+    ) -> Iterator[NumberedRow]:
+        """Walk the rows. The columns that are not `read` are counted as ignored, for the reason in `explained` if any.
+
+        `person` is a column that tells people apart though its name does not say so.
+        """
+        read_columns = set(read)
+        person_column = self.header.column(Meaning.PERSON) if person is None else person
+        while batch := list(islice(self._rows, BATCH_ROWS)):
+            row_numbers, rows = zip(*batch, strict=True)
+            for column, cells in enumerate(zip_longest(*rows)):
+                if checks_people and column == person_column:
+                    self._check_person(column, row_numbers, cells)
+                if column not in read_columns and (filled := list(filter(None, cells))):
+                    self._ledger.ignore_cells(self._name(column), filled, (explained or {}).get(column))
+            yield from self._ledger.walk(batch)
+
+    def _name(self, column: int) -> str:
+        name = cell(self.header.cells, column)
+        bare = text.without_marks(name).strip('" ') if isinstance(name, str) else ""
+        return bare or f"column {column + 1}"
+
+    def _check_person(self, column: int, row_numbers: Sequence[int], cells: Sequence[Any]) -> None:
+        sort = "name column" if "name" in cell(self.header.words, column) else "id column"
+        previous = None
+        for row_number, identifier in zip(row_numbers, cells, strict=True):
+            if identifier != previous:
+                self._ledger.people.check(sort, identifier, f"Row {row_number}")
+            previous = identifier
 
 
 class Table:
-    """Rows with their numbers in the file. Empty rows are left out.
+    """Rows that hold something, with their numbers in the file.
 
     `head`, the first rows, may be looked at any number of times. The whole table can be walked only once.
     """
 
-    def __init__(self, rows: Iterable[NumberedRow], name: str = "") -> None:
+    def __init__(self, rows: Iterable[NumberedRow], name: str = "", *, is_text: bool = True) -> None:
         self.name = name
-        self._rest = ((row_number, row) for row_number, row in rows if not _is_empty(row))
+        self.is_text = is_text  # if not, it is from JSON, whose cells have any type
+        self.ledger = Ledger()  # a caller that keeps account puts its own here before the table is walked
+        self._rest = iter(rows)
         self.head = list(islice(self._rest, HEAD_ROWS))
+        self._rows = chain.from_iterable(self._counted_batches())
 
     @cached_property
     def possible_headers(self) -> list[Header]:
         """Each row of the head as a header, since any number of titles may come before the real one."""
-        return [Header(row, index) for index, (_, row) in enumerate(self.head)]
+        has_keys = bool(self.head) and self.head[0][0] == KEYS_ROW
+        return [Header(row, index) for index, (_, row) in enumerate(self.head[:1] if has_keys else self.head)]
 
-    def find_header(self, *patterns: str) -> Header | None:
-        """The first row that has a cell for each pattern."""
-        return next((header for header in self.possible_headers if header.has(*patterns)), None)
+    def find_header(self, *wanted: str | Meaning) -> Header | None:
+        """The first row that has a cell for each pattern and meaning."""
+        return next((header for header in self.possible_headers if header.has(*wanted)), None)
 
     def head_under(self, header: Header) -> list[Row]:
         """The first rows under a header, without walking the table."""
         return [row for _, row in self.head[header.index + 1 :]]
 
-    def all_rows(self) -> Iterator[NumberedRow]:
-        """Walk the table from its top, titles and headers included."""
-        return chain(self.head, self._rest)
+    def sample(self) -> "Table":
+        """A table of the head alone, on which a reader can be tried."""
+        sample = Table(self.head, self.name, is_text=self.is_text)
+        sample.possible_headers = self.possible_headers
+        return sample
 
-    def rows_under(self, header: Header) -> Iterator[NumberedRow]:
-        """Walk the rows under a header, less the repeats of it that joining two files leaves."""
-        width = len(header.cells)
-        # A repeat is told without its first cell, which may begin with the second file's byte-order mark.
-        telling_cell = header.cells[min(1, width - 1)]
-        for row_number, row in chain(self.head[header.index + 1 :], self._rest):
-            is_repeat = telling_cell in row[:2] and Header(row).names[1:width] == header.names[1:]
-            if not is_repeat:
-                yield row_number, row
+    def section(self, header: Header) -> Section:
+        """All the rows under a header, less the repeats of it that joining two files leaves."""
+        return next(self.sections(header, is_header=lambda _: False))
+
+    def without_header(self, names: Row, first_index: int) -> Section:
+        """The rows from one of the head on, under names that the format gives them."""
+        self._pass_titles(islice(self._rows, first_index))
+        return Section(Header(names), [], self._rows, self.ledger)
+
+    def sections(self, first: Header, is_header: Callable[[Header], bool]) -> Iterator[Section]:
+        """Walk the table from its first header. `is_header` is asked about later rows that hold no number."""
+        titles = self._pass_titles(islice(self._rows, first.index))
+        next(self._rows)
+        following = [(first, titles)]
+        while following:
+            header, titles = following.pop()
+            self.ledger.settle_rows(1)
+            rows = self._rows_until_header(header, is_header, following) if self.is_text else self._rows
+            section = Section(header, titles, rows, self.ledger)
+            yield section
+            for _ in section.rows(read=()):  # whatever the reader left
+                pass
+
+    def close(self) -> None:
+        """Book every row that gave nothing, whether or not the reader came to it."""
+        for _ in self._rows:
+            pass
+        self.ledger.close_rows()
+
+    def _counted_batches(self) -> Iterator[list[NumberedRow]]:
+        batch = self.head
+        while batch:
+            self.ledger.open_rows(len(batch))
+            yield batch
+            batch = list(islice(self._rest, BATCH_ROWS))
+
+    def _pass_titles(self, rows: Iterable[NumberedRow]) -> list[Row]:
+        titles = []
+        for row_number, row in rows:
+            self.ledger.pass_rows(reasons.TITLES)
+            if name := people.name_in_title(row):
+                label, _, _ = fold(row[0]).partition(":")
+                self.ledger.people.check_name(label, name, f"Line {row_number}")
+            titles.append(row)
+        return titles
+
+    def _rows_until_header(
+        self, header: Header, is_header: Callable[[Header], bool], following: list[tuple[Header, list[Row]]]
+    ) -> Iterator[NumberedRow]:
+        """A section's rows. The header that ends it is put into `following`, with its titles."""
+        titles: list[Row] = []
+        number_column = MAX_COLUMNS  # where the row before had a number, as the next nearly always has
+        for numbered_row in self._rows:
+            row = numbered_row[1]
+            if number_column < len(row) and row[number_column][:1].isdigit():
+                yield numbered_row
+            elif row[0].startswith(_TITLE_MARKS) or _is_name_title(row):
+                titles = [*titles[-HEAD_ROWS:], *self._pass_titles([numbered_row])]
+                number_column = MAX_COLUMNS
+            elif (found := _number_column(row, header)) is not None:
+                number_column = found
+                yield numbered_row
+            elif _may_be_header(row) and is_header(Header(row)):
+                following.append((Header(row), titles))
+                return
+            elif _is_repeat(row, header):
+                self.ledger.settle_rows(1)
+            else:
+                yield numbered_row
 
 
 def cell(row: Row, column: Column) -> Any:
@@ -96,72 +235,22 @@ def cell(row: Row, column: Column) -> Any:
     return row[column] if column is not None and column < len(row) else ""
 
 
-def _is_empty(row: Row) -> bool:
-    for each in row:
-        is_filled = each.strip() if isinstance(each, str) else each is not None
-        if is_filled:
-            return False
-    return True
+def _number_column(row: Row, header: Header) -> Column:
+    for column, each in enumerate(row):
+        if each[:1].isdigit() and each != cell(header.cells, column):
+            return column
+    return None
 
 
-def possible_tables(file: IO[bytes], encoding: str, name: str) -> Iterator[Table]:
-    """The file as each separator splits it, the likeliest first. A caller stops at the one that it recognises."""
-    filled_lines = (line for line in _lines(file, encoding) if line.strip())
-    sample = list(islice(filled_lines, HEAD_ROWS))
-    separators = _likely_separators(sample)
-    for separator in separators:
-        yield Table(_split(_lines(file, encoding), separator), name)
-    # A spreadsheet that expected another separator saves each line as one quoted cell.
-    if sum(line.startswith('"') for line in sample) > len(sample) / 2:
-        for separator in separators:
-            yield Table(_split(_unquoted_lines(file, encoding), separator), name)
+def _is_name_title(row: Row) -> bool:
+    return people.name_in_title(row) is not None and ":" in row[0]
 
 
-def _likely_separators(sample: list[str]) -> list[str]:
-    """The one that the file declares, or else all that occur, by how often a typical line has them outside quotes."""
-    present = [separator for separator in _SEPARATORS if any(separator in line for line in sample)]
-    if not present:
-        return [","]
-    if declared := _DECLARED_SEPARATOR.fullmatch(sample[0]):
-        return [declared["separator"] if declared["separator"] in present else ","]
-    outside_quotes = [_QUOTED.sub("", line) for line in sample]
-    typical_count = {separator: median_low(line.count(separator) for line in outside_quotes) for separator in present}
-    return sorted(present, key=lambda separator: -typical_count[separator])
+def _may_be_header(row: Row) -> bool:
+    names = [each for each in row if not is_blank(each)]
+    return len(names) > 1 and not any(_WRITTEN_TIME.search(name) and "utc" not in fold(name) for name in names)
 
 
-def _lines(file: IO[bytes], encoding: str) -> Iterator[str]:
-    read_line = text.decoded(file, encoding).readline
-    line = text.without_marks(read_line(_MAX_LINE_CHARACTERS))
-    while line:
-        if len(line) == _MAX_LINE_CHARACTERS:
-            raise TooLarge(
-                "line_too_long", f"A line has over {_MAX_LINE_CHARACTERS:,} characters, which no export has."
-            )
-        yield line.rstrip(_PADDING)
-        line = read_line(_MAX_LINE_CHARACTERS)
-
-
-def _unquoted_lines(file: IO[bytes], encoding: str) -> Iterator[str]:
-    for _, row in _split(_lines(file, encoding), _UNUSED_SEPARATOR):
-        yield row[0] if row else ""
-
-
-def _split(lines: Iterable[str], separator: str) -> Iterator[NumberedRow]:
-    """A row has the number of its first line. A quoted cell may run over several."""
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    first_line = 1
-    try:
-        for row in reader:
-            if reader.line_num > first_line and any(_holds_rows(each, separator) for each in row):
-                raise csv.Error("a quote is not closed, and would swallow the rows after it")
-            if len(row) > _MAX_COLUMNS:
-                raise csv.Error(f"it has over {_MAX_COLUMNS} columns")
-            yield first_line, row
-            first_line = reader.line_num + 1
-    except csv.Error as error:
-        raise BadInput("malformed_file", f"Line {first_line} cannot be read: {error}. Nothing was stored.") from None
-
-
-def _holds_rows(value: str, separator: str) -> bool:
-    """Whether a cell's later lines look like rows of the table rather than the rest of a note."""
-    return any(separator in line and _TIME_OR_DATE.search(line) for line in value.splitlines()[1:])
+def _is_repeat(row: Row, header: Header) -> bool:
+    """It is told without its first cell, which may begin with the second file's byte-order mark."""
+    return len(header.cells) > 1 and Header(row).words[1 : len(header.cells)] == header.words[1:]

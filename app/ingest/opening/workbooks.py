@@ -2,7 +2,7 @@
 
 The reader holds a whole sheet in memory, and a few kilobytes can describe billions of cells. So it runs apart, under a
 memory limit. The child is this module run as a program on a temporary folder. It finds the workbook there, and leaves
-two files for each sheet: 00.csv with the cells, and 00.name with the sheet's name.
+two files for each sheet: 000.csv with the cells, and 000.name with the sheet's name.
 """
 
 import csv
@@ -22,9 +22,11 @@ from app.errors import BadInput, TooLarge
 
 _MAX_MEMORY_BYTES = 768 << 20
 _MAX_DURATION_S = 60
-_MAX_SHEETS = 50
+_MAX_SHEETS = 500
 _WORKBOOK_FILE = "book"
-_EXIT_UNREADABLE = 3  # the child's status for a damaged workbook; any other failure means that it was too large
+# The child's statuses. Any other failure means that the workbook was too large.
+_EXIT_UNREADABLE = 3
+_EXIT_TOO_MANY_SHEETS = 4
 _OUT_OF_MEMORY = re.compile("alloc|memory|too (large|many)|limit", re.IGNORECASE)
 _HALF_A_MILLISECOND = datetime.timedelta(microseconds=500)
 
@@ -51,6 +53,8 @@ def _run_child(folder: Path) -> None:
         raise too_large from None
     if status == _EXIT_UNREADABLE:
         raise BadInput("malformed_file", "The spreadsheet is damaged or has a password. Save it again, or as CSV.")
+    if status == _EXIT_TOO_MANY_SHEETS:
+        raise TooLarge("file_too_large", f"The spreadsheet has over {_MAX_SHEETS} sheets. Split it.")
     if status != 0:
         raise too_large
 
@@ -61,7 +65,7 @@ def _child_main(folder: Path) -> None:
         resource.setrlimit(resource.RLIMIT_AS, (_MAX_MEMORY_BYTES, _MAX_MEMORY_BYTES))
     try:
         _convert(folder)
-    except MemoryError:
+    except (MemoryError, SystemExit):
         raise
     except BaseException as error:  # the reader's panics are not Exceptions
         if _OUT_OF_MEMORY.search(str(error)):
@@ -75,10 +79,12 @@ def _convert(folder: Path) -> None:
     with (folder / _WORKBOOK_FILE).open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    for index, name in enumerate(names[:_MAX_SHEETS]):
+    if len(names) > _MAX_SHEETS:
+        sys.exit(_EXIT_TOO_MANY_SHEETS)
+    for index, name in enumerate(names):
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        (folder / f"{index:02}.name").write_text(name, "utf-8")
-        _write_csv(rows, folder / f"{index:02}.csv")
+        (folder / f"{index:03}.name").write_text(name, "utf-8")
+        _write_csv(rows, folder / f"{index:03}.csv")
 
 
 def _write_csv(rows: list[list[Any]], path: Path) -> None:

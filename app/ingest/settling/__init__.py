@@ -1,6 +1,6 @@
-"""Collect an upload's rows in a `draft`, and `settle` what only all of them together can tell.
+"""Collect an upload's `rows` in a `draft`, and `settle` what only all of them together can tell.
 
 `settle` calls these in turn: `date_order` for day or month first, `glucose_values` for the unit and the sensor's
-limits, `clock` for the time zone and daylight saving, `transmitter` for a device whose clock was changed, and
-`setbacks` for such a change that nothing corrects.
+limits, `clock` for the time zone and daylight saving, `device_clock` and `transmitter` for a device whose clock was
+changed, `setbacks` for such a change that nothing corrects, and `overlaps` for the traces of two people.
 """

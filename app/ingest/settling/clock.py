@@ -5,9 +5,9 @@ pass. When it begins, an hour is skipped, and no time should fall in it. `wall_s
 since 1970, and `rows` are positions in the arrays, each of which has one value for each row.
 """
 
-from datetime import timedelta
+from collections.abc import Mapping
+from datetime import timedelta, tzinfo
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -50,9 +50,12 @@ class _Passes(NamedTuple):
     is_open: bool = False  # whether all the rows may yet move to the second pass, if stored readings fill the first
 
 
-def instants(wall_s: Array, zone: ZoneInfo) -> Instants:
+def instants(wall_s: Array, zone: tzinfo) -> Instants:
     """The offset is looked up once for each day, and for each row only on a day when it changes."""
-    days, day_of_row = np.unique(wall_s // DAY_S, return_inverse=True)
+    day = wall_s // DAY_S
+    days = np.unique(day)
+    day_of_row = days.searchsorted(day)
+    del day  # at two million rows, each array counts
     opening_offset_s = np.array([_offset_s(day * DAY_S, zone, after_change=False) for day in days])
     closing_offset_s = np.array([_offset_s((day + 1) * DAY_S, zone, after_change=True) for day in days])
     before_s = wall_s - opening_offset_s[day_of_row]
@@ -64,7 +67,7 @@ def instants(wall_s: Array, zone: ZoneInfo) -> Instants:
     return Instants(before_s, after_s)
 
 
-def _offset_s(wall_s: float, zone: ZoneInfo, *, after_change: bool) -> float:
+def _offset_s(wall_s: float, zone: tzinfo, *, after_change: bool) -> float:
     wall = EPOCH + timedelta(seconds=wall_s)
     offset = zone.utcoffset(wall.replace(fold=int(after_change)))
     return offset.total_seconds() if offset else 0.0
@@ -72,32 +75,46 @@ def _offset_s(wall_s: float, zone: ZoneInfo, *, after_change: bool) -> float:
 
 def is_oldest_first(time_s: Array) -> bool:
     """Whether at least as many of the steps from row to row go forward as back."""
-    return bool(np.sign(np.diff(time_s)).sum() >= 0)
+    return bool(np.count_nonzero(time_s[1:] > time_s[:-1]) >= np.count_nonzero(time_s[1:] < time_s[:-1]))
 
 
-def place(written_s: Array, in_utc: Array, stream: Array, zone: ZoneInfo, glucose_mg_dl: Array | None) -> Placed:
-    """The true times of rows in the order written. Those `in_utc` stay as they are. Entries have no glucose."""
+def selection(is_chosen: Array) -> Array | slice:
+    """An index for some rows. Where it is all of them, as it mostly is, indexing makes no copy."""
+    return slice(None) if is_chosen.all() else np.flatnonzero(is_chosen)
+
+
+def place(
+    written_s: Array, clock: Array, stream: Array, zones: Mapping[int, tzinfo], glucose_mg_dl: Array | None
+) -> Placed:
+    """The true times of rows in the order written. Entries have no glucose.
+
+    `zones` has the zone of each wall clock, by its number in `clock`. Rows on any other clock are in UTC already.
+    """
     placed = Placed(written_s.copy(), np.full(len(written_s), np.nan), np.zeros(len(written_s), bool))
-    for each in np.unique(stream[~in_utc]):
-        rows = np.flatnonzero(~in_utc & (stream == each))
-        of_stream = _place_stream(written_s[rows], zone, None if glucose_mg_dl is None else glucose_mg_dl[rows])
-        placed.time_s[rows] = of_stream.time_s
-        placed.other_s[rows] = of_stream.other_s
-        placed.doubtful[rows] = of_stream.doubtful
+    for number in zones.keys() & np.unique(clock).tolist():
+        on_clock = clock == number
+        for each in np.unique(stream[on_clock]):
+            rows = selection(on_clock & (stream == each))
+            stream_mg_dl = None if glucose_mg_dl is None else glucose_mg_dl[rows]
+            of_stream = _place_stream(written_s[rows], zones[number], stream_mg_dl)
+            placed.time_s[rows] = of_stream.time_s
+            placed.other_s[rows] = of_stream.other_s
+            placed.doubtful[rows] = of_stream.doubtful
     return placed
 
 
-def _place_stream(wall_s: Array, zone: ZoneInfo, glucose_mg_dl: Array | None) -> Placed:
+def _place_stream(wall_s: Array, zone: tzinfo, glucose_mg_dl: Array | None) -> Placed:
     """The times of one stream, which is written oldest or newest first."""
     before_s, after_s = instants(wall_s, zone)
     skipped = after_s < before_s
     repeated = after_s > before_s
     placed = Placed(time_s=before_s, other_s=np.full(len(wall_s), np.nan), doubtful=skipped)
 
-    night = (wall_s + DAY_S / 2) // DAY_S  # from noon to noon, so that midnight splits no repeated hour
+    repeated_rows = np.flatnonzero(repeated)
+    night = (wall_s[repeated_rows] + DAY_S / 2) // DAY_S  # from noon to noon, so that midnight splits no repeated hour
     oldest_first = is_oldest_first(wall_s)
-    for each in np.unique(night[repeated]):
-        rows = np.flatnonzero(repeated & (night == each))
+    for each in np.unique(night):
+        rows = repeated_rows[night == each]
         if not oldest_first:
             rows = rows[::-1]
         passes = _divide_passes(rows, wall_s, repeated, glucose_mg_dl)
@@ -116,7 +133,7 @@ def _divide_passes(rows: Array, wall_s: Array, repeated: Array, glucose_mg_dl: A
         return _Passes(second=rows[steps_back[0] + 1 :])
 
     start_s = wall_s[rows[0]]
-    neighbours = ~repeated & (np.abs(wall_s - start_s) < _NEIGHBOUR_WITHIN_S)
+    neighbours = ~repeated & (wall_s > start_s - _NEIGHBOUR_WITHIN_S) & (wall_s < start_s + _NEIGHBOUR_WITHIN_S)
     earlier = np.flatnonzero(neighbours & (wall_s < start_s))
     has_earlier = len(earlier) > 0
     has_later = bool((neighbours & (wall_s > start_s)).any())

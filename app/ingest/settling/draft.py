@@ -1,32 +1,27 @@
-"""Rows as a format's reader finds them. What needs the whole upload (date order, unit, clocks) is settled later.
-
-`Draft.reading` runs for every row of a file, so it builds no object for one: its numbers go into a flat array.
-"""
+"""Rows as a format's reader finds them. What needs the whole upload (date order, unit, clocks) is settled later."""
 
 import math
-from array import array
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
+from zoneinfo import ZoneInfo
 
-import numpy as np
-
-from app.errors import BadInput, Notice, TooLarge
-from app.glucose.history import Array
+from app.errors import Notice, TooLarge
 from app.glucose.units import Unit
+from app.ingest.accounting import reasons
+from app.ingest.accounting.ledger import Ledger
 from app.ingest.parsing import times, values
 from app.ingest.settling.date_order import DateEvidence
-
-MAX_READINGS = 2_000_000  # 19 years at five minutes
-MAX_ENTRIES = 200_000  # of meals, and of doses
-MAX_LISTED_ROWS = 50_000  # every row that is left out is named, up to this many
+from app.ingest.settling.rows import DEFAULT_CLOCK, UTC_CLOCK, EntryRows, ReadingRows
 
 MAX_NUTRIENTS = {"carbs_g": 1000.0, "protein_g": 1000.0, "fat_g": 1000.0, "fiber_g": 500.0, "calories": 20_000.0}
 MAX_DOSE_UNITS = 300.0
 UNIT_CODES: dict[Unit | None, int] = {None: 0, "mg/dL": 1, "mmol/L": 2}
 MAIN_STREAM = 0
+SCAN_STREAM = 1  # at one minute a sensor's history wins over its scan
+_MAX_CLOCK_CHANGES = 1000
 
-EntryFields = dict[str, Any]  # a meal or a dose, by the field names of the store's MealEntry or DoseEntry
 Parsed = TypeVar("Parsed")
 
 
@@ -34,82 +29,27 @@ class LimitStyle(Enum):
     """Which numbers a vendor writes for glucose beyond the sensor's range. Words such as Low are read in any style."""
 
     NONE = auto()
+    STATED = auto()  # each value is exact, with its limit beside it, as in Glycast's own export
     LIBRE = auto()  # the ends of the range, 40 and 500 mg/dL
     DEXCOM = auto()  # 39 mg/dL, and anything over 400
     GLOOKO = auto()  # 0.1 and 111.1 mmol/L
 
 
-class WrittenTimes(NamedTuple):
-    """The times of one sort of record as the upload gives them. Each array has a value for each row."""
+class WrittenChange(NamedTuple):
+    """The times that a device's clock showed before and after it was set."""
 
-    row: Array  # its number in the upload
-    time_s: Array
-    in_utc: Array  # where false, `time_s` is a wall clock's
-
-
-class WrittenReadings(NamedTuple):
-    """The rest of the readings' columns, in the order in which `Draft.reading` adds them."""
-
-    value: Array  # in the row's own unit; NaN for a word such as Low
-    limit: Array
-    unit_code: Array  # from UNIT_CODES
-    stream: Array
-    counter_s: Array  # the transmitter's own count of seconds, or NaN
+    before: times.Stamp
+    after: times.Stamp
 
 
-_TIME_COLUMNS = 4  # the row's number, and the three of its Stamp
+@dataclass(slots=True, eq=False)
+class Source:
+    """One table or list of an upload, and what its reader says of it."""
 
-
-class Rejections(list[tuple[int, str]]):
-    """The number of each row that is left out, with the reason."""
-
-    def add(self, row: int, reason: str) -> None:
-        if len(self) == MAX_LISTED_ROWS:
-            first_row, first_reason = self[0]
-            detail = (
-                f"Over {MAX_LISTED_ROWS:,} rows cannot be read, so nothing was stored. Row {first_row}: {first_reason}."
-            )
-            raise BadInput("unreadable_rows", detail)
-        self.append((row, reason))
-
-
-class Rows:
-    """The rows of one sort of record as a flat table of numbers: a row's number, its Stamp, and any extra columns."""
-
-    def __init__(self, name: str, max_rows: int, extra_columns: int = 0) -> None:
-        self.rejected = Rejections()
-        self._name = name
-        self._max_rows = max_rows
-        self._width = _TIME_COLUMNS + extra_columns
-        self._numbers = array("d")
-
-    def add(self, *numbers: float) -> None:
-        self._numbers.extend(numbers)
-        if len(self._numbers) > self._max_rows * self._width:
-            raise TooLarge("too_many_records", f"One upload holds at most {self._max_rows:,} {self._name}. Split it.")
-
-    def written_times(self, *, day_first: bool) -> WrittenTimes:
-        row, day_first_s, month_first_s, in_utc = self._columns(slice(_TIME_COLUMNS))
-        return WrittenTimes(row.astype(np.int64), day_first_s if day_first else month_first_s, in_utc > 0)
-
-    def _columns(self, which: slice) -> Array:
-        """A copy of some columns, shaped (columns, rows)."""
-        table = np.asarray(self._numbers).reshape(-1, self._width)
-        return table[:, which].T.copy()
-
-
-class ReadingRows(Rows):
-    def __init__(self) -> None:
-        super().__init__("readings", MAX_READINGS, extra_columns=len(WrittenReadings._fields))
-
-    def written_readings(self) -> WrittenReadings:
-        return WrittenReadings(*self._columns(slice(_TIME_COLUMNS, None)))
-
-
-class EntryRows(Rows):
-    def __init__(self, name: str) -> None:
-        super().__init__(name, MAX_ENTRIES)
-        self.entries: list[EntryFields] = []  # one for each row, without its time
+    starts: tuple[int, ...]  # the position of its first row, for each of `Draft.all_rows`
+    limit_style: LimitStyle = LimitStyle.NONE
+    checks_unit: bool = True  # off where a protocol fixes the unit
+    clock_changes: dict[WrittenChange, int] = field(default_factory=dict)  # each with its row's number
 
 
 class Draft:
@@ -121,21 +61,32 @@ class Draft:
     """
 
     def __init__(self, *, iso_only: bool = False, year_first_only: bool = False) -> None:
-        self.readings = ReadingRows()
-        self.meals = EntryRows("meals")
-        self.doses = EntryRows("doses")
+        self.ledger = Ledger()
+        self.readings = ReadingRows(self.ledger)
+        self.meals = EntryRows("meals", self.ledger)
+        self.doses = EntryRows("doses", self.ledger)
         self.all_rows = (self.readings, self.meals, self.doses)
         self.notices: list[Notice] = []
         self.date_evidence = DateEvidence()
         self.last_glucose = math.nan  # of the reading added last, as it was written
-
-        # A format's reader sets these two.
-        self.limit_style = LimitStyle.NONE
-        self.checks_unit = True  # off where a protocol fixes the unit
+        self.zone_clocks: dict[ZoneInfo, int] = {}  # the number of each zone that rows name
+        self.sources: list[Source] = []
+        self.begin_source()
 
         self._parse_time = times.iso if iso_only else times.any_spelling
         self._year_first_only = year_first_only
-        self._person: Any = None
+
+    def begin_source(self) -> None:
+        """The rows from here on are of another table or list."""
+        self.source = Source(starts=tuple(rows.count for rows in self.all_rows))
+        self.sources.append(self.source)
+
+    def spans(self, rows: ReadingRows | EntryRows) -> list[tuple[Source, slice]]:
+        """Each source that has some of these rows, with their positions."""
+        starts = [source.starts[self.all_rows.index(rows)] for source in self.sources]
+        ends = [*starts[1:], rows.count]
+        bounds = zip(self.sources, starts, ends, strict=True)
+        return [(source, slice(start, end)) for source, start, end in bounds if end > start]
 
     def add_reading(
         self,
@@ -154,19 +105,19 @@ class Draft:
         cell with the transmitter's own count of seconds.
         """
         try:
-            stamp = self._stamp(time)
+            day_first_s, month_first_s, clock = self._stamp(time)
             if isinstance(glucose, str):
-                written = _parse_field("glucose", values.glucose, glucose)
-                value = written.value
-                limit = limit or written.limit
-                unit = written.unit or unit
+                value, written_limit, written_unit = _parse_field("glucose", values.glucose, glucose)
+                limit = limit or written_limit
+                unit = written_unit or unit
             else:
                 value = _parse_field("glucose", values.number, glucose)
         except ValueError as error:
             self.readings.rejected.add(row, str(error))
             return
         self.last_glucose = value
-        self.readings.add(row, *stamp, value, limit, UNIT_CODES[unit], stream, _counter_s(counter))
+        counter_s = _counter_s(counter) if counter else math.nan
+        self.readings.add(row, day_first_s, month_first_s, clock, value, limit, UNIT_CODES[unit], stream, counter_s)
 
     def add_meal(
         self,
@@ -227,28 +178,40 @@ class Draft:
         if day_first_s != month_first_s:
             self.date_evidence.add(time, day_first_s, month_first_s, is_record=False)
 
-    def check_person(self, row: int, person: Any) -> None:
-        """Refuse an upload whose rows name more than one person."""
-        if not person:
+    def add_clock_change(self, row: int, before: Any, after: Any) -> None:
+        """Take a row that says that the device's clock was set from one time to another."""
+        try:
+            change = WrittenChange(self._parse_time(before), self._parse_time(after))
+        except ValueError:
+            self.notice("clock_changed", f"Row {row} sets the device's clock, but its times cannot be read.")
             return
-        if self._person is None:
-            self._person = person
-        if person != self._person:
-            raise BadInput("several_people", f"Row {row} is of another person than the rows before. Split the file.")
+        self.ignore(reasons.CLOCK_CHANGES)
+        self.source.clock_changes.setdefault(change, row)
+        if len(self.source.clock_changes) > _MAX_CLOCK_CHANGES:
+            raise TooLarge("too_many_records", f"A table holds over {_MAX_CLOCK_CHANGES:,} clock changes. Split it.")
+
+    def ignore(self, kind: reasons.Kind) -> None:
+        """Say why the row that is being read is left out. One that is left out without a word is counted too."""
+        self.ledger.ignore_row(kind)
 
     def notice(self, code: str, detail: str) -> None:
         """Add a notice, unless there is one with this code."""
         if all(notice.code != code for notice in self.notices):
             self.notices.append(Notice(code, detail))
 
-    def _stamp(self, time: Any) -> times.Stamp:
-        stamp = _parse_field("time", self._parse_time, time)
-        day_first_s, month_first_s, _ = stamp
+    def _stamp(self, time: Any) -> tuple[float, float, int]:
+        """As a Stamp, with the number of the time's clock in the last place."""
+        day_first_s, month_first_s, in_utc = _parse_field("time", self._parse_time, time)
         if day_first_s != month_first_s:
             if self._year_first_only:
                 raise ValueError(f"time: {times.shown_date(time)} is neither ISO 8601 nor milliseconds since 1970")
             self.date_evidence.add(time, day_first_s, month_first_s, is_record=True)
-        return stamp
+        if in_utc:
+            return day_first_s, month_first_s, UTC_CLOCK
+        if type(time) is times.InZone:
+            next_clock = UTC_CLOCK + 1 + len(self.zone_clocks)
+            return day_first_s, month_first_s, self.zone_clocks.setdefault(time.zone, next_clock)
+        return day_first_s, month_first_s, DEFAULT_CLOCK
 
 
 def _parse_field(name: str, parse: Callable[[Any], Parsed], cell: Any) -> Parsed:
@@ -277,8 +240,6 @@ def _amount(name: str, cell: Any, maximum: float, *, grouped: bool = False) -> f
 
 def _counter_s(cell: Any) -> float:
     """NaN if there is none that can be read, which is no reason to reject the reading."""
-    if not cell:
-        return math.nan
     try:
         if isinstance(cell, str) and cell.isdecimal():  # the usual case, and much faster
             return float(cell)

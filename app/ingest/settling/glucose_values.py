@@ -10,8 +10,9 @@ import numpy as np
 from app.errors import BadInput
 from app.glucose.history import Array
 from app.glucose.units import MG_DL_PER_MMOL_L, POSSIBLE_MG_DL, SENSOR_HIGH_MG_DL, SENSOR_LOW_MG_DL, Unit
-from app.ingest.parsing.values import HIGH, LOW
-from app.ingest.settling.draft import UNIT_CODES, Draft, LimitStyle, WrittenReadings
+from app.ingest.parsing.values import HIGH, LOW, NO_LIMIT
+from app.ingest.settling.draft import UNIT_CODES, Draft, LimitStyle, Source
+from app.ingest.settling.rows import WrittenReadings
 
 _MIN_MG_DL, _MAX_MG_DL = POSSIBLE_MG_DL
 _MIN_MMOL_L = 1.0
@@ -37,21 +38,36 @@ class SettledGlucose(NamedTuple):
 
 def in_mg_dl(draft: Draft, written: WrittenReadings, asked_unit: Unit | None) -> SettledGlucose:
     """Convert the values, and mark those beyond the sensor's range. `asked_unit` is for values that name none."""
+    settled = SettledGlucose(np.empty(len(written.value)), np.empty(len(written.value), np.int8))
+    for source, span in draft.spans(draft.readings):
+        unit = asked_unit or _inferred_unit(draft, written, span)
+        of_source = _of_source(source, WrittenReadings(*(column[span] for column in written)), unit)
+        settled.mg_dl[span] = of_source.mg_dl
+        settled.limit[span] = of_source.limit
+    return settled
+
+
+def _of_source(source: Source, written: WrittenReadings, unit: Unit | None) -> SettledGlucose:
     value = written.value
-    limit = written.limit.astype(np.int16)
-    if draft.limit_style is LimitStyle.GLOOKO:  # first, since these numbers would seem to be in the wrong unit
+    limit = written.limit
+    if source.limit_style is LimitStyle.GLOOKO:  # first, since these numbers would seem to be in the wrong unit
         glooko_low = _is_glooko_low(value, written.unit_code)
         glooko_high = np.isin(value, _GLOOKO_HIGHS)
         value = np.where(glooko_low | glooko_high, np.nan, value)
         limit = np.select([glooko_low, glooko_high], [LOW, HIGH], limit)
 
-    in_mmol = _is_in_mmol(draft, value, written.unit_code, asked_unit)
-    if draft.checks_unit:
+    in_mmol = written.unit_code == UNIT_CODES["mmol/L"]
+    if unit == "mmol/L":
+        in_mmol |= written.unit_code == UNIT_CODES[None]
+    if source.checks_unit:
         _check_mg_dl(value[~in_mmol])
         _check_mmol_l(value[in_mmol])
-    glucose_mg_dl = np.where(in_mmol, _from_mmol_l(value), value)
-    limit = _with_vendor_limits(glucose_mg_dl, limit, draft.limit_style)
-    return SettledGlucose(_with_standard_limit_values(glucose_mg_dl, limit, draft.limit_style), limit)
+    glucose_mg_dl = value.copy()
+    glucose_mg_dl[in_mmol] = _from_mmol_l(value[in_mmol])
+    limit = _with_vendor_limits(glucose_mg_dl, limit, source.limit_style)
+    at_limit = limit != NO_LIMIT
+    glucose_mg_dl[at_limit] = _standard_limit_values(glucose_mg_dl[at_limit], limit[at_limit], source.limit_style)
+    return SettledGlucose(glucose_mg_dl, limit)
 
 
 def _is_glooko_low(value: Array, unit_code: Array) -> Array:
@@ -67,16 +83,24 @@ def _fits_mg_dl(value: Array) -> Array:
     return (value > _MAX_MMOL_L) & (value <= _MAX_MG_DL)
 
 
-def _is_in_mmol(draft: Draft, value: Array, unit_code: Array, asked_unit: Unit | None) -> Array:
-    """Values that name no unit are in the one asked for, or else in the one that more of them fit."""
-    unnamed = (unit_code == UNIT_CODES[None]) & np.isfinite(value)
-    if unnamed.any():
-        unit = asked_unit
-        if unit is None:
-            unit = "mmol/L" if _fits_mmol_l(value[unnamed]).sum() > _fits_mg_dl(value[unnamed]).sum() else "mg/dL"
-            draft.notice("unit_inferred", f"No unit is named, and the values fit only {unit}. `unit` sets it.")
-        unit_code = np.where(unnamed, UNIT_CODES[unit], unit_code)
-    return np.asarray(unit_code == UNIT_CODES["mmol/L"])
+def _inferred_unit(draft: Draft, written: WrittenReadings, span: slice) -> Unit | None:
+    """The unit that more of a source's values fit, among those that name none.
+
+    From 20 to 33 a value fits both. A source with nothing else follows the rest of the upload.
+    """
+    unnamed = _unnamed_values(written, span)
+    if not len(unnamed):
+        return None
+    if ((unnamed >= _MIN_MG_DL) & (unnamed <= _MAX_MMOL_L)).all():
+        unnamed = _unnamed_values(written, slice(None))
+    unit: Unit = "mmol/L" if _fits_mmol_l(unnamed).sum() > _fits_mg_dl(unnamed).sum() else "mg/dL"
+    draft.notice("unit_inferred", f"No unit is named, and the values fit only {unit}. `unit` sets it.")
+    return unit
+
+
+def _unnamed_values(written: WrittenReadings, span: slice) -> Array:
+    value = written.value[span]
+    return np.asarray(value[(written.unit_code[span] == UNIT_CODES[None]) & np.isfinite(value)])
 
 
 def _check_mg_dl(value: Array) -> None:
@@ -119,13 +143,15 @@ def _with_vendor_limits(glucose_mg_dl: Array, limit: Array, style: LimitStyle) -
     return np.select([low, high], [LOW, HIGH], limit)
 
 
-def _with_standard_limit_values(glucose_mg_dl: Array, limit: Array, style: LimitStyle) -> Array:
+def _standard_limit_values(glucose_mg_dl: Array, limit: Array, style: LimitStyle) -> Array:
     """Give "Low" and "<40" one value, and likewise "High" and ">400". "<54" or ">500" keep the sensor's own bound."""
     is_word = np.isnan(glucose_mg_dl)
     means_low = is_word.copy()
-    if style is not LimitStyle.LIBRE:  # Libre's 40 stays 40
+    if style not in (LimitStyle.LIBRE, LimitStyle.STATED):  # Libre's 40 stays 40
         means_low |= np.abs(glucose_mg_dl - _RANGE_LOW_MG_DL) < _WHOLE_ROUNDING_MG_DL
-    means_high = is_word | (np.abs(glucose_mg_dl - _RANGE_HIGH_MG_DL) < _WHOLE_ROUNDING_MG_DL)
+    means_high = is_word.copy()
+    if style is not LimitStyle.STATED:
+        means_high |= np.abs(glucose_mg_dl - _RANGE_HIGH_MG_DL) < _WHOLE_ROUNDING_MG_DL
     return np.select(
         [(limit == LOW) & means_low, (limit == HIGH) & means_high], [SENSOR_LOW_MG_DL, SENSOR_HIGH_MG_DL], glucose_mg_dl
     )

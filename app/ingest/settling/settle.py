@@ -1,7 +1,7 @@
 """Settle a draft into records: one date order, true times in UTC, and glucose in mg/dL."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -9,9 +9,19 @@ import numpy as np
 
 from app.errors import Notice
 from app.glucose.history import Array
-from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL, Unit
-from app.ingest.settling import clock, date_order, glucose_values, setbacks, transmitter
-from app.ingest.settling.draft import MAIN_STREAM, Draft, EntryFields, EntryRows, Rejections, WrittenTimes
+from app.glucose.units import HOUR_S, MINUTE_S, POSSIBLE_MG_DL, Unit
+from app.ingest.settling import clock, date_order, glucose_values, overlaps, setbacks, transmitter
+from app.ingest.settling.device_clock import Change, DeviceClock
+from app.ingest.settling.draft import MAIN_STREAM, Draft, Source
+from app.ingest.settling.rows import (
+    DEFAULT_CLOCK,
+    UTC_CLOCK,
+    EntryFields,
+    EntryRows,
+    ReadingRows,
+    Rejections,
+    WrittenTimes,
+)
 
 DateOrder = Literal["dmy", "mdy"]
 
@@ -65,8 +75,37 @@ class _Correction(NamedTuple):
     shifts_s: Array
 
 
+class _Clocks:
+    """The zone of each wall clock of an upload."""
+
+    def __init__(self, draft: Draft, timezone: str, *, day_first: bool) -> None:
+        self._draft = draft
+        default_zone = ZoneInfo(timezone)
+        self._zones: dict[int, tzinfo] = {number: zone for zone, number in draft.zone_clocks.items()}
+        self._zones[DEFAULT_CLOCK] = default_zone
+        self._device_clocks: dict[Source, DeviceClock] = {}
+        for source in draft.sources:
+            if source.clock_changes:
+                device_clock = DeviceClock(default_zone, _changes(source, day_first=day_first))
+                _notice_changes(draft, device_clock)
+                self._device_clocks[source] = device_clock
+
+    def place(
+        self, rows: ReadingRows | EntryRows, times: WrittenTimes, stream: Array, glucose_mg_dl: Array | None
+    ) -> clock.Placed:
+        placed = clock.place(times.time_s, times.clock, stream, self._zones, glucose_mg_dl)
+        for source, span in self._draft.spans(rows):
+            if source in self._device_clocks:
+                zones = self._zones | {DEFAULT_CLOCK: self._device_clocks[source]}
+                source_mg_dl = None if glucose_mg_dl is None else glucose_mg_dl[span]
+                of_source = clock.place(times.time_s[span], times.clock[span], stream[span], zones, source_mg_dl)
+                for whole, part in zip(placed, of_source, strict=True):
+                    whole[span] = part
+        return placed
+
+
 def settle(draft: Draft, options: Options) -> Records:
-    """Settle a draft, once: the records share its rejections and notices, and add to them."""
+    """Settle a draft, once: the records share its rejections and notices, and its readings are released."""
     day_first = date_order.is_day_first(draft.date_evidence, options.date_order)
     reading_times = draft.readings.written_times(day_first=day_first)
     meal_times = draft.meals.written_times(day_first=day_first)
@@ -74,49 +113,68 @@ def settle(draft: Draft, options: Options) -> Records:
     if draft.date_evidence.has_year_last:
         date_order.check_year_is_last(np.concatenate([reading_times.time_s, meal_times.time_s, dose_times.time_s]))
 
-    readings, correction = _settle_readings(draft, reading_times, options)
-    meals = _settle_entries(draft, draft.meals, meal_times, correction, options)
-    doses = _settle_entries(draft, draft.doses, dose_times, correction, options)
+    clocks = _Clocks(draft, options.timezone, day_first=day_first)
+    readings, correction = _settle_readings(draft, reading_times, clocks, options)
+    meals = _settle_entries(draft, draft.meals, meal_times, clocks, correction, options)
+    doses = _settle_entries(draft, draft.doses, dose_times, clocks, correction, options)
+    draft.readings.release()
     return Records(readings, meals, doses, draft.notices)
 
 
-def _settle_readings(draft: Draft, times: WrittenTimes, options: Options) -> tuple[Readings, _Correction]:
+def _changes(source: Source, *, day_first: bool) -> list[Change]:
+    order = 0 if day_first else 1  # the place of that reading in a Stamp
+    return [Change(row, change.before[order], change.after[order]) for change, row in source.clock_changes.items()]
+
+
+def _settle_readings(
+    draft: Draft, times: WrittenTimes, clocks: _Clocks, options: Options
+) -> tuple[Readings, _Correction]:
     written = draft.readings.written_readings()
     glucose = glucose_values.in_mg_dl(draft, written, options.unit)
 
-    placed = clock.place(times.time_s, times.in_utc, written.stream, ZoneInfo(options.timezone), glucose.mg_dl)
+    placed = clocks.place(draft.readings, times, written.stream, glucose.mg_dl)
     shifts_s = transmitter.reading_shifts_s(placed.time_s, glucose.mg_dl, written, options.stored)
-    corrected_s = placed.time_s + shifts_s
+    is_shifted = shifts_s != 0
+    time_s = placed.time_s + shifts_s if is_shifted.any() else placed.time_s
+    correction = _Correction(placed.time_s, shifts_s)
 
     # A shift within a repeated hour is the time zone's doing, and no news.
-    unexplained = (shifts_s != 0) & ~placed.doubtful
+    unexplained = is_shifted & ~placed.doubtful
     _notice_correction(draft, times.row[unexplained], shifts_s[unexplained])
-    placed = _without_doubt_where_counted(placed, counted=np.isfinite(written.counter_s))
+    _lift_doubt_where_counted(placed, counted=np.isfinite(written.counter_s))
     _notice_doubt(draft, times.row[placed.doubtful])
-    on_wall_clock = (written.stream == MAIN_STREAM) & ~placed.doubtful & ~times.in_utc
-    _notice_setback(draft, times.row[on_wall_clock], corrected_s[on_wall_clock], glucose.mg_dl[on_wall_clock])
+    on_wall_clock = clock.selection((written.stream == MAIN_STREAM) & ~placed.doubtful & (times.clock != UTC_CLOCK))
+    _notice_setback(draft, times.row[on_wall_clock], time_s[on_wall_clock], glucose.mg_dl[on_wall_clock])
 
-    time_s = np.round(corrected_s, _TIME_DECIMALS)
+    np.round(time_s, _TIME_DECIMALS, out=time_s)
     rejected = draft.readings.rejected
-    kept = _reject_future(rejected, times.row, time_s, options.now_s)
-    kept = _reject_impossible(rejected, times.row, kept, written.value, glucose.mg_dl)
+    is_kept = _reject_future(rejected, times.row, time_s, options.now_s)
+    kept = clock.selection(_reject_impossible(rejected, times.row, is_kept, written.value, glucose.mg_dl))
     readings = Readings(
         rejected=rejected,
-        row=times.row[kept],
+        row=times.row[kept].copy(),  # a view would keep all the draft's rows in memory
         time_s=time_s[kept],
         other_s=placed.other_s[kept],
         glucose_mg_dl=glucose.mg_dl[kept],
         limit=glucose.limit[kept],
-        stream=written.stream[kept],
+        stream=written.stream[kept].copy(),
     )
-    return readings, _Correction(placed.time_s, shifts_s)
+    overlaps.check_one_person(readings.time_s, readings.glucose_mg_dl, _source_numbers(draft)[kept])
+    return readings, correction
+
+
+def _source_numbers(draft: Draft) -> Array:
+    """For each reading."""
+    counts = [span.stop - span.start for _, span in draft.spans(draft.readings)]
+    return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
 
 
 def _settle_entries(
-    draft: Draft, rows: EntryRows, times: WrittenTimes, correction: _Correction, options: Options
+    draft: Draft, rows: EntryRows, times: WrittenTimes, clocks: _Clocks, correction: _Correction, options: Options
 ) -> Entries:
-    one_stream = np.full(len(times.row), MAIN_STREAM)
-    placed = clock.place(times.time_s, times.in_utc, one_stream, ZoneInfo(options.timezone), glucose_mg_dl=None)
+    if not rows.count:
+        return Entries([], rows.rejected)
+    placed = clocks.place(rows, times, np.full(rows.count, MAIN_STREAM), glucose_mg_dl=None)
     _notice_doubt(draft, times.row[placed.doubtful])
     time_s = placed.time_s + transmitter.entry_shifts_s(placed.time_s, correction.uncorrected_s, correction.shifts_s)
 
@@ -128,11 +186,26 @@ def _settle_entries(
     return Entries(timed_entries, rows.rejected)
 
 
-def _without_doubt_where_counted(placed: clock.Placed, counted: Array) -> clock.Placed:
+def _lift_doubt_where_counted(placed: clock.Placed, counted: Array) -> None:
     """A transmitter's count settles a repeated hour, if it ties the hour to at least one reading that is certain."""
-    if not (counted & ~placed.doubtful).any():
-        return placed
-    return placed._replace(other_s=np.where(counted, np.nan, placed.other_s), doubtful=placed.doubtful & ~counted)
+    if (counted & ~placed.doubtful).any():
+        placed.other_s[counted] = np.nan
+        placed.doubtful[counted] = False
+
+
+def _notice_changes(draft: Draft, device_clock: DeviceClock) -> None:
+    for change in device_clock.followed:
+        draft.notice(
+            "clock_corrected",
+            f"The device's clock was set for daylight saving by hand, in row {change.row}. Its times follow that "
+            "change, and not the time zone's.",
+        )
+    for change in device_clock.unexplained:
+        draft.notice(
+            "clock_changed",
+            f"The device's clock was moved by {change.size_s / HOUR_S:+.1f} hours in row {change.row}, which the time "
+            "zone does not explain. Times are kept as written, so those on one side of it may be off by that much.",
+        )
 
 
 def _notice_correction(draft: Draft, row_numbers: Array, shifts_s: Array) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 
 from app.glucose.history import Array, nearest_index
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
-from app.ingest.settling.clock import HALF_STEP_S, MAX_CHANGE_S, MAX_DRIFT_S
-from app.ingest.settling.draft import WrittenReadings
+from app.ingest.settling.clock import HALF_STEP_S, MAX_CHANGE_S, MAX_DRIFT_S, selection
+from app.ingest.settling.rows import WrittenReadings
 
 # Gives the times and the glucose in mg/dL of the patient's stored readings between two times.
 LoadStored = Callable[[float, float], tuple[Array, Array]]
@@ -42,7 +42,7 @@ def reading_shifts_s(
     shifts_s = np.zeros(len(time_s))
     counted = np.isfinite(written.counter_s)
     for stream in np.unique(written.stream[counted]):
-        rows = np.flatnonzero(counted & (written.stream == stream))
+        rows = selection(counted & (written.stream == stream))
         shifts_s[rows] = _shifts_to_counter_s(time_s[rows], written.counter_s[rows])
         if load_stored is not None:
             shifts_s[rows] += _shift_to_stored_s(time_s[rows] + shifts_s[rows], glucose_mg_dl[rows], load_stored)
@@ -65,9 +65,10 @@ def _shifts_to_counter_s(time_s: Array, counter_s: Array) -> Array:
     The clock setting under which most readings were made is taken as the right one.
     """
     shifts_s = np.zeros(len(time_s))
-    if len(np.unique(counter_s)) < _MIN_DISTINCT_COUNT_SHARE * len(counter_s):
-        return shifts_s
     start_s = time_s - counter_s
+    has_one_setting = np.ptp(start_s) <= MAX_DRIFT_S
+    if has_one_setting or len(np.unique(counter_s)) < _MIN_DISTINCT_COUNT_SHARE * len(counter_s):
+        return shifts_s
     # A jump that no change of the clock explains means that the counter began again.
     for run in _split_at_jumps(np.argsort(start_s), start_s, MAX_CHANGE_S):
         settings = _split_at_jumps(run, start_s, MAX_DRIFT_S)

@@ -1,0 +1,94 @@
+"""What a row of a plain table is, by its event, its source and its unit."""
+
+import re
+from enum import Enum, auto
+from functools import lru_cache
+
+from app.ingest.parsing.values import insulin_kind, unit_in
+from app.ingest.parsing.vocabulary import Meaning, meaning_of, words
+
+
+class Event(Enum):
+    UNSTATED = auto()  # nothing that the row says is known
+    SENSOR = auto()
+    BLOOD_GLUCOSE = auto()
+    FINGER_STICK = auto()
+    MEAL = auto()  # whose value is not known to be grams of carbs
+    CARBS = auto()
+    CARB_PORTIONS = auto()
+    BOLUS = auto()
+    LONG_ACTING = auto()
+    PUMP_BASAL = auto()
+    OTHER = auto()
+
+
+_EVENT_BY_MEANING = {
+    Meaning.FINGER_STICK: Event.FINGER_STICK,
+    Meaning.BLOOD_GLUCOSE: Event.BLOOD_GLUCOSE,
+    Meaning.SENSOR_GLUCOSE: Event.SENSOR,
+    Meaning.SCAN_GLUCOSE: Event.SENSOR,
+    Meaning.GLUCOSE: Event.SENSOR,
+    Meaning.FOOD: Event.MEAL,
+    Meaning.CARBS: Event.CARBS,
+    Meaning.CARB_PORTIONS: Event.CARB_PORTIONS,
+    Meaning.BOLUS: Event.BOLUS,
+    Meaning.BOLUS_PART: Event.BOLUS,
+    Meaning.INSULIN: Event.BOLUS,
+    Meaning.LONG_ACTING: Event.LONG_ACTING,
+    Meaning.BASAL_RATE: Event.PUMP_BASAL,
+}
+_BY_HAND = re.compile(
+    r"[ck]alib(?!rated)|finger|(?<!thermo)(?<!pedo)meter|smbg|\bmbg|strip|manual|capillary|^(bg|cal)$"
+)
+_NOT_MEASURED = re.compile(r"alert|alarm|threshold|keton|target|predict|forecast|average|\bmean\b")
+_GRAMS = re.compile(r"(g|gr|gram\w*)( (kh|carbs?|cho|glucides))?")
+_PORTIONS = re.compile(r"be|ke|khe|ww|exchanges?|portions?|servings?")
+_INSULIN_UNITS = re.compile(r"u|iu|ui|e|ie|i e|units?")
+_RATE = re.compile(r"\w+ (h|hr|hour)|%")
+_BY_A_PUMP = re.compile("temp|rate|auto|schedul|pump")
+
+
+@lru_cache(maxsize=1024)
+def of_labels(labels: tuple[str, ...]) -> Event:
+    """By the words of a row's event and source cells. A finger stick is one whatever else the row says."""
+    if any(map(_NOT_MEASURED.search, labels)):
+        return Event.OTHER
+    events = [Event.SENSOR if label == "cbg" else _EVENT_BY_MEANING.get(meaning_of(label)) for label in labels]
+    event = next(filter(None, events), Event.UNSTATED)
+    may_be_glucose = event in (Event.UNSTATED, Event.SENSOR, Event.BLOOD_GLUCOSE)
+    if may_be_glucose and (any(map(_BY_HAND.search, labels)) or Event.FINGER_STICK in events):
+        return Event.FINGER_STICK
+    if event is Event.BLOOD_GLUCOSE and Event.SENSOR in events:
+        return Event.SENSOR
+    return event
+
+
+def of_value(event: Event, unit_cell: object, labels: tuple[str, ...]) -> Event:
+    """What the value of a row for each event is, given the row's unit. `Event.OTHER` if the two do not fit."""
+    unit = words(unit_cell)
+    if event in (Event.CARBS, Event.MEAL, Event.CARB_PORTIONS) and _PORTIONS.fullmatch(unit):
+        return Event.CARB_PORTIONS
+    if event is Event.CARBS:
+        return event if not unit or _GRAMS.fullmatch(unit) else Event.OTHER
+    if event in (Event.MEAL, Event.UNSTATED) and meaning_of(unit) is Meaning.CARBS:
+        return Event.CARBS
+    if event in (Event.BOLUS, Event.LONG_ACTING):
+        if _RATE.fullmatch(unit):
+            return Event.PUMP_BASAL
+        if unit and not _INSULIN_UNITS.fullmatch(unit):
+            return Event.OTHER
+        return Event.LONG_ACTING if insulin_kind(*labels) == "basal" else event
+    if event is Event.UNSTATED and unit and unit_in(unit_cell) is None:
+        return Event.OTHER
+    return event
+
+
+def may_be_amount(unit_cell: object) -> bool:
+    """Whether a unit is that of insulin or of carbs."""
+    unit = words(unit_cell)
+    return bool(_INSULIN_UNITS.fullmatch(unit) or _GRAMS.fullmatch(unit))
+
+
+def is_pump_basal(labels: tuple[str, ...]) -> bool:
+    """Beside an amount of insulin, "basal" alone means a long-acting dose, as in Glycast's own export."""
+    return any("basal" in label and _BY_A_PUMP.search(label) for label in labels)

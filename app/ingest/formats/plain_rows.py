@@ -1,0 +1,136 @@
+"""Read the rows of a plain table, once its columns are known. A row may hold a reading, a meal and doses at once."""
+
+from typing import Any
+
+from app.ingest.accounting import reasons
+from app.ingest.formats import insulins, nutrients, plain_events
+from app.ingest.formats.plain_columns import Columns
+from app.ingest.formats.plain_events import Event
+from app.ingest.opening.tables import Row, Section, cell
+from app.ingest.parsing import values
+from app.ingest.parsing.values import has_amount, insulin_kind, is_blank, limit_named, shown, unit_in
+from app.ingest.settling.draft import MAIN_STREAM, SCAN_STREAM, Draft
+
+_UNKNOWN_AMOUNTS = reasons.Kind(
+    "unknown events in units or grams", "They may be insulin or carbs, but their event is not known as either."
+)
+
+
+def read(draft: Draft, section: Section, columns: Columns) -> None:
+    width = len(section.header.cells)
+    has_readings = columns.glucose is not None or columns.value is not None
+    has_entries = bool(columns.entry_columns)
+    main_rows = draft.readings if has_readings else draft.meals
+    columns.time.tell_date_order(draft)
+    for row_number, row in section.rows(columns.read, columns.explained, person=columns.person):
+        if len(row) > width and not all(map(is_blank, row[width:])):
+            main_rows.rejected.add(row_number, "the row has more cells than the header; a decimal comma needs quotes")
+            continue
+        time = columns.time.time_of(row, draft)
+        labels = columns.labels_of(row) if columns.labels else ()
+        if columns.value is not None:
+            _add_event(draft, row_number, row, time, labels, columns)
+        elif has_readings:
+            _add_glucose(draft, row_number, row, time, labels, columns)
+        if has_entries:
+            _add_meal(draft, row_number, row, time, columns)
+            _add_doses(draft, row_number, row, time, labels, columns)
+        if not draft.ledger.is_row_settled:
+            draft.note_date(time)
+
+
+def _add_glucose(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple[str, ...], columns: Columns) -> None:
+    event = plain_events.of_labels(labels)
+    glucose = cell(row, columns.glucose)
+    if not is_blank(glucose):
+        _add_reading(draft, row_number, row, time, glucose, event, columns)
+    if columns.scan is not None and not is_blank(cell(row, columns.scan)):
+        _add_reading(draft, row_number, row, time, cell(row, columns.scan), event, columns, stream=SCAN_STREAM)
+
+
+def _add_reading(
+    draft: Draft,
+    row_number: int,
+    row: Row,
+    time: Any,
+    glucose: Any,
+    event: Event,
+    columns: Columns,
+    stream: int = MAIN_STREAM,
+) -> None:
+    """Beside a meal or a bolus, glucose may be the sensor's, as in a table with a row for every five minutes."""
+    if event is Event.FINGER_STICK or (event is Event.BLOOD_GLUCOSE and not columns.blood_glucose_is_sensors):
+        draft.note_date(time)
+        draft.ignore(reasons.FINGER_STICKS)
+        return
+    if event is Event.OTHER:
+        draft.note_date(time)
+        draft.ignore(reasons.OTHER_EVENTS)
+        return
+    unit = columns.header_unit
+    if columns.unit is not None and not is_blank(unit_cell := cell(row, columns.unit)):
+        unit = unit_in(unit_cell) or unit
+        if unit is None:
+            draft.readings.rejected.add(row_number, f"unit: {shown(unit_cell)} is not one of glucose")
+            return
+    limit = values.NO_LIMIT if columns.limit is None else limit_named(cell(row, columns.limit))
+    draft.add_reading(row_number, time, glucose, unit, limit=limit, stream=stream)
+
+
+def _add_event(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple[str, ...], columns: Columns) -> None:
+    """One column holds the values of all events, the heart rate's and the steps' among them."""
+    value = cell(row, columns.value)
+    unit_cell = cell(row, columns.unit)
+    event = plain_events.of_value(plain_events.of_labels(labels), unit_cell, labels)
+    if event is Event.MEAL and not has_amount(cell(row, columns.carbs)):
+        draft.note_date(time)
+        nutrients.ignore_meal_without_grams(draft)
+    elif is_blank(value):
+        return
+    elif event is Event.CARBS:
+        draft.add_meal(row_number, time, {"carbs_g": value}, nutrients.meal_name(draft, cell(row, columns.food)))
+    elif event is Event.CARB_PORTIONS:
+        draft.meals.rejected.add(row_number, nutrients.IN_EXCHANGES)
+    elif event in (Event.BOLUS, Event.LONG_ACTING):
+        if has_amount(value):
+            draft.add_dose(row_number, time, value, "bolus" if event is Event.BOLUS else "basal")
+    elif event is Event.PUMP_BASAL:
+        draft.ignore(reasons.PUMP_BASAL)
+    elif event is Event.OTHER and plain_events.may_be_amount(unit_cell):
+        draft.ignore(_UNKNOWN_AMOUNTS)
+        draft.notice("events_ignored", f"Some rows are not stored. {_UNKNOWN_AMOUNTS.reason}")
+    elif event is Event.MEAL or (event is Event.UNSTATED and is_blank(unit_cell)):
+        draft.ignore(reasons.OTHER_EVENTS)
+    else:
+        _add_reading(draft, row_number, row, time, value, event, columns)
+
+
+def _add_meal(draft: Draft, row_number: int, row: Row, time: Any, columns: Columns) -> None:
+    carbs = cell(row, columns.carbs)
+    if is_blank(carbs):
+        return
+    # Beside readings or doses, a zero stands for "no meal". In a log of meals it is a meal without carbs.
+    is_meal_log = columns.glucose is None and columns.value is None and len(columns.entry_columns) == 1
+    has_name = not is_blank(cell(row, columns.food)) and columns.glucose is None
+    if not (columns.is_own_export or is_meal_log or has_name or has_amount(carbs)):
+        return
+    name = nutrients.meal_name(draft, cell(row, columns.food))
+    if name and columns.is_own_export:
+        name = name.removeprefix("'")  # the export puts one before a name that a spreadsheet would run as a formula
+    draft.add_meal(row_number, time, nutrients.cells(row, columns.nutrients), name)
+
+
+def _add_doses(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple[str, ...], columns: Columns) -> None:
+    units = cell(row, columns.bolus)
+    if columns.bolus_parts and is_blank(units):
+        units = values.total(cell(row, column) for column in columns.bolus_parts)
+    if has_amount(units):
+        if plain_events.is_pump_basal(labels):
+            draft.ignore(reasons.PUMP_BASAL)
+        else:
+            draft.add_dose(row_number, time, units, insulin_kind(*labels))
+    basal_units = cell(row, columns.basal)
+    if has_amount(basal_units):
+        draft.add_dose(row_number, time, basal_units, "basal")
+    if columns.injections is not None:
+        insulins.add_injections(draft, row_number, time, cell(row, columns.injections))
