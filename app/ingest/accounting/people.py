@@ -52,9 +52,12 @@ class People:
             raise several_people(f"{where} is of another person than the records before it.")
 
     def check_name(self, sort: str, name: object, where: str) -> None:
+        self.check(sort, name, where)
+        self.check_spelling(name, where)
+
+    def check_spelling(self, name: object, where: str) -> None:
         """Two vendors may spell one name differently, but then the spellings share a word."""
         name_words = {word for word in words(name).split() if len(word) > 1 and word.isalpha()}
-        self.check(sort, name, where)
         if name_words and self._name_words and name_words.isdisjoint(self._name_words):
             raise several_people(f"{where} names another person than the records before it.")
         self._name_words |= name_words

@@ -11,6 +11,7 @@ by model, and times are on the device's wall clock. Guardian Connect logs meals 
 """
 
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass
 from itertools import pairwise
 from typing import Any
@@ -18,7 +19,7 @@ from typing import Any
 from app.glucose.units import Unit
 from app.ingest.accounting import reasons
 from app.ingest.formats import nutrients, plain_columns
-from app.ingest.opening.tables import Column, Header, Row, Section, Table, cell
+from app.ingest.opening.tables import Column, Header, NumberedRow, Row, Section, Table, cell
 from app.ingest.parsing.values import fold, has_amount, is_blank, unit_in
 from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft
@@ -71,7 +72,7 @@ def _read_section(draft: Draft, section: Section) -> None:
     header = section.header
     # A 780G ends on a section of daily totals, written as boluses.
     if any("aggregated" in fold(each) for title in section.titles for each in title):
-        for _ in section.rows(read=range(len(header.cells))):
+        for _ in _of_one_person(draft, section.rows(read=range(len(header.cells)))):
             draft.ignore(reasons.DAILY_TOTALS)
         return
     columns = _find_columns(header)
@@ -79,11 +80,18 @@ def _read_section(draft: Draft, section: Section) -> None:
     explained = dict.fromkeys(header.find_all(r"^bwz (bg|sg)"), reasons.CALCULATED)
     explained |= dict.fromkeys(header.columns(Meaning.BASAL_RATE), reasons.PUMP_BASAL.reason)
     explained |= dict.fromkeys(header.columns(Meaning.BLOOD_GLUCOSE), reasons.FINGER_STICKS.reason)
-    previous: Row = [""]
-    for row_number, row in section.rows(astuple(columns), explained):
-        _check_person(draft, previous, row)  # a second file may be joined on
+    for row_number, row in _of_one_person(draft, section.rows(astuple(columns), explained)):
         _read_row(draft, row_number, row, columns, unit)
+
+
+def _of_one_person(draft: Draft, rows: Iterable[NumberedRow]) -> Iterator[NumberedRow]:
+    """A second file may be joined on, whose preamble then stands among the rows."""
+    previous: Row = [""]
+    for row_number, row in rows:
+        if not previous[0][:1].isdigit():
+            _check_person(draft, previous, row)
         previous = row
+        yield row_number, row
 
 
 def _find_columns(header: Header) -> _Columns:

@@ -53,6 +53,8 @@ def read_table(table: Table, draft: Draft) -> str | None:
     reading_types = (_EGV, _sensor_type(table, header, columns))
     streams: dict[str, int] = {}  # by the transmitter's id
     draft.source.limit_style = LimitStyle.DEXCOM
+    details = dict.fromkeys(cell(row, columns.patient) for row in table.head_under(header))
+    draft.ledger.people.check_spelling(" ".join(details), "One export")
     read = [column for column in astuple(columns) if column != columns.patient]
     explained = {} if columns.patient is None else {columns.patient: reasons.PERSONAL}
     for row_number, row in table.section(header).rows(read, explained):

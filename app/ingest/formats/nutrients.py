@@ -1,11 +1,13 @@
 """The columns with a meal's nutrients."""
 
+import re
 from typing import Any
 
 from app.ingest.accounting import reasons
 from app.ingest.opening.tables import Column, Header, Row, cell
 from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft
+from app.ingest.settling.rows import EntryFields
 
 NutrientColumns = dict[str, Column]  # by the keys that `Draft.add_meal` takes
 
@@ -13,6 +15,9 @@ NutrientColumns = dict[str, Column]  # by the keys that `Draft.add_meal` takes
 IN_EXCHANGES = "carbs are in exchanges, whose size the file does not give"
 
 _ACTIVITY = r"^(steps?|heart ?rate|hr|mets)\b"  # beside these, calories are those burned
+_GRAMS = re.compile(r"\b(g|gr|gram\w*)\b")
+_MIN_MEALS_TO_JUDGE = 5
+_MAX_PORTIONS = 15
 
 
 def find_columns(header: Header) -> NutrientColumns:
@@ -46,6 +51,15 @@ def meal_name(draft: Draft, name: Any) -> str | None:
         return name
     draft.ledger.ignore("column", "meal name", "It is not text. The meal is stored without it.")
     return None
+
+
+def check_are_grams(draft: Draft, column_words: str, meals: list[EntryFields]) -> None:
+    """Some studies count carbs in portions of 10 g, under a name with no unit."""
+    if len(meals) < _MIN_MEALS_TO_JUDGE or _GRAMS.search(column_words):
+        return
+    if max(meal["carbs_g"] for meal in meals) <= _MAX_PORTIONS:
+        detail = f"The carbs name no unit and are stored as grams, but none is over {_MAX_PORTIONS}, as with portions."
+        draft.notice("carbs_unit_assumed", detail)
 
 
 def ignore_meal_without_grams(draft: Draft) -> None:

@@ -23,6 +23,7 @@ from app.ingest.settling.draft import Draft, LimitStyle
 NAME = "table"
 _OWN_NAME = "glycast"
 _OWN_RECORD_LISTS = ("readings", "meals", "insulin")
+_OWN_COLUMNS = NamedColumns(glucose="glucose")  # however far apart they are, these are readings
 _DERIVED = Kind("calibrations, forecasts and risks", "They are derived from the records, and are made anew.")
 
 
@@ -31,7 +32,7 @@ def read_listing(listing: Listing, draft: Draft, named: NamedColumns = NONE_NAME
         return read_table(listing.table(), draft, named)
     if listing.name in _OWN_RECORD_LISTS:
         draft.source.limit_style = LimitStyle.STATED
-        read_table(listing.table(), draft, named)
+        read_table(listing.table(), draft, _OWN_COLUMNS)
     else:
         for _ in listing.objects(read=None):
             draft.ignore(_DERIVED)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import asdict, dataclass, field
+from statistics import median
 
 from app.errors import BadInput
 from app.glucose.units import HOUR_S, MINUTE_S, Unit
@@ -16,6 +17,8 @@ from app.ingest.parsing.vocabulary import Meaning, meaning_of, words
 
 MAX_SENSOR_STEP_S = 30 * MINUTE_S  # sensors read every 15 minutes or more often
 _MAX_PUMP_STEP_S = HOUR_S  # nobody injects long-acting insulin this often
+_MIN_METER_STEP_S = HOUR_S
+_MIN_UNEVEN_STEPS = 6
 _MAX_DISTINCT_ID_SHARE = 0.5  # with more, the ids are the rows' own and not people's
 _WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben")
 _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
@@ -161,15 +164,26 @@ def _find_glucose(columns: Columns, header: Header, head: list[Row], chosen: Col
         if has_events and _may_hold_records(columns, head):
             columns.value = column
         return
-    may_be_meters = meaning in (Meaning.BLOOD_GLUCOSE, Meaning.VALUE) and not columns.labels
-    if may_be_meters and meaning_of(table_name) is not Meaning.SENSOR_GLUCOSE:
-        step_s = columns.time.usual_step_s([row for row in head if not is_blank(cell(row, column))])
-        if step_s is not None and step_s > MAX_SENSOR_STEP_S:
-            columns.explained[column] = _SPARSE
-            return
+    is_on_sensors_sheet = meaning_of(table_name) is Meaning.SENSOR_GLUCOSE
+    with_glucose = [row for row in head if not is_blank(cell(row, column))]
+    if not is_on_sensors_sheet and _is_meters(meaning, columns, with_glucose):
+        columns.explained[column] = _SPARSE
+        return
     columns.glucose = column
     if meaning is Meaning.SENSOR_GLUCOSE:
         columns.scan = header.column(Meaning.SCAN_GLUCOSE)
+
+
+def _is_meters(meaning: Meaning, columns: Columns, rows: list[Row]) -> bool:
+    """Whether glucose comes too seldom for a sensor. Plain "glucose" needs more proof: many and uneven steps."""
+    if any(plain_events.of_labels(columns.labels_of(row)) is Event.SENSOR for row in rows):
+        return False
+    if meaning in (Meaning.BLOOD_GLUCOSE, Meaning.VALUE):
+        return (columns.time.usual_step_s(rows) or 0) > MAX_SENSOR_STEP_S
+    if meaning is not Meaning.GLUCOSE or columns.is_own_export:
+        return False
+    steps_s = columns.time.steps_s(rows)
+    return len(set(steps_s)) >= _MIN_UNEVEN_STEPS and median(steps_s) > _MIN_METER_STEP_S
 
 
 def _may_hold_records(columns: Columns, head: list[Row]) -> bool:

@@ -21,6 +21,7 @@ def read(draft: Draft, section: Section, columns: Columns) -> None:
     has_readings = columns.glucose is not None or columns.value is not None
     has_entries = bool(columns.entry_columns)
     main_rows = draft.readings if has_readings else draft.meals
+    meals_before = draft.meals.count
     columns.time.tell_date_order(draft)
     for row_number, row in section.rows(columns.read, columns.explained, person=columns.person):
         if len(row) > width and not all(map(is_blank, row[width:])):
@@ -37,6 +38,8 @@ def read(draft: Draft, section: Section, columns: Columns) -> None:
             _add_doses(draft, row_number, row, time, labels, columns)
         if not draft.ledger.is_row_settled:
             draft.note_date(time)
+    if has_readings and columns.carbs is not None:
+        nutrients.check_are_grams(draft, section.header.words[columns.carbs], draft.meals.entries[meals_before:])
 
 
 def _add_glucose(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple[str, ...], columns: Columns) -> None:

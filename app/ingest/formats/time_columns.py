@@ -23,7 +23,7 @@ _DATE_LAYOUT = re.compile(r"\b(?:(?P<day_first>dd.mm)|mm.dd).y")  # as in "Date 
 _WRITTEN_DATE = re.compile(r"\d\d[-/.:]\d\d")
 _MAX_CANDIDATES = 6  # of time columns, and of date columns
 _TRIED_ROWS = 20
-_MIN_TIMES_FOR_STEP = 3
+_MIN_STEPS = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,15 +59,19 @@ class TimeColumns:
             order = "dmy" if self.date_layout["day_first"] else "mdy"
             draft.date_evidence.fits_only.setdefault(order, repr(self.date_layout.group()))
 
-    def usual_step_s(self, rows: list[Row]) -> float | None:
-        """The median time from one of some rows to the next, or None if they are too few to tell."""
+    def steps_s(self, rows: list[Row]) -> list[float]:
+        """The times from each of some rows to the next."""
         stamps = self.readable_times(rows)
-        steps_s = []
+        by_order = []
         for order in (0, 1):  # day first and month first; the wrong one stretches days into months
             times_s = sorted({stamp[order] for stamp in stamps if not math.isnan(stamp[order])})
-            if len(times_s) >= _MIN_TIMES_FOR_STEP:
-                steps_s.append(median(later - earlier for earlier, later in pairwise(times_s)))
-        return min(steps_s, default=None)
+            by_order.append([later - earlier for earlier, later in pairwise(times_s)])
+        return min(by_order, key=lambda steps_s: (-len(steps_s), sum(steps_s)))
+
+    def usual_step_s(self, rows: list[Row]) -> float | None:
+        """The median step, or None if the rows are too few to tell."""
+        steps_s = self.steps_s(rows)
+        return median(steps_s) if len(steps_s) >= _MIN_STEPS else None
 
     def readable_times(self, rows: list[Row]) -> list[times.Stamp]:
         stamps = []

@@ -243,7 +243,10 @@ def _number_column(row: Row, header: Header) -> Column:
 
 
 def _is_name_title(row: Row) -> bool:
-    return people.name_in_title(row) is not None and ":" in row[0]
+    """Among rows, a bare "Name" may as well open a header."""
+    name = people.name_in_title(row)
+    is_labelled = ":" in row[0] or (words(row[0]) == "patient name" and meaning_of(name) is Meaning.UNKNOWN)
+    return name is not None and is_labelled
 
 
 def _may_be_header(row: Row) -> bool:

@@ -61,9 +61,10 @@ _WORD = re.compile(r"[^\W_]+|%")
 
 # All patterns are matched against a name's words.
 _GLUCOSE_UNIT = r"\bmg ?dl\b|\bmmol ?l\b|ммоль|мг дл"
-_GLUCOSE = r"glu[ckz]o|gl[yi][ck](a?emi|ose)|глюкоз|γλυκοζ|血糖|葡萄糖|グルコース|혈당|\b(gl|glc|glu|gluc)\b"
+_GLUCOSE = r"glu[ckz]o|glykos|глюкоз|γλυκοζ|血糖|葡萄糖|グルコース|혈당|\b(gl|glc|glu|gluc)\b"
 _BLOOD_GLUCOSE = (
-    r"blood ?(gluc|sugar)|blutzucker|blutgluk|blods[uo][ck]k|bloed ?(gluc|suiker)|verensokeri|\b(bgl?|bz|cbg)\b"
+    r"blood ?(gluc|sugar)|blutzucker|blutgluk|blods[uo][ck]k|bloed ?(gluc|suiker)|verensokeri|gl[yiu][ck]a?emi"
+    r"|\b(bgl?|bz|cbg)\b"
 )
 _ANY_GLUCOSE = f"{_GLUCOSE}|{_BLOOD_GLUCOSE}|{_GLUCOSE_UNIT}"
 _CARBS = (
