@@ -1,10 +1,11 @@
 import csv
 import json
+import random
 
 import numpy as np
 import pytest
 
-from tests.ingest.samples import CLARITY, CLARITY_HEADER, PLAIN
+from tests.ingest.samples import CLARITY, CLARITY_HEADER, LIBRE_GERMAN, PLAIN
 from tests.support import PATIENT, days, iso, ok, problem
 
 
@@ -170,3 +171,131 @@ def test_a_treatment_edited_since_is_a_conflict_and_not_a_second_meal(tenant):
     meal = {"_id": "a", "eventType": "Meal Bolus", "created_at": "2025-03-14T08:00:00Z"}
     reports = [ok(tenant.upload(json.dumps([meal | {"carbs": carbs}])))["meals"] for carbs in (30, 50)]
     assert [(each["stored"], each["conflicts"]) for each in reports] == [(1, 0), (0, 1)]
+
+
+def _as_json(rows):
+    return f"[{','.join(rows)}]"
+
+
+def _under(header):
+    return lambda rows: "\n".join([header, *rows])
+
+
+# For each format, how its rows make a file, and rows that give at most one record each.
+ROWS = {
+    "clarity": (
+        _under(CLARITY_HEADER),
+        [
+            "1,{t},EGV,,,,x,{v},,,,,,A",
+            "1,{t},Calibration,,,,x,{v}",
+            "1,{t},Insulin,,,,x,,{v}",
+            "1,{t},Carbs,,,,x,,,{v}",
+        ],
+    ),
+    "libre": (
+        _under(LIBRE_GERMAN.splitlines()[1]),
+        ["L,S,{t},0,{v}", "L,S,{t},1,,{v}", "L,S,{t},4,,,,{v}", "L,S,{t},5,,,,,,{v}", "L,S,{t},6", "L,S,{t},?,{v}"],
+    ),
+    "carelink": (
+        _under("Index,Date,Time,BG Reading (mg/dL),Bolus Volume Delivered (U),Bolus Source,Sensor Glucose (mg/dL)"),
+        ["1,{t},,,,,{v}", "1,{t},,{v}", "1,{t},,,{v},WIZARD", "1,{t},,,{v},CLOSED_LOOP_AUTO_BASAL"],
+    ),
+    "tandem": (
+        _under("SerialNumber,Description,EventDateTime,Readings (mg/dL),InsulinDelivered"),
+        ["1,EGV,{t},{v}", "1,BG,{t},{v}", "1,,{t},,{v}"],
+    ),
+    "table": (
+        _under("time,type,glucose (mg/dL),carbs,bolus,steps"),
+        ["{t},cgm,{v}", "{t},meter,{v}", "{t},,,{v}", "{t},,,,{v}", "{t},,,,,{v}", "{t},,1,2,3,4,{v}9"],
+    ),
+    "events": (
+        _under("time,event,value,unit"),
+        ["{t},cgm,{v},mg/dL", "{t},carbs,{v},g", "{t},bolus,{v},U", "{t},prime,{v},U", "{t},pulse,{v},bpm"],
+    ),
+    "json": (_as_json, ['{{"time":"{t}","glucose":"{v}"}}', '{{"time":"{t}","carbs":"{v}"}}', '{{"a":1}}', "[1]", "7"]),
+    "nightscout": (
+        _as_json,
+        ['{{"date":"{t}","sgv":"{v}"}}', '{{"date":"{t}","mbg":"{v}"}}', '{{"created_at":"{t}","carbs":"{v}"}}', "7"],
+    ),
+    "tidepool": (
+        _as_json,
+        [
+            '{{"type":"cbg","time":"{t}","value":"{v}"}}',
+            '{{"type":"smbg","time":"{t}","value":"{v}"}}',
+            '{{"type":"bolus","time":"{t}","normal":"{v}"}}',
+            '{{"type":7}}',
+        ],
+    ),
+}
+
+
+def _random_row(templates, chance):
+    time = chance.choice([f"2025-03-13T08:{chance.randrange(60):02}:00"] * 8 + ["soon", "2150-01-01T00:00:00"])
+    value = chance.choice(["100", "100", "140", "250", "0", "", "Low", "oops", "5000"])
+    return chance.choice(templates).format(t=time, v=value)
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_every_row_is_stored_duplicate_conflicting_rejected_or_ignored(tenant, name):
+    write, templates = ROWS[name]
+    chance = random.Random(name)
+    sound_row = templates[0].format(t="2025-03-13T07:00:00", v="100")
+    for count in (0, 3, 30, 99, 300, 600):
+        rows = [sound_row, *(_random_row(templates, chance) for _ in range(count))]
+        report = ok(tenant.upload(write(rows)))
+        counts = [report[sort] for sort in ("readings", "meals", "insulin")]
+        records = sum(
+            each["stored"] + each["duplicates"] + each["conflicts"] + len(each["rejected"]) for each in counts
+        )
+        assert records + sum(each["count"] for each in report["ignored"] if each["kind"] == "row") == len(rows)
+
+
+def test_columns_are_named_in_the_query_or_the_form(tenant):
+    content = "Quand,Sucre,Pas\n2025-03-14 08:00,108,20\n"
+    assert "`glucose_column`" in problem(tenant.upload(content), 422, "unknown_format")
+    answer = tenant.request(
+        "POST",
+        f"{PATIENT}/imports",
+        params={"time_column": "Quand"},
+        data={"glucose_column": "Sucre"},
+        files={"file": ("a", content)},
+    )
+    assert stored(ok(answer)) == [1, 0, 0]
+    assert [(each["kind"], each["name"], each["count"]) for each in ok(answer)["ignored"]] == [("column", "Pas", 1)]
+
+
+@pytest.mark.parametrize("unit", ["mg/dL", "mmol/L"])
+@pytest.mark.parametrize("export_format", ["csv", "json"])
+def test_an_export_of_readings_at_a_limit_is_a_duplicate(tenant, export_format, unit):
+    ok(tenant.upload(LIBRE_GERMAN.replace("108", "40").replace("126", "500")))
+    report = ok(tenant.upload(tenant.get(f"{PATIENT}/export", format=export_format, unit=unit).content))
+    assert (report["format"], stored(report)) == ("glycast", [0, 0, 0])
+    assert (report["readings"]["duplicates"], report["readings"]["conflicts"]) == (2, 0)
+
+
+# The readings, meals and doses of each, and the readings' mean.
+CASES = {
+    "xdrip_sidiary.csv": ([6, 1, 1], 110),
+    "glooko_de_bolus.csv": ([0, 2, 3], None),
+    "table_taken_for_tandem.csv": ([6, 1, 1], 110),
+    "mysugr_en.csv": ([0, 2, 4], None),
+    "mysugr_da.csv": ([0, 2, 4], None),
+    "carelink_clock_set_late.csv": ([16, 0, 0], 115),
+    "two_sections.csv": ([6, 1, 1], 110),
+    "meals_cp1250.csv": ([0, 3, 0], None),
+    "lingo.csv": ([6, 0, 0], 110),
+    "sibionics.xls": ([6, 0, 0], 110),
+    "nutrisense.csv": ([6, 0, 0], 110),
+    "libre_pro_type1.csv": ([6, 0, 0], 110),
+    "mylife_de.csv": ([0, 2, 2], None),
+    "table_glc.csv": ([6, 0, 0], 103.6),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_shared_cases(tenant, shared, name):
+    counts, mean_mg_dl = CASES[name]
+    content = (shared / "exports" / "cases" / name).read_bytes()
+    assert stored(ok(tenant.upload(content, timezone="Europe/Berlin"))) == counts
+    if mean_mg_dl is not None:
+        assert np.mean([each["glucose"] for each in tenant.items("readings")]) == pytest.approx(mean_mg_dl, abs=0.1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import openpyxl
 
 from app.ingest import files
+from app.ingest.formats.plain_columns import NamedColumns
 from app.ingest.settling.settle import Options, settle
 from tests.support import NOON_S, iso
 
@@ -31,17 +32,27 @@ class Sample(NamedTuple):
     has_entries: bool  # whether it holds the meal and the dose
 
 
-def _upload(content):
-    return files.read(io.BytesIO(content.encode() if isinstance(content, str) else content))
+def upload(content, columns=None):
+    file = io.BytesIO(content.encode() if isinstance(content, str) else content)
+    return files.read(file, named=NamedColumns(**(columns or {})))
+
+
+def ignored(content):
+    """The count of each kind of thing that is left out, by its sort and name."""
+    return {(each.sort, each.name): each.count for each in upload(content).draft.ledger.ignored()}
+
+
+def warnings(content, **options):
+    return {notice.code: notice.detail for notice in read(content, **options).notices}
 
 
 def format_of(content):
-    return _upload(content).format
+    return upload(content).format
 
 
-def read(content, timezone="UTC", **options):
+def read(content, timezone="UTC", columns=None, **options):
     """The settled records of a file."""
-    return settle(_upload(content).draft, Options(timezone, NOON_S, **options))
+    return settle(upload(content, columns).draft, Options(timezone, NOON_S, **options))
 
 
 def outline(content, **options):

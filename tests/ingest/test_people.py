@@ -1,0 +1,98 @@
+"""An upload of several people is refused, and one person's is read however it is divided."""
+
+import json
+
+import numpy as np
+import pytest
+
+from app.errors import BadInput
+from tests.ingest.samples import (
+    APPLE,
+    CARELINK,
+    CLARITY,
+    FIRST,
+    GLOOKO,
+    LIBRE_GERMAN,
+    SECOND,
+    TANDEM,
+    outline,
+    read,
+    warnings,
+    workbook,
+    zipped,
+)
+from tests.support import NOON_S, iso
+
+DAY_S = 86_400
+WAVE = 110 + 20 * np.sin(np.arange(288) / 12)
+
+
+def rows(glucose, start_s=NOON_S - 9 * DAY_S):
+    return [["time", "glucose"], *([iso(start_s + 300 * step), round(each)] for step, each in enumerate(glucose))]
+
+
+def trace(glucose, **start):
+    return "".join(f"{time},{value}\n" for time, value in rows(glucose, **start))
+
+
+def of_another(content):
+    """The same export a month earlier, under another name."""
+    earlier = content.replace("2025-03", "2025-02").replace("03-2025", "02-2025").replace("2025/03", "2025/02")
+    return earlier.replace("Zebulon", "Yolanda").replace("1980", "1990")
+
+
+EXPORTS = {
+    "clarity": CLARITY,
+    "libre": LIBRE_GERMAN,
+    "carelink": CARELINK,
+    "tandem": TANDEM,
+    "glooko": GLOOKO["cgm_data_1.csv"],
+}
+SEVERAL = {
+    **{f"two of {name}": zipped({"a.csv": text, "b.csv": of_another(text)}) for name, text in EXPORTS.items()},
+    **{f"{name} joined": f"{text}\n{of_another(text)}" for name, text in EXPORTS.items()},
+    "two vendors": zipped({"a.csv": CLARITY, "b.csv": of_another(LIBRE_GERMAN)}),
+    "health exports": zipped({"a/export.xml": APPLE, "b/export.xml": of_another(APPLE)}),
+    "numbered folders": zipped({"Subject 1/a.csv": trace([100]), "Subject 2/a.csv": trace([90], start_s=NOON_S - 900)}),
+    "numbered files": zipped({"HUPA0001P.csv": trace([100]), "HUPA0002P.csv": trace([90], start_s=NOON_S - 900)}),
+    "traces far apart": zipped({"ada/a.csv": trace([100, 104, 108]), "bo/a.csv": trace([200, 204, 208])}),
+    "traces out of step": workbook({"Ada": rows(WAVE), "Bo": rows(WAVE[::-1] + 3)}),
+    "lists": json.dumps(
+        {
+            who: [dict(zip(("time", "bg"), row, strict=True)) for row in rows([level] * 4)[1:]]
+            for who, level in [("ada", 90), ("bo", 190)]
+        }
+    ),
+    "ids in turn": f"id,time,gl\nA,{FIRST},100\nB,{FIRST},102\nA,{SECOND},101\nB,{SECOND},103\n",
+    "study ids": f"PtID|DeviceDtTm|Glucose\n1|{FIRST}|100\n2|{SECOND}|102\n",
+    "ids beside a vendor's keys": json.dumps([{"sgv": 100, "date": FIRST, "user_id": who} for who in "ab"]),
+}
+
+
+@pytest.mark.parametrize("case", SEVERAL)
+def test_several_people_are_refused(case):
+    with pytest.raises(BadInput) as refusal:
+        read(SEVERAL[case])
+    assert refusal.value.code == "several_people"
+    assert "olanda" not in refusal.value.detail
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_two_exports_of_one_person_are_read(name):
+    text = EXPORTS[name]
+    earlier = of_another(text).replace("Yolanda", "Zebulon")
+    for content in (zipped({"a.csv": text, "b.csv": earlier}), f"{text}\n{earlier}"):
+        found = outline(content)
+        assert (len(found.readings), found.rejected) == (2 * len(outline(text).readings), [])
+
+
+def test_two_sensors_on_one_person_are_read():
+    content = zipped({"one.csv": trace(WAVE), "other.csv": trace(WAVE * 1.15, start_s=NOON_S - 9 * DAY_S + 120)})
+    assert len(outline(content).readings) == 2 * len(WAVE)
+
+
+def test_folders_that_name_nobody_are_read_with_a_warning():
+    content = zipped({"March/cgm.csv": trace([100] * 5), "April/cgm.csv": trace([200] * 5, start_s=NOON_S - DAY_S)})
+    assert len(outline(content).readings) == 10
+    assert "one_person_assumed" in warnings(content)
+    assert "one_person_assumed" not in warnings(zipped(GLOOKO))
