@@ -1,5 +1,9 @@
-"""Importing a Clarity file over HTTP, beside a bare COPY of its rows: python -m benchmarks.imports"""
+"""Imports over HTTP: python -m benchmarks.imports
 
+The time for a Clarity file beside a bare COPY of its rows, and the API's memory at the limit of readings.
+"""
+
+import json
 import tempfile
 import time
 from datetime import UTC, datetime
@@ -13,6 +17,8 @@ from app.embedded_postgres.lifetime import embedded
 from app.evaluation.tables import Table
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
+from app.ingest.settling.rows import MAX_READINGS
+from app.settings import MB
 from benchmarks.timing import seconds
 from tests.ingest.samples import CLARITY_HEADER
 from tests.processes.harness import Deployment, connect
@@ -22,6 +28,8 @@ _NEW_PATIENT = {
     "readings": "INSERT INTO patients (tenant_id, name, timezone) VALUES (1, gen_random_uuid(), 'UTC') RETURNING id",
     "heap": "SELECT 1",
 }
+_KB_PER_MB = 1024
+_LIMIT_YEARS = 20  # of readings, which is a little over the limit
 
 
 def _simulated_rows(years: int) -> list[tuple[datetime, float]]:
@@ -40,7 +48,43 @@ def _clarity_file(rows: list[tuple[datetime, float]]) -> bytes:
     return (CLARITY_HEADER + "".join(lines)).encode()
 
 
-def main(folder: Path) -> Table:
+def _json_file(rows: list[tuple[datetime, float]]) -> bytes:
+    readings = [{"time": f"{at:%Y-%m-%dT%H:%M:%S}Z", "glucose": round(glucose)} for at, glucose in rows]
+    return json.dumps({"unit": "mg/dL", "readings": readings}).encode()
+
+
+def _peak_mb(pid: int) -> str:
+    """The most memory that a process has held so far, as Linux records it."""
+    fields = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return f"{int(fields['VmHWM'].removesuffix('kB')) / _KB_PER_MB:.0f}"
+
+
+def memory(folder: Path) -> Table:
+    """Each file goes to a fresh API process, and then again, when all its readings are duplicates."""
+    table = Table(
+        f"Peak memory of the API, importing {MAX_READINGS:,} readings",
+        ("File", "Size, MB", "Import, s", "Idle, MB", "Import, MB", "The same again, MB"),
+    )
+    rows = _simulated_rows(_LIMIT_YEARS)[-MAX_READINGS:]
+    for name, write in {"Clarity CSV": _clarity_file, "JSON": _json_file}.items():
+        content = write(rows)
+        with embedded(folder / "data"), Deployment(folder, log_level="warning") as deployment:
+            server = deployment.serve("--no-worker")
+            client = connect(server, deployment.key(tenant=write.__name__.strip("_")))
+            client.put("/v1/patients/p", json={"timezone": "UTC"})
+            upload = partial(client.post, "/v1/patients/p/imports", content=content, timeout=None)
+            idle_mb = _peak_mb(server.pid)
+            started = time.perf_counter()
+            assert upload().json()["readings"]["stored"] == MAX_READINGS
+            import_s = time.perf_counter() - started
+            import_mb = _peak_mb(server.pid)
+            assert upload().json()["readings"]["duplicates"] == MAX_READINGS
+            size_mb = f"{len(content) / MB:.0f}"
+            table.add(name, size_mb, f"{import_s:.0f}", idle_mb, import_mb, _peak_mb(server.pid))
+    return table
+
+
+def speed(folder: Path) -> Table:
     table = Table(
         "Importing simulated readings",
         (
@@ -91,5 +135,6 @@ def main(folder: Path) -> Table:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        print(main(Path(name)))
+    for benchmark in (speed, memory):
+        with tempfile.TemporaryDirectory() as name:
+            print(benchmark(Path(name)), flush=True)
