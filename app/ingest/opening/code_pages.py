@@ -3,6 +3,7 @@
 import re
 
 _MAX_SAMPLE_BYTES = 20_000
+_MAX_DAMAGED_SHARE = 0.2
 _MAX_ACCENTS_IN_A_ROW = 2
 _MAC_ROMAN_ACCENT = re.compile(rb"[a-z][\x87-\x90\x9a\x9f][a-z]")  # in cp1252 these are rare inside a word
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "gb18030", "big5"]
@@ -22,6 +23,12 @@ _ALPHABETS = {
     "cp1254": ("çğıİöşüâîû",),
     "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž", "äõöüšž"),
 }
+
+
+def is_damaged_utf_8(chunk: bytes) -> bool:
+    """Whether nearly all that is beyond ASCII is UTF-8, which text in a code page never is."""
+    letters = [letter for letter in chunk.decode(errors="replace") if not letter.isascii()]
+    return letters.count("\N{REPLACEMENT CHARACTER}") < _MAX_DAMAGED_SHARE * len(letters)
 
 
 def guess(chunk: bytes) -> str:

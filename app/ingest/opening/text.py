@@ -80,6 +80,9 @@ def encoding_of(file: IO[bytes], asked: str | None, notify: Notify) -> str:
         return marked or "utf-8-sig"
     if asked:
         return asked
+    if code_pages.is_damaged_utf_8(not_utf_8):
+        notify("encoding_guessed", "The file is UTF-8 but for a few bytes. If meal names look wrong, set `encoding`.")
+        return "utf-8-sig"
     guess = code_pages.guess(not_utf_8)
     detail = f"The file is not UTF-8, and was read as {guess}. If meal names look wrong, set `encoding`."
     notify("encoding_guessed", detail)
