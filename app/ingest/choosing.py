@@ -107,10 +107,14 @@ class Chooser:
         reader = _best_reader(content, readers) or readers[-1]
         content.ledger = self._draft.ledger
         self._draft.begin_source()
-        name = reader(content, self._draft)
-        if name is not None:
+        source = self._draft.source
+        people = self._draft.ledger.people
+        identified_before = people.times_identified
+        source.format = reader(content, self._draft)
+        source.names_person = people.times_identified > identified_before
+        if source.format is not None:
             content.close()
-        return name
+        return source.format
 
 
 def _best_reader(content: Content, readers: Sequence[Reader[Content]]) -> Reader[Content] | None:

@@ -98,6 +98,28 @@ LAYOUTS = {
         "ven.;14/03/25;08:00;Glycémie;140;mg/dL\nven.;14/03/25;08:00;Amorçage;0,7;U\n",
         ENTRIES,
     ),
+    "a pump's log with an unknown word for finger sticks": (
+        f"time,event,value,unit\n{A},Carbs,30,g\n{A},Bolus,2.5,U\n{A},Vércukor,140,mg/dL\n"
+        "2025-03-14 11:00,Vércukor,150,mg/dL\n",
+        ENTRIES,
+    ),
+    "events under a glucose unit": (
+        f"time,type,value (mg/dL)\n{A},CGM,108\n{B},CGM,126\n{A},Carbs,30\n{A},Bolus,2.5\n",
+        WHOLE,
+    ),
+    "treatments with finger sticks": (
+        f"created_at,eventType,glucose,glucoseType,carbs,insulin\n{A},Meal Bolus,140,Finger,30,2.5\n",
+        ENTRIES,
+    ),
+    "a manual bolus beside a reading": (
+        f"time,cgm,bolus,bolus type,carbs\n{A},108,2.5,Manual,30\n{B},126,,,\n",
+        WHOLE,
+    ),
+    "a divider that has moved": (
+        f"{CARELINK_HEADER}0,2025/03/14,08:00:00,,2.5,,\n,-------,Aggregated Auto Insulin Data\n"
+        f"{CARELINK_HEADER}1,2025/03/14,00:00:00,,21,,\n",
+        ENTRIES._replace(carbs_g=[]),
+    ),
     "mysugr in english": (mysugr(["Date", "Blood Sugar Measurement", "Meal Carbs (Grams, Factor 1)"]), WITH_BASAL),
     "mysugr in bread units": (mysugr(["Datum", "Messung", "KH (Broteinheiten, Faktor 12)"], "2.5"), WITH_BASAL),
     "mysugr in any language": (mysugr(["Dátum", "Vércukor", "Étel (gramm, tényező 1)"], pen="2.5"), WITH_BASAL),
@@ -229,6 +251,17 @@ def test_a_named_column_settles_a_doubt_but_is_never_finger_sticks():
 def test_a_column_of_time_zones(zone):
     content = f"time,glucose,Time zone\n2025-03-14 09:00,108,{zone}\n2025-03-14 04:05,126,America/New_York\n"
     assert outline(content, timezone="Asia/Tokyo") == READINGS
+
+
+def test_an_event_in_the_wrong_unit_is_rejected():
+    found = outline(f"time,event,value,unit\n{A},Carbs,2,oz\n{A},Bolus,1,ml\n")
+    assert found.rejected == [(2, "unit: 'oz' is not grams"), (3, "unit: 'ml' is not units of insulin")]
+
+
+def test_one_stray_byte_does_not_garble_utf_8():
+    content = f"time,carbs,food,note\n{A},30,Crème brûlée à l'été,".encode() + b"\xe9\n"
+    ((_, meal),) = read(content).meals.rows
+    assert meal["name"] == "Crème brûlée à l'été"
 
 
 def test_carbs_that_may_be_portions_are_a_warning():

@@ -56,6 +56,10 @@ SEVERAL = {
     "numbered folders": zipped({"Subject 1/a.csv": trace([100]), "Subject 2/a.csv": trace([90], start_s=NOON_S - 900)}),
     "numbered files": zipped({"HUPA0001P.csv": trace([100]), "HUPA0002P.csv": trace([90], start_s=NOON_S - 900)}),
     "traces far apart": zipped({"ada/a.csv": trace([100, 104, 108]), "bo/a.csv": trace([200, 204, 208])}),
+    "traces a little apart": zipped({"a.csv": trace([100, 104, 108]), "b.csv": trace([115, 119, 123])}),
+    "own exports": zipped(
+        {f"{who}.json": json.dumps({"format": "glycast", "patient": {"id": who}, "meals": [{}]}) for who in "ab"}
+    ),
     "traces out of step": workbook({"Ada": rows(WAVE), "Bo": rows(WAVE[::-1] + 3)}),
     "lists": json.dumps(
         {
@@ -87,7 +91,8 @@ def test_two_exports_of_one_person_are_read(name):
 
 
 def test_two_sensors_on_one_person_are_read():
-    content = zipped({"one.csv": trace(WAVE), "other.csv": trace(WAVE * 1.15, start_s=NOON_S - 9 * DAY_S + 120)})
+    other = [{"date": time, "sgv": glucose} for time, glucose in rows(WAVE * 1.15, NOON_S - 9 * DAY_S + 120)[1:]]
+    content = zipped({"one.csv": trace(WAVE), "other.json": json.dumps(other)})
     assert len(outline(content).readings) == 2 * len(WAVE)
 
 

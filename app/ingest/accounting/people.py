@@ -14,8 +14,8 @@ _NAME_LABEL = re.compile(
 )
 _MAX_LABELLED_CELLS = 2  # a label with no colon, and its value; with more cells the row may be a header
 _NUMBERED_PERSON = re.compile(
-    r"\b(?:subject|subj|sub|patient|participant|person|proband|user|pt|adult|adolescent|child|hupa|cgmacros|cg macros)"
-    r" ?0*(?P<number>\d{1,6})(?!\d| \d\d \d\d\b)"  # and no date follows
+    r"\b(?:subject|subj|sub|patient|participant|person|proband|user|adult|adolescent|child|hupa|cgmacros|cg macros)"
+    r" ?(?!20[0-4]\d\b)0*(?P<number>\d{1,6})(?!\d| \d\d \d\d\b)"  # which is no year, and starts no date
 )
 
 
@@ -40,6 +40,7 @@ class People:
     """Each sort of identifier, such as an id column or one vendor's title, must have one value throughout."""
 
     def __init__(self) -> None:
+        self.times_identified = 0
         self._identifiers: dict[str, str] = {}
         self._name_words: set[str] = set()
 
@@ -47,6 +48,7 @@ class People:
         """`where` is the place as an error names it, such as "Row 7"."""
         if is_blank(identifier):
             return
+        self.times_identified += 1
         folded = fold(identifier)
         if self._identifiers.setdefault(sort, folded) != folded:
             raise several_people(f"{where} is of another person than the records before it.")

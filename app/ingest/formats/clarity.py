@@ -19,7 +19,7 @@ from app.ingest.parsing.values import fold, has_amount, insulin_kind, is_blank, 
 from app.ingest.parsing.vocabulary import Meaning, meaning_of
 from app.ingest.settling.draft import Draft, LimitStyle
 
-_TIME = r"t ?hh mm ss|^(timestamp|zeitstempel) (yyyy|jjjj)"
+_TIME = r"t[a-z]{2} mm ss|^(timestamp|zeitstempel) (yyyy|jjjj)"
 _TYPE = r"^event type|^ereignisart"
 _GLUCOSE = r"^glucose value|^glukosewert"
 _MIN_COLUMNS = 13  # of 14, since some files lack the transmitter's id

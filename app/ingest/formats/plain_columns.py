@@ -1,6 +1,7 @@
 """Which columns of a plain table hold the glucose, the meals and the doses, and which names the person."""
 
 import re
+from collections import defaultdict
 from dataclasses import asdict, dataclass, field
 from statistics import median
 
@@ -20,7 +21,7 @@ _MAX_PUMP_STEP_S = HOUR_S  # nobody injects long-acting insulin this often
 _MIN_METER_STEP_S = HOUR_S
 _MIN_UNEVEN_STEPS = 6
 _MAX_DISTINCT_ID_SHARE = 0.5  # with more, the ids are the rows' own and not people's
-_WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben")
+_WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben|injection")
 _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
 _SPARSE = (
     f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
@@ -58,7 +59,8 @@ NONE_NAMED = NamedColumns()
 @dataclass(slots=True, kw_only=True)
 class Columns:
     time: TimeColumns
-    labels: list[int] = field(default_factory=list)  # they say what a row is, such as "calibration" or "Lantus"
+    labels: list[int] = field(default_factory=list)  # they say what a row is, such as "calibration"
+    insulin_type: Column = None
     person: Column = None
     unit: Column = None
 
@@ -68,6 +70,7 @@ class Columns:
     value: Column = None  # in a table with a row for each event, in place of a column for each measure
     header_unit: Unit | None = None  # the one in the name of `glucose` or `value`
     blood_glucose_is_sensors: bool = False  # of rows with that event
+    meter_labels: set[tuple[str, ...]] = field(default_factory=set)  # of other rows whose glucose is a meter's
 
     nutrients: NutrientColumns = field(default_factory=dict)
     food: Column = None  # a meal's name
@@ -92,7 +95,7 @@ class Columns:
     def read(self) -> list[Column]:
         of_readings = (self.glucose, self.scan, self.limit, self.value, self.unit)
         of_meals = () if self.carbs is None else (*self.nutrients.values(), self.food)
-        return [*self.time.read, *self.labels, *of_readings, *of_meals, *self.entry_columns]
+        return [*self.time.read, *self.labels, self.insulin_type, *of_readings, *of_meals, *self.entry_columns]
 
     def labels_of(self, row: Row) -> tuple[str, ...]:
         return tuple(words(cell(row, column)) for column in self.labels)
@@ -109,7 +112,7 @@ def find(header: Header, head: list[Row], named: NamedColumns, table_name: str) 
     if time is None:
         return None
     header = header.without_meanings(chosen.values())
-    labels = header.columns(Meaning.EVENT, Meaning.INSULIN_TYPE, Meaning.SOURCE)
+    labels = header.columns(Meaning.EVENT, Meaning.SOURCE)
     columns = Columns(time=time, labels=labels, is_own_export=is_own_export(header))
     _find_entries(columns, header, head, chosen)
     _find_glucose(columns, header, head, chosen.get("glucose"), table_name)
@@ -131,6 +134,7 @@ def _find_entries(columns: Columns, header: Header, head: list[Row], chosen: dic
     columns.bolus = chosen.get("bolus", header.find("^units$") if units_are_insulin else bolus_column(header))
     if columns.bolus is None or _WHOLE_DOSE.search(header.words[columns.bolus]):
         columns.bolus_parts = header.columns(Meaning.BOLUS_PART)
+    columns.insulin_type = header.column(Meaning.INSULIN_TYPE)
     columns.injections = header.column(Meaning.INJECTIONS)
 
     columns.basal = chosen.get("basal", header.column(Meaning.LONG_ACTING))
@@ -159,10 +163,11 @@ def _find_glucose(columns: Columns, header: Header, head: list[Row], chosen: Col
     columns.limit = header.find("^limit$")
     columns.blood_glucose_is_sensors = chosen is not None or _blood_glucose_rows_are_sensors(columns, head)
 
-    has_events = header.has(Meaning.EVENT) or columns.unit is not None
-    if meaning is Meaning.VALUE and columns.header_unit is None:
-        if has_events and _may_hold_records(columns, head):
+    has_entry_events = any(plain_events.of_labels(columns.labels_of(row)) in plain_events.ENTRIES for row in head)
+    if meaning is Meaning.VALUE and (columns.header_unit is None or has_entry_events):
+        if _may_hold_records(columns, head):
             columns.value = column
+            columns.meter_labels = _meter_labels(columns, head) if has_entry_events else set()
         return
     is_on_sensors_sheet = meaning_of(table_name) is Meaning.SENSOR_GLUCOSE
     with_glucose = [row for row in head if not is_blank(cell(row, column))]
@@ -179,11 +184,27 @@ def _is_meters(meaning: Meaning, columns: Columns, rows: list[Row]) -> bool:
     if any(plain_events.of_labels(columns.labels_of(row)) is Event.SENSOR for row in rows):
         return False
     if meaning in (Meaning.BLOOD_GLUCOSE, Meaning.VALUE):
-        return (columns.time.usual_step_s(rows) or 0) > MAX_SENSOR_STEP_S
+        step_s = columns.time.usual_step_s(rows)
+        is_diary = meaning is Meaning.BLOOD_GLUCOSE and bool(columns.bolus_parts or columns.basal)
+        return is_diary if step_s is None else step_s > MAX_SENSOR_STEP_S
     if meaning is not Meaning.GLUCOSE or columns.is_own_export:
         return False
     steps_s = columns.time.steps_s(rows)
     return len(set(steps_s)) >= _MIN_UNEVEN_STEPS and median(steps_s) > _MIN_METER_STEP_S
+
+
+def _meter_labels(columns: Columns, head: list[Row]) -> set[tuple[str, ...]]:
+    """In a pump's log, glucose under an unknown or vague event is a meter's unless it comes as often as a sensor's."""
+    rows_by_labels = defaultdict(list)
+    for row in head:
+        labels = columns.labels_of(row)
+        if plain_events.of_labels(labels) in (Event.UNSTATED, Event.GLUCOSE):
+            rows_by_labels[labels].append(row)
+    return {
+        labels
+        for labels, rows in rows_by_labels.items()
+        if (steps_s := columns.time.steps_s(rows)) and median(steps_s) > MAX_SENSOR_STEP_S
+    }
 
 
 def _may_hold_records(columns: Columns, head: list[Row]) -> bool:
@@ -197,7 +218,7 @@ def _blood_glucose_rows_are_sensors(columns: Columns, head: list[Row]) -> bool:
     events = [plain_events.of_labels(columns.labels_of(row)) for row in head]
     rows = [row for row, event in zip(head, events, strict=True) if event is Event.BLOOD_GLUCOSE]
     step_s = columns.time.usual_step_s(rows)
-    return Event.SENSOR not in events and step_s is not None and step_s <= MAX_SENSOR_STEP_S
+    return {Event.SENSOR, Event.GLUCOSE}.isdisjoint(events) and step_s is not None and step_s <= MAX_SENSOR_STEP_S
 
 
 def _glucose_column(header: Header) -> Column:

@@ -4,13 +4,14 @@ import re
 from enum import Enum, auto
 from functools import lru_cache
 
-from app.ingest.parsing.values import insulin_kind, unit_in
+from app.ingest.parsing.values import shown, unit_in
 from app.ingest.parsing.vocabulary import Meaning, meaning_of, words
 
 
 class Event(Enum):
     UNSTATED = auto()  # nothing that the row says is known
     SENSOR = auto()
+    GLUCOSE = auto()
     BLOOD_GLUCOSE = auto()
     FINGER_STICK = auto()
     MEAL = auto()  # whose value is not known to be grams of carbs
@@ -22,12 +23,15 @@ class Event(Enum):
     OTHER = auto()
 
 
+ENTRIES = (Event.CARBS, Event.CARB_PORTIONS, Event.BOLUS, Event.LONG_ACTING)
+
+
 _EVENT_BY_MEANING = {
     Meaning.FINGER_STICK: Event.FINGER_STICK,
     Meaning.BLOOD_GLUCOSE: Event.BLOOD_GLUCOSE,
     Meaning.SENSOR_GLUCOSE: Event.SENSOR,
     Meaning.SCAN_GLUCOSE: Event.SENSOR,
-    Meaning.GLUCOSE: Event.SENSOR,
+    Meaning.GLUCOSE: Event.GLUCOSE,
     Meaning.FOOD: Event.MEAL,
     Meaning.CARBS: Event.CARBS,
     Meaning.CARB_PORTIONS: Event.CARB_PORTIONS,
@@ -50,34 +54,37 @@ _BY_A_PUMP = re.compile("temp|rate|auto|schedul|pump")
 
 @lru_cache(maxsize=1024)
 def of_labels(labels: tuple[str, ...]) -> Event:
-    """By the words of a row's event and source cells. A finger stick is one whatever else the row says."""
+    """By the words of a row's event and source cells."""
     if any(map(_NOT_MEASURED.search, labels)):
         return Event.OTHER
     events = [Event.SENSOR if label == "cbg" else _EVENT_BY_MEANING.get(meaning_of(label)) for label in labels]
     event = next(filter(None, events), Event.UNSTATED)
-    may_be_glucose = event in (Event.UNSTATED, Event.SENSOR, Event.BLOOD_GLUCOSE)
-    if may_be_glucose and (any(map(_BY_HAND.search, labels)) or Event.FINGER_STICK in events):
+    may_be_glucose = event in (Event.UNSTATED, Event.SENSOR, Event.GLUCOSE, Event.BLOOD_GLUCOSE)
+    if may_be_glucose and is_by_hand(labels):
         return Event.FINGER_STICK
-    if event is Event.BLOOD_GLUCOSE and Event.SENSOR in events:
-        return Event.SENSOR
-    return event
+    return Event.SENSOR if may_be_glucose and Event.SENSOR in events else event
 
 
-def of_value(event: Event, unit_cell: object, labels: tuple[str, ...]) -> Event:
-    """What the value of a row for each event is, given the row's unit. `Event.OTHER` if the two do not fit."""
+@lru_cache(maxsize=1024)
+def is_by_hand(labels: tuple[str, ...]) -> bool:
+    """Whether any glucose in the row is a finger stick."""
+    return any(_BY_HAND.search(label) or meaning_of(label) is Meaning.FINGER_STICK for label in labels)
+
+
+def of_value(event: Event, unit_cell: object) -> Event:
+    """What the value of a row for each event is, given the row's unit. Raises ValueError if the two do not fit."""
     unit = words(unit_cell)
     if event in (Event.CARBS, Event.MEAL, Event.CARB_PORTIONS) and _PORTIONS.fullmatch(unit):
         return Event.CARB_PORTIONS
-    if event is Event.CARBS:
-        return event if not unit or _GRAMS.fullmatch(unit) else Event.OTHER
+    if event is Event.CARBS and unit and not _GRAMS.fullmatch(unit):
+        raise ValueError(f"unit: {shown(unit_cell)} is not grams")
     if event in (Event.MEAL, Event.UNSTATED) and meaning_of(unit) is Meaning.CARBS:
         return Event.CARBS
     if event in (Event.BOLUS, Event.LONG_ACTING):
         if _RATE.fullmatch(unit):
             return Event.PUMP_BASAL
         if unit and not _INSULIN_UNITS.fullmatch(unit):
-            return Event.OTHER
-        return Event.LONG_ACTING if insulin_kind(*labels) == "basal" else event
+            raise ValueError(f"unit: {shown(unit_cell)} is not units of insulin")
     if event is Event.UNSTATED and unit and unit_in(unit_cell) is None:
         return Event.OTHER
     return event

@@ -9,6 +9,7 @@ from app.ingest.formats.plain_events import Event
 from app.ingest.opening.tables import Row, Section, cell
 from app.ingest.parsing import values
 from app.ingest.parsing.values import has_amount, insulin_kind, is_blank, limit_named, shown, unit_in
+from app.ingest.parsing.vocabulary import words
 from app.ingest.settling.draft import MAIN_STREAM, SCAN_STREAM, Draft
 
 _UNKNOWN_AMOUNTS = reasons.Kind(
@@ -43,12 +44,11 @@ def read(draft: Draft, section: Section, columns: Columns) -> None:
 
 
 def _add_glucose(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple[str, ...], columns: Columns) -> None:
-    event = plain_events.of_labels(labels)
     glucose = cell(row, columns.glucose)
     if not is_blank(glucose):
-        _add_reading(draft, row_number, row, time, glucose, event, columns)
+        _add_reading(draft, row_number, row, time, glucose, labels, columns)
     if columns.scan is not None and not is_blank(cell(row, columns.scan)):
-        _add_reading(draft, row_number, row, time, cell(row, columns.scan), event, columns, stream=SCAN_STREAM)
+        _add_reading(draft, row_number, row, time, cell(row, columns.scan), labels, columns, stream=SCAN_STREAM)
 
 
 def _add_reading(
@@ -57,18 +57,13 @@ def _add_reading(
     row: Row,
     time: Any,
     glucose: Any,
-    event: Event,
+    labels: tuple[str, ...],
     columns: Columns,
     stream: int = MAIN_STREAM,
 ) -> None:
-    """Beside a meal or a bolus, glucose may be the sensor's, as in a table with a row for every five minutes."""
-    if event is Event.FINGER_STICK or (event is Event.BLOOD_GLUCOSE and not columns.blood_glucose_is_sensors):
+    if labels and (kind := _kind_of_other_glucose(labels, columns)):
         draft.note_date(time)
-        draft.ignore(reasons.FINGER_STICKS)
-        return
-    if event is Event.OTHER:
-        draft.note_date(time)
-        draft.ignore(reasons.OTHER_EVENTS)
+        draft.ignore(kind)
         return
     unit = columns.header_unit
     if columns.unit is not None and not is_blank(unit_cell := cell(row, columns.unit)):
@@ -80,11 +75,26 @@ def _add_reading(
     draft.add_reading(row_number, time, glucose, unit, limit=limit, stream=stream)
 
 
+def _kind_of_other_glucose(labels: tuple[str, ...], columns: Columns) -> reasons.Kind | None:
+    """What a row's glucose is, if it is not the sensor's. That beside a meal or a bolus may well be."""
+    event = plain_events.of_labels(labels)
+    is_meters = event is Event.BLOOD_GLUCOSE and not columns.blood_glucose_is_sensors
+    if is_meters or plain_events.is_by_hand(labels) or labels in columns.meter_labels:
+        return reasons.FINGER_STICKS
+    return reasons.OTHER_EVENTS if event is Event.OTHER else None
+
+
 def _add_event(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple[str, ...], columns: Columns) -> None:
     """One column holds the values of all events, the heart rate's and the steps' among them."""
     value = cell(row, columns.value)
     unit_cell = cell(row, columns.unit)
-    event = plain_events.of_value(plain_events.of_labels(labels), unit_cell, labels)
+    has_unit = columns.header_unit is not None or not is_blank(unit_cell)
+    named_event = plain_events.of_labels(labels)
+    try:
+        event = plain_events.of_value(named_event, unit_cell)
+    except ValueError as error:
+        (draft.meals if named_event is Event.CARBS else draft.doses).rejected.add(row_number, str(error))
+        return
     if event is Event.MEAL and not has_amount(cell(row, columns.carbs)):
         draft.note_date(time)
         nutrients.ignore_meal_without_grams(draft)
@@ -96,16 +106,16 @@ def _add_event(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple
         draft.meals.rejected.add(row_number, nutrients.IN_EXCHANGES)
     elif event in (Event.BOLUS, Event.LONG_ACTING):
         if has_amount(value):
-            draft.add_dose(row_number, time, value, "bolus" if event is Event.BOLUS else "basal")
+            draft.add_dose(row_number, time, value, insulin_kind(*labels, cell(row, columns.insulin_type)))
     elif event is Event.PUMP_BASAL:
         draft.ignore(reasons.PUMP_BASAL)
     elif event is Event.OTHER and plain_events.may_be_amount(unit_cell):
         draft.ignore(_UNKNOWN_AMOUNTS)
         draft.notice("events_ignored", f"Some rows are not stored. {_UNKNOWN_AMOUNTS.reason}")
-    elif event is Event.MEAL or (event is Event.UNSTATED and is_blank(unit_cell)):
+    elif event in (Event.MEAL, Event.OTHER) or (event is Event.UNSTATED and not has_unit):
         draft.ignore(reasons.OTHER_EVENTS)
     else:
-        _add_reading(draft, row_number, row, time, value, event, columns)
+        _add_reading(draft, row_number, row, time, value, labels, columns)
 
 
 def _add_meal(draft: Draft, row_number: int, row: Row, time: Any, columns: Columns) -> None:
@@ -128,6 +138,7 @@ def _add_doses(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple
     if columns.bolus_parts and is_blank(units):
         units = values.total(cell(row, column) for column in columns.bolus_parts)
     if has_amount(units):
+        labels = (*labels, words(cell(row, columns.insulin_type)))
         if plain_events.is_pump_basal(labels):
             draft.ignore(reasons.PUMP_BASAL)
         else:

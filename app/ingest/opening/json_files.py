@@ -131,10 +131,12 @@ def _envelope(outline: _Outline, list_path: str) -> JsonObject:
 
 
 def _account_for_values(outline: _Outline, ledger: Ledger) -> None:
-    for values in outline.values.values():
+    for path, values in outline.values.items():
+        *_, parent = path.split(".")
         for key, value in values.items():
-            if meaning_of(key) is Meaning.PERSON:
-                ledger.people.check(f"key {key}", value, "One list")
+            for name in {key, f"{parent} {key}".strip()}:  # as in "patientId", or "id" inside "patient"
+                if meaning_of(name) is Meaning.PERSON:
+                    ledger.people.check(f"key {name}", value, "One list")
             if value and key not in _TELLING_KEYS:
                 ledger.ignore_cells(key, [value], "It stands outside any list of records.")
 

@@ -24,7 +24,8 @@ HEAD_ROWS = 100
 KEYS_ROW = 0  # the number of the header that is made of the keys of JSON objects
 MAX_COLUMNS = 1000
 BATCH_ROWS = 256  # columns are counted for this many rows at once, which costs far less than row by row
-_TITLE_MARKS = ("# ", "##", "-----")
+_RULE = "-----"
+_TIMES = (Meaning.TIME, Meaning.DATE)  # a header may open with "#" too
 _WRITTEN_TIME = re.compile(r"\d:\d\d")
 
 
@@ -215,7 +216,7 @@ class Table:
             row = numbered_row[1]
             if number_column < len(row) and row[number_column][:1].isdigit():
                 yield numbered_row
-            elif row[0].startswith(_TITLE_MARKS) or _is_name_title(row):
+            elif _is_divider(row) or _is_name_title(row):
                 titles = [*titles[-HEAD_ROWS:], *self._pass_titles([numbered_row])]
                 number_column = MAX_COLUMNS
             elif (found := _number_column(row, header)) is not None:
@@ -240,6 +241,15 @@ def _number_column(row: Row, header: Header) -> Column:
         if each[:1].isdigit() and each != cell(header.cells, column):
             return column
     return None
+
+
+def _is_divider(row: Row) -> bool:
+    """A comment or a rule between two sections. With a time in it, it may be a record."""
+    is_comment = row[0].startswith("#") and not any(
+        each[:1].isdigit() or meaning_of(each) in _TIMES for each in row[1:]
+    )
+    is_marked = is_comment or any(each.startswith(_RULE) for each in row)
+    return is_marked and not any(map(_WRITTEN_TIME.search, row))
 
 
 def _is_name_title(row: Row) -> bool:

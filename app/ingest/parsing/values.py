@@ -52,7 +52,7 @@ LONG_ACTING_BRANDS = (
     r"lantus|levemir|tresiba|toujeo|basaglar|semglee|glari?gin|detemir|degludec|icodec|insulatard|protaphan"
     r"|(humulin|novolin) n\b|\bnph"
 )
-_LONG_ACTING = re.compile(rf"basal|long|lang|lent|prolong|intermediate|d[lł]ugo|pitka|{LONG_ACTING_BRANDS}")
+_LONG_ACTING = re.compile(rf"basal|long|lang|lent|depot|intermediate|d[lł]ugo|pitka|{LONG_ACTING_BRANDS}")
 _COMPARISON = re.compile(r"(?P<below>[<≤]=?|below|under)|[>≥]=?|above|over")
 
 

@@ -47,6 +47,8 @@ class Source:
     """One table or list of an upload, and what its reader says of it."""
 
     starts: tuple[int, ...]  # the position of its first row, for each of `Draft.all_rows`
+    format: str | None = None
+    names_person: bool = False
     limit_style: LimitStyle = LimitStyle.NONE
     checks_unit: bool = True  # off where a protocol fixes the unit
     clock_changes: dict[WrittenChange, int] = field(default_factory=dict)  # each with its row's number

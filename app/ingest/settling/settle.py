@@ -159,14 +159,15 @@ def _settle_readings(
         limit=glucose.limit[kept],
         stream=written.stream[kept].copy(),
     )
-    overlaps.check_one_person(readings.time_s, readings.glucose_mg_dl, _source_numbers(draft)[kept])
+    _check_overlaps(draft, readings, kept)
     return readings, correction
 
 
-def _source_numbers(draft: Draft) -> Array:
-    """For each reading."""
-    counts = [span.stop - span.start for _, span in draft.spans(draft.readings)]
-    return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+def _check_overlaps(draft: Draft, readings: Readings, kept: Array | slice) -> None:
+    spans = draft.spans(draft.readings)
+    if len(spans) > 1:
+        source = np.repeat(np.arange(len(spans), dtype=np.int32), [span.stop - span.start for _, span in spans])
+        overlaps.check_one_person(readings.time_s, readings.glucose_mg_dl, source[kept], [each for each, _ in spans])
 
 
 def _settle_entries(
