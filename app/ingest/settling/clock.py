@@ -80,7 +80,7 @@ def is_oldest_first(time_s: Array) -> bool:
 
 def selection(is_chosen: Array) -> Array | slice:
     """An index for some rows. Where it is all of them, as it mostly is, indexing makes no copy."""
-    return slice(None) if is_chosen.all() else np.flatnonzero(is_chosen)
+    return slice(None) if is_chosen.all() else is_chosen
 
 
 def place(

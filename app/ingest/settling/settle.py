@@ -44,6 +44,7 @@ class Readings:
     """Each array has one value for each reading that was kept, in the order written."""
 
     rejected: Rejections
+    kept: Array | slice  # which of the draft's readings these are
     row: Array  # its number in the upload
     time_s: Array
     other_s: Array  # in a repeated hour that nothing settled, the later instant that it may mean; else NaN
@@ -117,7 +118,9 @@ def settle(draft: Draft, options: Options) -> Records:
     readings, correction = _settle_readings(draft, reading_times, clocks, options)
     meals = _settle_entries(draft, draft.meals, meal_times, clocks, correction, options)
     doses = _settle_entries(draft, draft.doses, dose_times, clocks, correction, options)
+    del reading_times, correction  # at two million readings, the next step needs their memory
     draft.readings.release()
+    _check_overlaps(draft, readings)
     return Records(readings, meals, doses, draft.notices)
 
 
@@ -152,6 +155,7 @@ def _settle_readings(
     kept = clock.selection(_reject_impossible(rejected, times.row, is_kept, written.value, glucose.mg_dl))
     readings = Readings(
         rejected=rejected,
+        kept=kept,
         row=times.row[kept].copy(),  # a view would keep all the draft's rows in memory
         time_s=time_s[kept],
         other_s=placed.other_s[kept],
@@ -159,15 +163,15 @@ def _settle_readings(
         limit=glucose.limit[kept],
         stream=written.stream[kept].copy(),
     )
-    _check_overlaps(draft, readings, kept)
     return readings, correction
 
 
-def _check_overlaps(draft: Draft, readings: Readings, kept: Array | slice) -> None:
+def _check_overlaps(draft: Draft, readings: Readings) -> None:
     spans = draft.spans(draft.readings)
     if len(spans) > 1:
         source = np.repeat(np.arange(len(spans), dtype=np.int32), [span.stop - span.start for _, span in spans])
-        overlaps.check_one_person(readings.time_s, readings.glucose_mg_dl, source[kept], [each for each, _ in spans])
+        sources = [each for each, _ in spans]
+        overlaps.check_one_person(readings.time_s, readings.glucose_mg_dl, source[readings.kept], sources)
 
 
 def _settle_entries(

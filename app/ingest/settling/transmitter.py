@@ -39,7 +39,7 @@ def reading_shifts_s(
     time_s: Array, glucose_mg_dl: Array, written: WrittenReadings, load_stored: LoadStored | None
 ) -> Array:
     """A shift for each reading, 0 where it has no count. Each stream is one transmitter."""
-    shifts_s = np.zeros(len(time_s))
+    shifts_s = np.zeros(len(time_s), np.float32)
     counted = np.isfinite(written.counter_s)
     for stream in np.unique(written.stream[counted]):
         rows = selection(counted & (written.stream == stream))
@@ -64,7 +64,7 @@ def _shifts_to_counter_s(time_s: Array, counter_s: Array) -> Array:
 
     The clock setting under which most readings were made is taken as the right one.
     """
-    shifts_s = np.zeros(len(time_s))
+    shifts_s = np.zeros(len(time_s), np.float32)  # it holds whole seconds of a day or so exactly
     start_s = time_s - counter_s
     has_one_setting = np.ptp(start_s) <= MAX_DRIFT_S
     if has_one_setting or len(np.unique(counter_s)) < _MIN_DISTINCT_COUNT_SHARE * len(counter_s):
