@@ -81,6 +81,7 @@ class _UploadReader:
         self._formats: list[str] = []
         self._skipped: list[_Skipped] = []
         self._empty: list[_Skipped] = []
+        self._has_unknown_lists = False
         self._folders_with_readings: set[PurePosixPath] = set()
 
     def add(self, part: Part | Unread) -> None:
@@ -146,7 +147,7 @@ class _UploadReader:
         formats: list[str] = []
         keys: dict[str, None] = {}
         for listing in json_files.listings(part.file, encoding, self._draft.ledger):
-            if name := self._chooser.read_listing(listing):
+            if name := self._read_listing(listing):
                 formats.append(name)
                 self._draft.ledger.people.check_path(listing.name)
             else:
@@ -156,10 +157,19 @@ class _UploadReader:
             raise UnknownFormat("JSON with unknown keys", _shown_names(list(keys)))
         return formats[0]
 
+    def _read_listing(self, listing: Listing) -> str | None:
+        """A list's items may be groups of records. Few formats have lists inside a record, so that is tried second."""
+        if name := self._chooser.read_listing(listing):
+            return name
+        flattened = listing.flattened()
+        return None if flattened is None else self._chooser.read_listing(flattened)
+
     def _ignore_listing(self, listing: Listing) -> None:
         """A file that is one list is skipped as a whole, and needs no count of its rows."""
         if listing.name:
+            listing.ledger = self._draft.ledger
             listing.ignore_all(_UNKNOWN_LISTS)
+            self._has_unknown_lists |= listing.holds_records
 
     def _refuse_names_not_found(self) -> None:
         for role, name in self._chooser.names_not_found.items():
@@ -170,9 +180,11 @@ class _UploadReader:
         for place, found, names in self._skipped:
             reason = f"It is {found}. {_HOW_TO_NAME}" if names else f"It is {found}."
             self._draft.ledger.ignore("sheet" if place.sheet else "file", place.name, reason)
-        if self._skipped:
-            shown = _shown_names([skipped.place.name for skipped in self._skipped])
-            self._draft.notice("parts_skipped", f"Not read: {shown}. `ignored` says why.")
+        unread = [_shown_names([skipped.place.name for skipped in self._skipped])] if self._skipped else []
+        if self._has_unknown_lists:
+            unread.append("JSON lists of no known format")
+        if unread:
+            self._draft.notice("parts_skipped", f"Not read: {'; '.join(unread)}. `ignored` says why.")
 
 
 def _holds_finger_sticks(part: Part) -> bool:

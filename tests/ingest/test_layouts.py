@@ -120,6 +120,57 @@ LAYOUTS = {
         f"{CARELINK_HEADER}1,2025/03/14,00:00:00,,21,,\n",
         ENTRIES._replace(carbs_g=[]),
     ),
+    "sas times": ("PtID|DataDtTm|CGM\n1|14MAR25:08:00:00|108\n1|14MAR2025:08:05:00|126\n", READINGS),
+    "units under the names": (f"Time,Glucose,Carbs,Bolus\ndate time,mmol/L,g,U\n{A},6,30,2.5\n{B},7,,\n", WHOLE),
+    "a list for each day": (json.dumps([[{"time": A, "glucose": 108}], [{"time": B, "glucose": 126}]]), READINGS),
+    "an object for each day": (
+        json.dumps(
+            [
+                {
+                    "date": "2025-03-14",
+                    "readings": [{"time": "08:00", "glucose": 108}, {"time": "08:05", "glucose": 126}],
+                    "calibrations": [{"time": "08:02", "glucose": 140}],
+                }
+            ]
+        ),
+        READINGS,
+    ),
+    "lists named by what they hold": (
+        json.dumps(
+            {
+                "cgm": [{"time": A, "value": 108}, {"time": B, "value": 126}],
+                "fingersticks": [{"time": A, "glucose": 140}],
+                "meals": [{"time": A, "carbs": 30}],
+                "insulin": [{"time": A, "units": 2.5}],
+            }
+        ),
+        WHOLE,
+    ),
+    "records with a type": (
+        json.dumps(
+            [
+                {"type": "meal", "time": A, "carbs": 30},
+                {"type": "insulin", "time": A, "units": 2.5},
+                {"type": "exercise", "time": A, "units": 20},
+            ]
+        ),
+        ENTRIES,
+    ),
+    "carelink in german": (
+        "Index;Datum;Zeit;Abgegebenes Bolusvolumen (IE);Bolusquelle;BolusExpert KH-Eingabe (Gramm);"
+        "Sensorglukose (mg/dL)\n"
+        "1;14.03.25;08:00:00;2,5;;30;108\n2;14.03.25;08:05:00;0,1;CLOSED_LOOP_AUTO_BASAL;;126\n",
+        WHOLE,
+    ),
+    "clarity with a word of its own for readings": (
+        "Index,Horodatage (AAAA-MM-JJThh:mm:ss),a,b,c,d,e,Valeur (mg/dL),f,g,h,i,j,k\n"
+        f"1,{A},VGE,,,,,108,,,,,9000,A\n2,{B},VGE,,,,,126,,,,,9300,A\n3,{B},Étalonnage,,,,,140,,,,,,A\n",
+        READINGS,
+    ),
+    "glooko's daily totals in any language": (
+        f"Nazwa:,Zakres:01.03.2025 - 14.03.2025\nCzas,Bolus (U),Insulina (U),Baza (U),Nr\n{A},20,40,20,1\n",
+        READINGS._replace(readings=[]),
+    ),
     "mysugr in english": (mysugr(["Date", "Blood Sugar Measurement", "Meal Carbs (Grams, Factor 1)"]), WITH_BASAL),
     "mysugr in bread units": (mysugr(["Datum", "Messung", "KH (Broteinheiten, Faktor 12)"], "2.5"), WITH_BASAL),
     "mysugr in any language": (mysugr(["Dátum", "Vércukor", "Étel (gramm, tényező 1)"], pen="2.5"), WITH_BASAL),

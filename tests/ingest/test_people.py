@@ -90,6 +90,13 @@ def test_two_exports_of_one_person_are_read(name):
         assert (len(found.readings), found.rejected) == (2 * len(outline(text).readings), [])
 
 
+def test_meal_names_and_uploaders_are_no_people():
+    meals = [{"time": FIRST, "carbs": 30, "name": name} for name in ("Toast", "Toast", "Rice")]
+    assert outline(json.dumps([{"time": FIRST, "glucose": 100}] * 9 + meals)).carbs_g == [30] * 3
+    entries = [{"date": FIRST, "sgv": 100, "subject": "xdrip"}, {"date": SECOND, "sgv": 100, "subject": "aaps"}]
+    assert len(outline(json.dumps(entries)).readings) == 2
+
+
 def test_two_sensors_on_one_person_are_read():
     other = [{"date": time, "sgv": glucose} for time, glucose in rows(WAVE * 1.15, NOON_S - 9 * DAY_S + 120)[1:]]
     content = zipped({"one.csv": trace(WAVE), "other.json": json.dumps(other)})

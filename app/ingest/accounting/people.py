@@ -67,4 +67,4 @@ class People:
     def check_path(self, path: str) -> None:
         """Studies number their people in the names of folders, files and sheets."""
         if numbered := _NUMBERED_PERSON.search(words(path)):
-            self.check("path", numbered["number"], "By its name, one folder, file, sheet or list")
+            self.check("path", numbered["number"], "A numbered folder, file, sheet or list")

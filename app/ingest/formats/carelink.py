@@ -24,7 +24,7 @@ from app.ingest.parsing.values import fold, has_amount, is_blank, unit_in
 from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft
 
-_HEADER_SIGNS = (Meaning.SENSOR_GLUCOSE, "^index$|^isig|^bwz |^raw type", "^date$|^timestamp$")
+_HEADER_SIGNS = (Meaning.SENSOR_GLUCOSE, "^index$|^isig|^bwz |^raw type", "^(date|datum|fecha|data|dato|timestamp)$")
 _NAME_LABELS = ["last name", "first name"]
 _MARKER = re.compile(r"(?P<event>meal|insulin): ?(?P<amount>\S+?) ?(?P<exchanges>exchanges?)?$")
 _BEYOND_RANGE = re.compile(r"(?P<low>below.40)|above.400")
@@ -96,8 +96,8 @@ def _of_one_person(draft: Draft, rows: Iterable[NumberedRow]) -> Iterator[Number
 
 def _find_columns(header: Header) -> _Columns:
     return _Columns(
-        date=header.find("^date$"),
-        time=header.find("^time$"),
+        date=header.column(Meaning.DATE),
+        time=header.column(Meaning.TIME),
         timestamp=header.find("^timestamp$"),
         new_time=header.find("^new device time"),
         glucose=header.column(Meaning.SENSOR_GLUCOSE),
@@ -106,7 +106,7 @@ def _find_columns(header: Header) -> _Columns:
         carbs=header.column(Meaning.CARBS),
         exchanges=header.column(Meaning.CARB_PORTIONS),
         bolus=plain_columns.bolus_column(header),
-        bolus_source=header.find("^bolus source"),
+        bolus_source=header.find("^bolus ?(source|quelle|bron)|^(source|origen?|origine) .*bol"),
         marker=header.find("^event marker"),
         meal=header.find("^meal$"),
     )

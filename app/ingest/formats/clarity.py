@@ -116,12 +116,16 @@ def _find_columns(header: Header) -> _Columns:
 
 
 def _sensor_type(table: Table, header: Header, columns: _Columns) -> str:
-    """The event type of readings. Should a language translate EGV, it is the type of nearly all timed rows."""
+    """The event type of readings. Should a language translate EGV, it is the type of nearly all timed rows.
+
+    A few rows are proof enough if they have the transmitter's time.
+    """
     timed_rows = [row for row in table.head_under(header) if cell(row, columns.time).strip()]
     counts = Counter(fold(cell(row, columns.type)) for row in timed_rows)
     if not counts or _EGV in counts:
         return _EGV
     ((commonest, count),) = counts.most_common(1)
-    if count < _MIN_ROWS_OF_SENSOR_TYPE or _NOT_SENSOR_TYPE.search(commonest):
+    is_counted = any(cell(row, columns.counter) for row in timed_rows if fold(cell(row, columns.type)) == commonest)
+    if (count < _MIN_ROWS_OF_SENSOR_TYPE and not is_counted) or _NOT_SENSOR_TYPE.search(commonest):
         return _EGV
     return commonest

@@ -22,11 +22,14 @@ from app.ingest.settling.draft import Draft, LimitStyle
 
 _FILE_NAME = re.compile(r"(?P<table>\w*)_data_\d+\.csv$")
 _RANGE_TITLE = re.compile(r"\D+: ?\d.* [-–] \d")  # as in "Date Range:2025-03-01 - 2025-03-14"
+_DOSE_TABLES = ("bolus", "manual_insulin")
+_MAYBE_NO_DOSE = "It may be a pump's basal or a day's total. If it holds boluses, name it in `bolus_column`."
 _RATE = r"^(duration|dauer|duree|duracion|durata|duur|varighe[dt]|varaktighet|rate)\b"
 _DAILY_TOTAL = r"^tota[al]|gesamt|total \w+$|^bolus total"
 
 # The tables' shapes, for a language whose names are unknown.
 _CGM_TABLE_WIDTH = 3
+_MAX_INJECTION_TABLE_WIDTH = 5
 _CGM_TABLE_GLUCOSE = 1
 _BOLUS_TABLE_WIDTH = 9
 _BOLUS_TABLE_GLUCOSE = 2
@@ -101,6 +104,10 @@ def _find_columns(section: Section, table_name: str) -> _Columns:
         parts = list(_BOLUS_TABLE_PARTS)
         if nutrient_columns["carbs_g"] is None and header.words[_BOLUS_TABLE_CARBS].endswith(" g"):
             nutrient_columns["carbs_g"] = _BOLUS_TABLE_CARBS
+    is_injections = insulin_type is not None and len(header.cells) <= _MAX_INJECTION_TABLE_WIDTH
+    if not (nutrient_columns["carbs_g"] is not None or is_injections or table_name in _DOSE_TABLES):
+        explained |= dict.fromkeys(header.columns(Meaning.BOLUS, Meaning.INSULIN), _MAYBE_NO_DOSE)
+        insulin = None
     if insulin is not None:
         explained |= dict.fromkeys(parts, reasons.IN_THE_TOTAL)
 

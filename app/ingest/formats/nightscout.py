@@ -38,6 +38,7 @@ _TREATMENT_KEYS = (
     *nightscout_treatments.KEY_FIELDS,
     "_id", "eventType", "foodType", "preBolus", "relative", "insulinInjections", "insulinType", "isBasalInsulin",
 )  # fmt: skip
+_UPLOADER_KEY = "subject"  # in API v3 it names the app that wrote a record, and no person
 _EXPLAINED_IN_ENTRIES = {"glucose": reasons.COPY}
 _EXPLAINED_IN_TREATMENTS = {
     "glucose": "Glucose beside a treatment is a finger stick or a copy of a reading.",
@@ -69,7 +70,7 @@ def read_listing(listing: Listing, draft: Draft) -> str | None:
     if not (has_entries or has_treatments):
         return None
     explained = _EXPLAINED_IN_ENTRIES if has_entries else _EXPLAINED_IN_TREATMENTS
-    for row_number, record in listing.objects({*_ENTRY_KEYS, *_TREATMENT_KEYS}, explained):
+    for row_number, record in listing.objects({*_ENTRY_KEYS, *_TREATMENT_KEYS, _UPLOADER_KEY}, explained):
         is_entry = "sgv" in record or "mbg" in record
         is_treatment = any(key in record for key in ("eventType", *nightscout_treatments.AMOUNT_FIELDS))
         if is_entry or (has_entries and not is_treatment):

@@ -12,11 +12,13 @@ is read as a table of its keys.
 Glycast's CSV is told by its first five columns, and its JSON by `"format": "glycast"`.
 """
 
+import re
+
 from app.ingest.accounting.reasons import Kind
 from app.ingest.formats import plain_columns, plain_rows
 from app.ingest.formats.plain_columns import NONE_NAMED, NamedColumns
 from app.ingest.opening.documents import Listing
-from app.ingest.opening.tables import Header, Table
+from app.ingest.opening.tables import Header, Section, Table
 from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft, LimitStyle
 
@@ -24,6 +26,7 @@ NAME = "table"
 _OWN_NAME = "glycast"
 _OWN_RECORD_LISTS = ("readings", "meals", "insulin")
 _OWN_COLUMNS = NamedColumns(glucose="glucose")  # however far apart they are, these are readings
+_BARE_UNIT = re.compile("mg dl|mmol l|g|u")
 _DERIVED = Kind("calibrations, forecasts and risks", "They are derived from the records, and are made anew.")
 
 
@@ -46,11 +49,23 @@ def read_table(table: Table, draft: Draft, named: NamedColumns = NONE_NAMED) -> 
     is_own_export = plain_columns.is_own_export(first_header)
     if is_own_export:
         draft.source.limit_style = LimitStyle.STATED
+    previous: Section | None = None
     for section in table.sections(first_header, lambda header: _starts_section(header, named)):
+        if previous is not None and _is_units_row(section, previous):
+            names = zip(previous.header.cells, section.header.cells, strict=True)
+            section.header = Header([f"{name} ({unit})" for name, unit in names])
+        previous = section
         columns = plain_columns.find(section.header, section.head, named, table.name)
         if columns is not None:
             plain_rows.read(draft, section, columns)
     return _OWN_NAME if is_own_export else NAME
+
+
+def _is_units_row(section: Section, previous: Section) -> bool:
+    """A row such as "date and time, mg/dL, g" straight under the names passes for a header of its own."""
+    cells = section.header.cells
+    is_straight_under = not previous.head and not section.titles and len(cells) == len(previous.header.cells)
+    return is_straight_under and any(_BARE_UNIT.fullmatch(name) for name in section.header.words)
 
 
 def _find_first_header(table: Table, named: NamedColumns) -> Header | None:

@@ -22,6 +22,7 @@ _MIN_METER_STEP_S = HOUR_S
 _MIN_UNEVEN_STEPS = 6
 _MAX_DISTINCT_ID_SHARE = 0.5  # with more, the ids are the rows' own and not people's
 _WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben|injection")
+_EXTENSION = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
 _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
 _SPARSE = (
     f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
@@ -76,6 +77,7 @@ class Columns:
     food: Column = None  # a meal's name
     bolus: Column = None
     bolus_parts: list[int] = field(default_factory=list)  # read where `bolus` is empty
+    event_units: Column = None  # read in rows whose event is a dose
     injections: Column = None
     basal: Column = None
 
@@ -95,7 +97,15 @@ class Columns:
     def read(self) -> list[Column]:
         of_readings = (self.glucose, self.scan, self.limit, self.value, self.unit)
         of_meals = () if self.carbs is None else (*self.nutrients.values(), self.food)
-        return [*self.time.read, *self.labels, self.insulin_type, *of_readings, *of_meals, *self.entry_columns]
+        return [
+            *self.time.read,
+            *self.labels,
+            self.insulin_type,
+            *of_readings,
+            *of_meals,
+            *self.entry_columns,
+            self.event_units,
+        ]
 
     def labels_of(self, row: Row) -> tuple[str, ...]:
         return tuple(words(cell(row, column)) for column in self.labels)
@@ -114,24 +124,36 @@ def find(header: Header, head: list[Row], named: NamedColumns, table_name: str) 
     header = header.without_meanings(chosen.values())
     labels = header.columns(Meaning.EVENT, Meaning.SOURCE)
     columns = Columns(time=time, labels=labels, is_own_export=is_own_export(header))
-    _find_entries(columns, header, head, chosen)
-    _find_glucose(columns, header, head, chosen.get("glucose"), table_name)
+    topic = _topic(table_name)
+    _find_entries(columns, header, head, chosen, topic)
+    _find_glucose(columns, header, head, chosen.get("glucose"), topic)
     if columns.glucose is None and columns.value is None and not columns.entry_columns and not columns.explained:
         return None
     _find_names(columns, header, head)
     return columns
 
 
-def _find_entries(columns: Columns, header: Header, head: list[Row], chosen: dict[str, int]) -> None:
+def _topic(table_name: str) -> Meaning:
+    """What the name of a file, a sheet or a JSON list says that it holds. A list is named by its own key."""
+    *_, name = _EXTENSION.sub("", table_name).split(".")
+    return meaning_of(name)
+
+
+def _find_entries(columns: Columns, header: Header, head: list[Row], chosen: dict[str, int], topic: Meaning) -> None:
     columns.nutrients = nutrients.find_columns(header)
     columns.nutrients["carbs_g"] = chosen.get("carbs", columns.carbs)
     if columns.carbs is not None:
         columns.explained |= nutrients.explained(header)
 
     # Glycast's own export has the insulin in `units`, which elsewhere is the glucose's unit.
-    units_are_insulin = header.has("^units$", "^kind$")
+    is_of_doses = topic in (Meaning.BOLUS, Meaning.INSULIN) and header.column(Meaning.VALUE) is None
+    units_are_insulin = header.has("^units$") and (header.has("^kind$") or is_of_doses)
     columns.unit = header.find("^unit$") if units_are_insulin else header.column(Meaning.UNIT)
-    columns.bolus = chosen.get("bolus", header.find("^units$") if units_are_insulin else bolus_column(header))
+    columns.bolus = chosen.get("bolus", bolus_column(header))
+    if columns.bolus is None and units_are_insulin:
+        columns.bolus = header.find("^units$")
+    elif columns.bolus is None and header.has(Meaning.EVENT):
+        columns.event_units = header.find("^(units|dose)$")
     if columns.bolus is None or _WHOLE_DOSE.search(header.words[columns.bolus]):
         columns.bolus_parts = header.columns(Meaning.BOLUS_PART)
     columns.insulin_type = header.column(Meaning.INSULIN_TYPE)
@@ -152,7 +174,7 @@ def bolus_column(header: Header) -> Column:
     return next(iter(whole or candidates), None)
 
 
-def _find_glucose(columns: Columns, header: Header, head: list[Row], chosen: Column, table_name: str) -> None:
+def _find_glucose(columns: Columns, header: Header, head: list[Row], chosen: Column, topic: Meaning) -> None:
     if chosen is not None and meaning_of(header.cells[chosen]) is Meaning.FINGER_STICK:
         raise BadInput("invalid_request", f"`glucose_column` names finger sticks. {reasons.FINGER_STICKS.reason}")
     column = _glucose_column(header) if chosen is None else chosen
@@ -164,14 +186,17 @@ def _find_glucose(columns: Columns, header: Header, head: list[Row], chosen: Col
     columns.blood_glucose_is_sensors = chosen is not None or _blood_glucose_rows_are_sensors(columns, head)
 
     has_entry_events = any(plain_events.of_labels(columns.labels_of(row)) in plain_events.ENTRIES for row in head)
-    if meaning is Meaning.VALUE and (columns.header_unit is None or has_entry_events):
+    if topic is Meaning.FINGER_STICK and chosen is None and meaning is not Meaning.SENSOR_GLUCOSE:
+        columns.explained[column] = reasons.FINGER_STICKS.reason
+        return
+    is_of_sensor = topic is Meaning.SENSOR_GLUCOSE
+    if meaning is Meaning.VALUE and (has_entry_events or not (columns.header_unit or is_of_sensor)):
         if _may_hold_records(columns, head):
             columns.value = column
             columns.meter_labels = _meter_labels(columns, head) if has_entry_events else set()
         return
-    is_on_sensors_sheet = meaning_of(table_name) is Meaning.SENSOR_GLUCOSE
     with_glucose = [row for row in head if not is_blank(cell(row, column))]
-    if not is_on_sensors_sheet and _is_meters(meaning, columns, with_glucose):
+    if not is_of_sensor and _is_meters(meaning, columns, with_glucose):
         columns.explained[column] = _SPARSE
         return
     columns.glucose = column
@@ -258,8 +283,8 @@ def _find_names(columns: Columns, header: Header, head: list[Row]) -> None:
 
 
 def _repeats(head: list[Row], column: int) -> bool:
-    """Whether a column's values are each shared by several rows, as a person's id is."""
+    """Whether a column's values are each shared by several rows, and fill most, as a person's id does."""
     values = [fold(cell(row, column)) for row in head if not is_blank(cell(row, column))]
-    if len(values) < 2:
+    if len(values) < 2 or len(values) <= len(head) / 2:
         return False
     return values[0] == values[1] or len(set(values)) <= _MAX_DISTINCT_ID_SHARE * len(values)

@@ -39,6 +39,7 @@ def read(draft: Draft, section: Section, columns: Columns) -> None:
             _add_doses(draft, row_number, row, time, labels, columns)
         if not draft.ledger.is_row_settled:
             draft.note_date(time)
+            _add_event_units(draft, row_number, row, time, labels, columns)
     if has_readings and columns.carbs is not None:
         nutrients.check_are_grams(draft, section.header.words[columns.carbs], draft.meals.entries[meals_before:])
 
@@ -90,6 +91,8 @@ def _add_event(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple
     unit_cell = cell(row, columns.unit)
     has_unit = columns.header_unit is not None or not is_blank(unit_cell)
     named_event = plain_events.of_labels(labels)
+    if is_blank(value) and named_event is not Event.MEAL:
+        return
     try:
         event = plain_events.of_value(named_event, unit_cell)
     except ValueError as error:
@@ -98,7 +101,7 @@ def _add_event(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple
     if event is Event.MEAL and not has_amount(cell(row, columns.carbs)):
         draft.note_date(time)
         nutrients.ignore_meal_without_grams(draft)
-    elif is_blank(value):
+    elif event is Event.MEAL and is_blank(value):
         return
     elif event is Event.CARBS:
         draft.add_meal(row_number, time, {"carbs_g": value}, nutrients.meal_name(draft, cell(row, columns.food)))
@@ -116,6 +119,16 @@ def _add_event(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple
         draft.ignore(reasons.OTHER_EVENTS)
     else:
         _add_reading(draft, row_number, row, time, value, labels, columns)
+
+
+def _add_event_units(
+    draft: Draft, row_number: int, row: Row, time: Any, labels: tuple[str, ...], columns: Columns
+) -> None:
+    """As in {"type": "insulin", "units": 3}."""
+    units = cell(row, columns.event_units)
+    is_dose = plain_events.of_labels(labels) in (Event.BOLUS, Event.LONG_ACTING)
+    if is_dose and has_amount(units) and not plain_events.may_be_amount(units):
+        draft.add_dose(row_number, time, units, insulin_kind(*labels, cell(row, columns.insulin_type)))
 
 
 def _add_meal(draft: Draft, row_number: int, row: Row, time: Any, columns: Columns) -> None:

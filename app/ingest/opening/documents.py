@@ -15,6 +15,7 @@ from app.ingest.parsing.vocabulary import Meaning, meaning_of
 JsonObject = dict[str, Any]
 
 _HEAD_ITEMS = 2 * HEAD_ROWS
+_SHARED_BY_A_GROUP = (Meaning.DATE, Meaning.TIME_ZONE, Meaning.UNIT, Meaning.PERSON)
 _DEFAULT_KEYS = ("unit", "units")  # beside a list, these hold for each of its records
 
 
@@ -47,6 +48,12 @@ class Listing:
     def sample(self) -> "Listing":
         """A listing of the first items alone, on which a reader can be tried."""
         return Listing(self.name, self.envelope, lambda: iter(self._first_items))
+
+    def flattened(self) -> "Listing | None":
+        """The records one level down, if the items are groups of them, such as a list or an object for each day."""
+        if not any(map(_groups_in, self._first_items)):
+            return None
+        return Listing(self.name, self.envelope, lambda: chain.from_iterable(map(_ungrouped, self._read_items())))
 
     def objects(
         self, read: Collection[str] | None = (), explained: Mapping[str, str] | None = None
@@ -126,6 +133,34 @@ class Listing:
                 if len(keys) > MAX_COLUMNS:
                     raise TooLarge("record_too_large", f"The records of one list have over {MAX_COLUMNS:,} keys.")
         return keys
+
+
+def _is_group(value: Any) -> bool:
+    return isinstance(value, list) and any(isinstance(item, dict) for item in value)
+
+
+def _groups_in(item: Any) -> dict[str, list[Any]]:
+    if isinstance(item, dict):
+        return {key: value for key, value in item.items() if _is_group(value)}
+    return {"": item} if _is_group(item) else {}
+
+
+def _ungrouped(item: Any) -> Iterator[Any]:
+    """A group's records, each with the group's date, unit and person, and with its key as their source.
+
+    What else the group holds follows as a record of its own.
+    """
+    groups = _groups_in(item)
+    if not groups:
+        yield item
+        return
+    others = {key: value for key, value in item.items() if key not in groups} if isinstance(item, dict) else {}
+    shared = {key: value for key, value in others.items() if meaning_of(key) in _SHARED_BY_A_GROUP}
+    for key, records in groups.items():
+        source = {"record source": key} if key else {}
+        yield from (shared | source | record if isinstance(record, dict) else record for record in records)
+    if len(others) > len(shared):
+        yield others
 
 
 def nested(value: Any, *keys: str) -> Any:

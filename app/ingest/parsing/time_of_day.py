@@ -11,7 +11,9 @@ UTC_OFFSET = r"(?: ?(?P<sign>[+-])(?P<offset_hours>\d\d?):?(?P<offset_minutes>\d
 
 # Matched against folded text.
 PATTERN = re.compile(
-    r"(?:^|[ t_,]+|(?<=[a-z])|(?<=\d{4}-\d\d-\d\d)-)(?:at |um |kl\.? )?"  # what parts it from the date
+    r"(?:^|[ t_,]+|(?<=[a-z])"  # what parts it from the date
+    r"|(?<=\d{4}-\d\d-\d\d)-|(?<=[a-z]{3}\d\d):|(?<=[a-z]{3}\d{4}):)"  # as Juggluco and SAS do
+    r"(?:at |um |kl\.? )?"
     r"(?P<hour>\d{1,2})[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?:(?P<half_day>[ap])\.? ?m\.?|uhr|h)?"
     r" ?(?P<utc>z|utc|gmt)?"

@@ -90,7 +90,7 @@ _TIME = (
 )
 _NOT_A_MOMENT = (
     r"zone|offset|duration|transmitter|range|since|elapsed|absorption|action|^end|from enrol|upload|updated|previous"
-    r"|^new |(real|meal|bed) time \w"
+    r"|^(new|neue) |(real|meal|bed) time \w"
 )
 _CALCULATED = (
     r"\bratio|verhaltnis|sensitiv|target|\bziel|on ?board|\b(iob|cob|isig|id|min|max|sd|cv)\b|active insulin|unabsorbed"
@@ -151,9 +151,13 @@ _RULES_FOR_SHORT_NAMES = (
     ),
     (Meaning.UNIT, _all(r"^(glucose ?|bg )?(units?|einheit|unite|unidade?|unita|eenheid|enhe[td]|jednost?ka|uom)$")),
     (Meaning.CALCULATED, _all(_CALCULATED)),
+    (Meaning.CARBS, _all(_CARBS, r"\b(g|gram\w*)$", unless=r"^net |\b(u|e|per)\b")),
     (Meaning.OTHER_INSULIN, _all(_INSULIN, r"non ?numeri|nicht numeri|\bi v\b|intraven|^non insulin")),
     (Meaning.BASAL_RATE, _all("basal", r"rate|\b(h|hr|hour|csii|pump)\b|temp|debit|tasa")),
-    (Meaning.LONG_ACTING, _all(rf"long ?acting|langwirk|depotinsulin|basal ?(insulin|inje)|{LONG_ACTING_BRANDS}")),
+    (
+        Meaning.LONG_ACTING,
+        _all(rf"long ?acting|slow ?(acting|insulin)|langwirk|depotinsulin|basal ?(insulin|inje)|{LONG_ACTING_BRANDS}"),
+    ),
     (Meaning.LONG_ACTING, _all(r"^insulin\w? (basale?|lent[ae])\b")),
     (Meaning.BASAL_RATE, _all("basal")),
     (Meaning.INJECTIONS, _all(_INSULIN, r"\bs c\b|subcutan")),
