@@ -137,4 +137,4 @@ def speed(folder: Path) -> Table:
 if __name__ == "__main__":
     for benchmark in (speed, memory):
         with tempfile.TemporaryDirectory() as name:
-            print(benchmark(Path(name)), flush=True)
+            print(benchmark(Path(name)), end="\n\n", flush=True)
