@@ -22,7 +22,7 @@ from app.ingest.formats import (
     tandem,
     tidepool,
 )
-from app.ingest.formats.plain_columns import NamedColumns
+from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.opening.documents import Listing
 from app.ingest.opening.tables import Header, Table
 from app.ingest.parsing.vocabulary import Meaning

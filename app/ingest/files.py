@@ -10,7 +10,7 @@ from app.ingest.accounting import reasons
 from app.ingest.accounting.ledger import Ledger
 from app.ingest.choosing import Chooser
 from app.ingest.formats import apple_health, plain
-from app.ingest.formats.plain_columns import NONE_NAMED, NamedColumns
+from app.ingest.formats.named_columns import NONE_NAMED, NamedColumns
 from app.ingest.opening import containers, delimited, json_files, text
 from app.ingest.opening.containers import Part, Place, UnknownFormat, Unread
 from app.ingest.opening.documents import Listing

@@ -11,7 +11,7 @@ from app.errors import BadInput, Notice
 from app.glucose.units import Unit
 from app.ingest import files
 from app.ingest.accounting.ledger import Sort
-from app.ingest.formats.plain_columns import NamedColumns
+from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.opening import text
 from app.ingest.settling.settle import DateOrder, Options, settle
 from app.services import storing

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import openpyxl
 
 from app.ingest import files
-from app.ingest.formats.plain_columns import NamedColumns
+from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.settling.settle import Options, settle
 from tests.support import NOON_S, iso
 

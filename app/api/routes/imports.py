@@ -11,7 +11,7 @@ from app.api import uploads
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import Body, PatientId, Timezone, UnitName
-from app.ingest.formats.plain_columns import NamedColumns
+from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.settling.settle import DateOrder
 from app.services import imports
 from app.services.imports import Hints, ImportReport

@@ -18,6 +18,7 @@ from dataclasses import astuple, dataclass
 
 from app.ingest.accounting import reasons
 from app.ingest.formats import nightscout_treatments, plain_columns, plain_rows
+from app.ingest.formats.named_columns import NONE_NAMED
 from app.ingest.opening.documents import JsonObject, Listing
 from app.ingest.opening.tables import Column, Section, Table, cell
 from app.ingest.parsing.values import fold, is_blank, number
@@ -117,7 +118,7 @@ def _read_section(draft: Draft, section: Section) -> None:
             type=header.find("^type$"),
         )
         _read_rows(draft, section, columns)
-    elif plain := plain_columns.find(header, section.head, plain_columns.NONE_NAMED, table_name=""):
+    elif plain := plain_columns.find(header, section.head, NONE_NAMED, table_name=""):
         plain_rows.read(draft, section, plain)
 
 

@@ -16,7 +16,7 @@ import re
 
 from app.ingest.accounting.reasons import Kind
 from app.ingest.formats import plain_columns, plain_rows
-from app.ingest.formats.plain_columns import NONE_NAMED, NamedColumns
+from app.ingest.formats.named_columns import NONE_NAMED, NamedColumns
 from app.ingest.opening.documents import Listing
 from app.ingest.opening.tables import Header, Section, Table
 from app.ingest.parsing.vocabulary import Meaning

@@ -2,13 +2,14 @@
 
 import re
 from collections import defaultdict
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from statistics import median
 
 from app.errors import BadInput
 from app.glucose.units import HOUR_S, MINUTE_S, Unit
 from app.ingest.accounting import reasons
 from app.ingest.formats import nutrients, plain_events, time_columns
+from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.formats.nutrients import NutrientColumns
 from app.ingest.formats.plain_events import Event
 from app.ingest.formats.time_columns import TimeColumns
@@ -27,34 +28,6 @@ _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
 _SPARSE = (
     f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
 )
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class NamedColumns:
-    """The names that the caller gives for columns, which the vocabulary need not know."""
-
-    time: str | None = None
-    date: str | None = None
-    glucose: str | None = None
-    carbs: str | None = None
-    bolus: str | None = None
-    basal: str | None = None
-
-    def given(self) -> dict[str, str]:
-        return {role: name for role, name in asdict(self).items() if name}
-
-    def found_in(self, header: Header) -> dict[str, int]:
-        """By role. Of two names that differ only in case or punctuation, the one that is spelled so is taken."""
-        found = {}
-        for role, name in self.given().items():
-            if name in header.cells:
-                found[role] = header.cells.index(name)
-            elif words(name) and words(name) in header.words:
-                found[role] = header.words.index(words(name))
-        return found
-
-
-NONE_NAMED = NamedColumns()
 
 
 @dataclass(slots=True, kw_only=True)

@@ -1,27 +1,24 @@
 """Settle a draft into records: one date order, true times in UTC, and glucose in mg/dL."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime
 from typing import Literal, NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from app.errors import Notice
 from app.glucose.history import Array
-from app.glucose.units import HOUR_S, MINUTE_S, POSSIBLE_MG_DL, Unit
+from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL, Unit
 from app.ingest.settling import clock, date_order, glucose_values, overlaps, setbacks, transmitter
-from app.ingest.settling.device_clock import Change, DeviceClock
-from app.ingest.settling.draft import MAIN_STREAM, Draft, Source
+from app.ingest.settling.draft import MAIN_STREAM, Draft
 from app.ingest.settling.rows import (
-    DEFAULT_CLOCK,
     UTC_CLOCK,
     EntryFields,
     EntryRows,
-    ReadingRows,
     Rejections,
     WrittenTimes,
 )
+from app.ingest.settling.wall_clocks import WallClocks
 
 DateOrder = Literal["dmy", "mdy"]
 
@@ -76,35 +73,6 @@ class _Correction(NamedTuple):
     shifts_s: Array
 
 
-class _Clocks:
-    """The zone of each wall clock of an upload."""
-
-    def __init__(self, draft: Draft, timezone: str, *, day_first: bool) -> None:
-        self._draft = draft
-        default_zone = ZoneInfo(timezone)
-        self._zones: dict[int, tzinfo] = {number: zone for zone, number in draft.zone_clocks.items()}
-        self._zones[DEFAULT_CLOCK] = default_zone
-        self._device_clocks: dict[Source, DeviceClock] = {}
-        for source in draft.sources:
-            if source.clock_changes:
-                device_clock = DeviceClock(default_zone, _changes(source, day_first=day_first))
-                _notice_changes(draft, device_clock)
-                self._device_clocks[source] = device_clock
-
-    def place(
-        self, rows: ReadingRows | EntryRows, times: WrittenTimes, stream: Array, glucose_mg_dl: Array | None
-    ) -> clock.Placed:
-        placed = clock.place(times.time_s, times.clock, stream, self._zones, glucose_mg_dl)
-        for source, span in self._draft.spans(rows):
-            if source in self._device_clocks:
-                zones = self._zones | {DEFAULT_CLOCK: self._device_clocks[source]}
-                source_mg_dl = None if glucose_mg_dl is None else glucose_mg_dl[span]
-                of_source = clock.place(times.time_s[span], times.clock[span], stream[span], zones, source_mg_dl)
-                for whole, part in zip(placed, of_source, strict=True):
-                    whole[span] = part
-        return placed
-
-
 def settle(draft: Draft, options: Options) -> Records:
     """Settle a draft, once: the records share its rejections and notices, and its readings are released."""
     day_first = date_order.is_day_first(draft.date_evidence, options.date_order)
@@ -114,7 +82,7 @@ def settle(draft: Draft, options: Options) -> Records:
     if draft.date_evidence.has_year_last:
         date_order.check_year_is_last(np.concatenate([reading_times.time_s, meal_times.time_s, dose_times.time_s]))
 
-    clocks = _Clocks(draft, options.timezone, day_first=day_first)
+    clocks = WallClocks(draft, options.timezone, day_first=day_first)
     readings, correction = _settle_readings(draft, reading_times, clocks, options)
     meals = _settle_entries(draft, draft.meals, meal_times, clocks, correction, options)
     doses = _settle_entries(draft, draft.doses, dose_times, clocks, correction, options)
@@ -124,13 +92,8 @@ def settle(draft: Draft, options: Options) -> Records:
     return Records(readings, meals, doses, draft.notices)
 
 
-def _changes(source: Source, *, day_first: bool) -> list[Change]:
-    order = 0 if day_first else 1  # the place of that reading in a Stamp
-    return [Change(row, change.before[order], change.after[order]) for change, row in source.clock_changes.items()]
-
-
 def _settle_readings(
-    draft: Draft, times: WrittenTimes, clocks: _Clocks, options: Options
+    draft: Draft, times: WrittenTimes, clocks: WallClocks, options: Options
 ) -> tuple[Readings, _Correction]:
     written = draft.readings.written_readings()
     glucose = glucose_values.in_mg_dl(draft, written, options.unit)
@@ -175,7 +138,7 @@ def _check_overlaps(draft: Draft, readings: Readings) -> None:
 
 
 def _settle_entries(
-    draft: Draft, rows: EntryRows, times: WrittenTimes, clocks: _Clocks, correction: _Correction, options: Options
+    draft: Draft, rows: EntryRows, times: WrittenTimes, clocks: WallClocks, correction: _Correction, options: Options
 ) -> Entries:
     if not rows.count:
         return Entries([], rows.rejected)
@@ -196,21 +159,6 @@ def _lift_doubt_where_counted(placed: clock.Placed, counted: Array) -> None:
     if (counted & ~placed.doubtful).any():
         placed.other_s[counted] = np.nan
         placed.doubtful[counted] = False
-
-
-def _notice_changes(draft: Draft, device_clock: DeviceClock) -> None:
-    for change in device_clock.followed:
-        draft.notice(
-            "clock_corrected",
-            f"The device's clock was set for daylight saving by hand, in row {change.row}. Its times follow that "
-            "change, and not the time zone's.",
-        )
-    for change in device_clock.unexplained:
-        draft.notice(
-            "clock_changed",
-            f"The device's clock was moved by {change.size_s / HOUR_S:+.1f} hours in row {change.row}, which the time "
-            "zone does not explain. Times are kept as written, so those on one side of it may be off by that much.",
-        )
 
 
 def _notice_correction(draft: Draft, row_numbers: Array, shifts_s: Array) -> None:
