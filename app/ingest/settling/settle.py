@@ -41,13 +41,23 @@ class Readings:
     """Each array has one value for each reading that was kept, in the order written."""
 
     rejected: Rejections
-    kept: Array | slice  # which of the draft's readings these are
     row: Array  # its number in the upload
     time_s: Array
     other_s: Array  # in a repeated hour that nothing settled, the later instant that it may mean; else NaN
     glucose_mg_dl: Array
     limit: Array
     stream: Array  # at one instant the lowest wins
+
+    def take(self, which: Array) -> "Readings":
+        return Readings(
+            rejected=self.rejected,
+            row=self.row[which],
+            time_s=self.time_s[which],
+            other_s=self.other_s[which],
+            glucose_mg_dl=self.glucose_mg_dl[which],
+            limit=self.limit[which],
+            stream=self.stream[which],
+        )
 
 
 @dataclass(slots=True)
@@ -83,18 +93,19 @@ def settle(draft: Draft, options: Options) -> Records:
         date_order.check_year_is_last(np.concatenate([reading_times.time_s, meal_times.time_s, dose_times.time_s]))
 
     clocks = WallClocks(draft, options.timezone, day_first=day_first)
-    readings, correction = _settle_readings(draft, reading_times, clocks, options)
+    readings, kept, correction = _settle_readings(draft, reading_times, clocks, options)
     meals = _settle_entries(draft, draft.meals, meal_times, clocks, correction, options)
     doses = _settle_entries(draft, draft.doses, dose_times, clocks, correction, options)
     del reading_times, correction  # at two million readings, the next step needs their memory
     draft.readings.release()
-    _check_overlaps(draft, readings)
+    _check_overlaps(draft, readings, kept)
     return Records(readings, meals, doses, draft.notices)
 
 
 def _settle_readings(
     draft: Draft, times: WrittenTimes, clocks: WallClocks, options: Options
-) -> tuple[Readings, _Correction]:
+) -> tuple[Readings, Array | slice, _Correction]:
+    """The second result tells which of the draft's readings were kept."""
     written = draft.readings.written_readings()
     glucose = glucose_values.in_mg_dl(draft, written, options.unit)
 
@@ -118,7 +129,6 @@ def _settle_readings(
     kept = clock.selection(_reject_impossible(rejected, times.row, is_kept, written.value, glucose.mg_dl))
     readings = Readings(
         rejected=rejected,
-        kept=kept,
         row=times.row[kept].copy(),  # a view would keep all the draft's rows in memory
         time_s=time_s[kept],
         other_s=placed.other_s[kept],
@@ -126,15 +136,15 @@ def _settle_readings(
         limit=glucose.limit[kept],
         stream=written.stream[kept].copy(),
     )
-    return readings, correction
+    return readings, kept, correction
 
 
-def _check_overlaps(draft: Draft, readings: Readings) -> None:
+def _check_overlaps(draft: Draft, readings: Readings, kept: Array | slice) -> None:
     spans = draft.spans(draft.readings)
     if len(spans) > 1:
         source = np.repeat(np.arange(len(spans), dtype=np.int32), [span.stop - span.start for _, span in spans])
         sources = [each for each, _ in spans]
-        overlaps.check_one_person(readings.time_s, readings.glucose_mg_dl, source[readings.kept], sources)
+        overlaps.check_one_person(readings.time_s, readings.glucose_mg_dl, source[kept], sources)
 
 
 def _settle_entries(

@@ -1,13 +1,12 @@
 """Store and delete entries. The reading goes where all readings go, and what else the entry says becomes its label."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from app.glucose.history import Array
 from app.ingest.formats import nightscout, nightscout_treatments
 from app.ingest.settling.draft import Draft
 from app.ingest.settling.settle import Options, Records, settle
@@ -57,7 +56,8 @@ def add(connection: Connection, patient: Patient, upload: Upload) -> list[Receip
     # The winners go first, so that the others are found to be their copies or in conflict with them.
     left_out: dict[int, str] = {}
     for which in (is_winner, ~is_winner):
-        left_out.update(storing.store(connection, patient, _only(settled, which)).readings.left_out)
+        part = replace(settled, readings=settled.readings.take(which))
+        left_out.update(storing.store(connection, patient, part).readings.left_out)
     labelled_rows = _label(connection, patient, sent, [each for each in choices if each.winner.row not in left_out])
     documents.log_refusals("entries", len(left_out))
 
@@ -114,13 +114,6 @@ def _reading_that_stays(choice: Choice) -> Report | None:
 def _delete_displaced(connection: Connection, patient: Patient, choices: list[Choice]) -> None:
     gone = [choice.displaced for choice in choices if choice.displaced and not _reading_that_stays(choice)]
     records.delete_readings_at(connection, patient, [documents.to_millisecond(report.time_s) for report in gone])
-
-
-def _only(settled: Records, which: Array) -> Records:
-    """With only some of the readings."""
-    columns = {field.name: getattr(settled.readings, field.name) for field in fields(settled.readings)}
-    chosen: dict[str, Any] = {name: column[which] for name, column in columns.items() if isinstance(column, np.ndarray)}
-    return replace(settled, readings=replace(settled.readings, **chosen))
 
 
 def _label(connection: Connection, patient: Patient, sent: Sequence[Document], choices: list[Choice]) -> set[int]:
