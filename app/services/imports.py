@@ -10,6 +10,8 @@ from pydantic import Field
 from app.errors import BadInput, Notice
 from app.glucose.units import Unit
 from app.ingest import files
+from app.ingest.accounting.ledger import Sort
+from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.opening import text
 from app.ingest.settling.settle import DateOrder, Options, settle
 from app.services import storing
@@ -31,6 +33,7 @@ class Hints:
     unit: Unit | None
     date_order: DateOrder | None
     encoding: str | None
+    columns: NamedColumns
 
 
 class FileRowNote(RowNote):
@@ -42,21 +45,33 @@ class FileCounts(Counts):
     rejected: list[FileRowNote]
 
 
+class IgnoredItem(Answer):
+    kind: Sort
+    name: str
+    count: int = Field(description="How many rows, sheets or files. For a column, how many of its cells hold a value.")
+    reason: str
+
+
 class ImportReport(Answer):
     format: str
     dry_run: bool
     readings: FileCounts
     meals: FileCounts
     insulin: FileCounts
+    ignored: list[IgnoredItem] = Field(description="Each kind of thing that held values and was not stored.")
     warnings: list[Notice]
 
 
-def import_file(
-    context: Context, access: Access, patient_name: str, file: IO[bytes], hints: Hints, *, dry_run: bool
-) -> ImportReport:
-    """The file is read before the patient is locked, so that their other uploads need not wait for that."""
+def read_file(file: IO[bytes], hints: Hints) -> files.Upload:
+    """This comes before the patient is locked, so that their other uploads need not wait for it."""
     encoding = text.checked_encoding(hints.encoding) if hints.encoding else None
-    format_name, draft = files.read(file, encoding)
+    return files.read(file, encoding, hints.columns)
+
+
+def store_file(
+    context: Context, access: Access, patient_name: str, read: files.Upload, hints: Hints, *, dry_run: bool
+) -> ImportReport:
+    format_name, draft = read
     with context.database.transaction() as connection:
         patient = patients.get(connection, access, patient_name, lock=True)
         options = Options(
@@ -79,6 +94,10 @@ def import_file(
         readings=_counts(tallies.readings),
         meals=_counts(tallies.meals),
         insulin=_counts(tallies.doses),
+        ignored=[
+            IgnoredItem(kind=each.sort, name=each.name, count=each.count, reason=each.reason)
+            for each in draft.ledger.ignored()
+        ],
         warnings=notices,
     )
 

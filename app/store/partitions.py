@@ -28,7 +28,7 @@ class _Partition(NamedTuple):
 
 READINGS = Scheme(tables.readings, "month")
 SERVED_FORECASTS = Scheme(tables.served_forecasts, "week")
-SCHEMES = (READINGS, SERVED_FORECASTS)
+SCHEMES = (READINGS, Scheme(tables.nightscout_entries, "month"), SERVED_FORECASTS)
 
 _AHEAD = timedelta(days=60)
 # Adding or dropping a partition waits for the table's writers, and those who come later wait behind it.

@@ -1,6 +1,6 @@
 """A patient's readings as rows. `histories` reads them as arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ from app.store import records
 from app.store.database import Connection, driver, to_time
 from app.store.periods import Period, within
 from app.store.records import Deletion
-from app.store.rows import Select, streamed
-from app.store.tables import readings
+from app.store.rows import Select, any_of, streamed
+from app.store.tables import Time, nightscout_entries, readings
 
 POSTGRES_EPOCH_S = 946_684_800  # its binary times count microseconds from the year 2000
 
@@ -35,6 +35,7 @@ _COPY_ROW = np.dtype(
 )
 _COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)  # the signature, no flags and no extension
 _COPY_TRAILER = b"\xff\xff"
+_COPY_CHUNK_ROWS = 50_000  # so that a large import is not held a second time as bytes
 
 
 class StoredReading(NamedTuple):
@@ -56,6 +57,15 @@ class ReadingSpan(NamedTuple):
 
 def add(connection: Connection, patient_id: int, time_s: Array, glucose_mg_dl: Array, at_limit: Array) -> None:
     """Store readings that are known to be new, with their times to the millisecond."""
+    with driver(connection).cursor() as cursor, cursor.copy(_COPY) as copy:
+        copy.write(_COPY_HEADER)
+        for start in range(0, len(time_s), _COPY_CHUNK_ROWS):
+            chunk = slice(start, start + _COPY_CHUNK_ROWS)
+            copy.write(_copy_rows(patient_id, time_s[chunk], glucose_mg_dl[chunk], at_limit[chunk]))
+        copy.write(_COPY_TRAILER)
+
+
+def _copy_rows(patient_id: int, time_s: Array, glucose_mg_dl: Array, at_limit: Array) -> bytes:
     time_ms = np.rint((time_s - POSTGRES_EPOCH_S) * 1000).astype(np.int64)
     rows = np.empty(len(time_s), _COPY_ROW)
     rows["field_count"] = len(_COPY_FIELDS)
@@ -65,8 +75,7 @@ def add(connection: Connection, patient_id: int, time_s: Array, glucose_mg_dl: A
     rows["limit"] = at_limit
     for name in _COPY_FIELDS:
         rows[f"{name}_bytes"] = _COPY_ROW[name].itemsize
-    with driver(connection).cursor() as cursor, cursor.copy(_COPY) as copy:
-        copy.write(_COPY_HEADER + rows.tobytes() + _COPY_TRAILER)
+    return rows.tobytes()
 
 
 def span(connection: Connection, patient_id: int) -> ReadingSpan | None:
@@ -87,12 +96,6 @@ def listing(
     return [StoredReading._make(row) for row in connection.execute(query).all()]
 
 
-def newest(connection: Connection, patient_id: int, period: Period, limit: int) -> list[StoredReading]:
-    """Newest first."""
-    query = _select(patient_id, period).order_by(readings.c.time.desc()).limit(limit)
-    return [StoredReading._make(row) for row in connection.execute(query).all()]
-
-
 def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[StoredReading]:
     """All of a period's, oldest first."""
     query = _select(patient_id, period).order_by(readings.c.time)
@@ -100,7 +103,19 @@ def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[
 
 
 def delete(connection: Connection, patient_id: int, period: Period) -> Deletion:
-    return records.delete(connection, readings, patient_id, within(readings.c.time, period))
+    return _delete(connection, patient_id, lambda time: within(time, period))
+
+
+def delete_at(connection: Connection, patient_id: int, times: Collection[datetime]) -> Deletion:
+    return _delete(connection, patient_id, lambda time: time == any_of(times, Time))
+
+
+def _delete(
+    connection: Connection, patient_id: int, is_meant: Callable[[sa.ColumnElement[datetime]], sa.ColumnElement[bool]]
+) -> Deletion:
+    """What an uploader said of a reading goes with it."""
+    records.delete(connection, nightscout_entries, patient_id, is_meant(nightscout_entries.c.time))
+    return records.delete(connection, readings, patient_id, is_meant(readings.c.time))
 
 
 def _select(patient_id: int, period: Period) -> Select:

@@ -8,12 +8,13 @@ import sqlalchemy as sa
 from alembic import op
 
 revision = "0004"
-down_revision = "0002"
+down_revision = "0003"
 
 
 def upgrade() -> None:
     _add_reading_span()
     _partition_readings()
+    _partition_nightscout_entries()
     _partition_served_forecasts()
 
 
@@ -34,6 +35,13 @@ def _partition_readings() -> None:
     op.execute("ALTER TABLE readings ADD PRIMARY KEY (patient_id, time) INCLUDE (glucose_mg_dl)")
     # A new database gets months for the past half year too, where its patients' first imports will fall.
     _attach("readings", by="time", span="month", earliest_end="6 months")
+
+
+def _partition_nightscout_entries() -> None:
+    op.execute("ALTER INDEX nightscout_entries_pkey RENAME TO nightscout_entries_early_pkey")
+    _begin("nightscout_entries", by="time")
+    op.execute("ALTER TABLE nightscout_entries ADD PRIMARY KEY (patient_id, time)")
+    _attach("nightscout_entries", by="time", span="month", earliest_end="0")
 
 
 def _partition_served_forecasts() -> None:
