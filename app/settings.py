@@ -1,13 +1,19 @@
 """Settings, read from GLYCAST_* environment variables. docs/operations.md describes each."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 from platformdirs import user_data_path
-from pydantic import Field, PositiveInt
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import BeforeValidator, Field, IPvAnyNetwork, PositiveInt
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 MB = 1024 * 1024
+
+
+def _split_at_commas(given: object) -> object:
+    if isinstance(given, str):
+        return [part.strip() for part in given.split(",") if part.strip()]
+    return given
 
 
 class Settings(BaseSettings):
@@ -24,6 +30,7 @@ class Settings(BaseSettings):
     max_slow_requests: PositiveInt = 2
     worker_concurrency: PositiveInt = 1
     stalled_job_s: float = Field(30, ge=1)
+    webhook_allow: Annotated[tuple[IPvAnyNetwork, ...], NoDecode, BeforeValidator(_split_at_commas)] = ()
 
     @property
     def model_stores(self) -> list[Path]:

@@ -11,6 +11,7 @@ from app import __version__
 from app.api import openapi
 from app.api.gate.middleware import Gate
 from app.api.routes import (
+    events,
     forecasts,
     health,
     hypo_risk,
@@ -29,6 +30,7 @@ from app.api.routes import (
     sensors,
     therapy,
     uploads,
+    webhooks,
 )
 from app.api.runtime import Runtime
 from app.services.context import Context
@@ -53,6 +55,8 @@ ROUTES = (
     night_risk,
     imports,
     reports,
+    events,
+    webhooks,
     jobs,
     models,
     sensors,

@@ -4,7 +4,9 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from app.api.event_feed import EventFeed
 from app.api.forecast_runner import ForecastRunner
+from app.api.gate.authentication import Authenticator
 from app.api.lanes import Lanes
 from app.api.metrics import Metrics
 from app.api.upload_runner import UploadRunner
@@ -25,13 +27,16 @@ class Runtime:
         self.served = ServedLog()
         self.lanes = Lanes(context.database, context.settings.max_slow_requests)
         self.forecasts = ForecastRunner(context, self.lanes, self.served)
+        self.authenticator = Authenticator(context.database)
+        self.event_feed = EventFeed(context.database)
         self.uploads = UploadRunner(context, self.lanes)
 
     @asynccontextmanager
     async def lifespan(self, _app: object) -> AsyncIterator[None]:
-        """While the application runs, keep the async pool open, write the served forecasts and add partitions."""
+        """While the application runs, keep the async pool open and do what goes on between requests."""
         await self.context.database.open_pool()
-        duties = [asyncio.create_task(self._keep_flushing_served()), asyncio.create_task(self._keep_making_room())]
+        loops = (self._keep_flushing_served(), self._keep_making_room(), self.event_feed.keep_polling())
+        duties = [asyncio.create_task(loop) for loop in loops]
         yield
         for duty in duties:
             duty.cancel()

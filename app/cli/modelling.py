@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple, cast
 
 import typer
 
@@ -72,7 +72,7 @@ def train(
 
 
 def evaluate(
-    kind: Annotated[str, typer.Argument(help="A kind that can be trained, or sensor.")],
+    kind: Annotated[str, typer.Argument(help="A kind that can be trained, sensor, or alerts.")],
     data: Annotated[Path | None, typer.Option(help=f"{_DATA_HELP} Not for sensor, which is simulated.")] = None,
     method: Methods = None,
     shipped: Annotated[bool, typer.Option("--shipped", help="Score the installed versions on unseen cohorts.")] = False,
@@ -89,6 +89,8 @@ def evaluate(
             from app.evaluation import sensor
 
             tables = sensor.tables(seed, progress)
+        elif kind == "alerts":
+            tables = _alert_tables(data, progress)
         elif data is None:
             from app.models import catalog
 
@@ -108,6 +110,22 @@ class _Evaluation(NamedTuple):
     version: str | None
     seed: int
     changes: list[str] | None
+
+
+def _alert_tables(data: Path | None, progress: Callable[[float], None]) -> list["Table"]:
+    """By the installed forecast, which is what the service alerts by."""
+    from app.evaluation import alerts
+    from app.evaluation.datasets import load_people
+    from app.models import catalog
+    from app.models.forecast.base import Forecaster
+    from app.settings import Settings
+    from app.store.registry import Registry
+
+    if data is None:
+        raise BadInput("invalid_request", "--data is needed to evaluate alerts.")
+    forecaster = Registry(Settings().model_stores).shipped("forecast", catalog.method_class("forecast").method)
+    seen = {cohort["cohort"] for cohort in forecaster.manifest["training_data"]}
+    return alerts.tables(cast(Forecaster, forecaster.model), load_people(data), seen, progress)
 
 
 def _tables(request: _Evaluation, progress: Callable[[float], None]) -> list["Table"]:

@@ -105,8 +105,7 @@ async def gather(context: Context, tenant_id: int, question: Question, visible_n
     """Each name must have passed `Access.sees`. Routes come here through `ForecastRunner`, which sees to that."""
     at_s = time.time() if question.at_s is None else question.at_s
     method = question.method.method
-    patients = await histories.forecast_inputs(
-        context.database,
+    query = histories.ForecastQuery(
         tenant_id,
         visible_names,
         method=method,
@@ -115,7 +114,7 @@ async def gather(context: Context, tenant_id: int, question: Question, visible_n
         log_start_s=at_s - LOG_CONTEXT_S,
         end_s=at_s,
     )
-    return Gathered(tenant_id, question, at_s, patients)
+    return Gathered(tenant_id, question, at_s, await histories.forecast_inputs(context.database, query))
 
 
 def needs_loading(context: Context, gathered: Gathered) -> bool:

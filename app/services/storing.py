@@ -14,6 +14,7 @@ from app.services import entry_matching, queueing
 from app.store import histories, patients, readings
 from app.store.database import Connection
 from app.store.entries import DOSES, MEALS, Entry, EntryTable
+from app.store.events import checks
 from app.store.patients import Patient, RiskUpdate
 from app.store.readings import ReadingSpan
 
@@ -65,6 +66,7 @@ def store(connection: Connection, patient: Patient, upload: Records, *, dry_run:
     changes_s = [tally.earliest_stored_s for tally in tallies if tally.earliest_stored_s is not None]
     if changes_s and not dry_run:
         queueing.calibrate_if_due(connection, patient, min(changes_s))
+        checks.add(connection, patient.id, float(upload.readings.time_s.max()) if tallies.readings.stored else None)
     return tallies
 
 

@@ -9,16 +9,17 @@ updates that row (`patients.note_readings`).
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import NamedTuple
+from typing import LiteralString, NamedTuple
 
 import orjson
 
 from app.store.database import Database, to_time
+from app.store.events.checks import IS_WATCHED
 from app.store.readings import ReadingSpan
 
-_APPEND = """
+_APPEND: LiteralString = f"""
     WITH sent AS MATERIALIZED (
-        SELECT upload.*, p.id, p.row_version, p.calibrated_until, (
+        SELECT upload.*, p.id, p.tenant_id, p.row_version, p.calibrated_until, (
             SELECT coalesce(string_agg(timestamptz_send(time) || float4send(glucose_mg_dl), '' ORDER BY time), '')
             FROM readings
             WHERE patient_id = p.id AND time BETWEEN to_timestamp(around_from_s) AND to_timestamp(around_to_s)
@@ -28,7 +29,7 @@ _APPEND = """
             name text, time_s float8[], glucose_mg_dl real[], around_from_s float8, around_to_s float8,
             believed_hex text, risk_wait_s int, risk_is_urgent boolean)
         CROSS JOIN LATERAL (
-            SELECT id, xmin AS row_version, calibrated_until FROM patients
+            SELECT id, tenant_id, xmin AS row_version, calibrated_until FROM patients
             WHERE tenant_id = %(tenant)s AND name = upload.name LIMIT 1
         ) p
     ), locked AS MATERIALIZED (
@@ -39,6 +40,9 @@ _APPEND = """
     ), added AS (
         INSERT INTO readings (patient_id, time, glucose_mg_dl, at_limit)
         SELECT id, to_timestamp(unnest(time_s)), unnest(glucose_mg_dl), 0 FROM locked
+    ), checked AS (
+        INSERT INTO checks (patient_id, kind, reading_at)
+        SELECT id, 'rules', to_timestamp(time_s[cardinality(time_s)]) FROM locked p WHERE {IS_WATCHED}
     ), noted AS (
         UPDATE patients p SET
             first_reading_at = least(first_reading_at, to_timestamp(time_s[1])),

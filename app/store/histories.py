@@ -61,6 +61,29 @@ _FORECAST_INPUTS: LiteralString = f"""
     ) calibration ON true"""
 
 
+class ForecastQuery(NamedTuple):
+    """Requests with different keys share one, so each name must already have passed `Access.sees`."""
+
+    tenant_id: int
+    names: Sequence[str]
+    method: str
+    shipped_version: str
+    start_s: float  # of the readings
+    log_start_s: float  # of the meals and doses
+    end_s: float
+
+    def parameters(self) -> dict[str, object]:
+        return {
+            "tenant": self.tenant_id,
+            "names": self.names,
+            "method": self.method,
+            "shipped": self.shipped_version,
+            "start": to_time(self.start_s),
+            "log_start": to_time(self.log_start_s),
+            "end": to_time(self.end_s),
+        }
+
+
 class ForecastInput(NamedTuple):
     """All that a forecast needs of one patient."""
 
@@ -86,31 +109,15 @@ def load_readings(connection: Connection, patient_id: int, start_s: float, end_s
     return unpack_readings(readings)
 
 
-async def forecast_inputs(
-    database: Database,
-    tenant_id: int,
-    names: Sequence[str],
-    *,
-    method: str,
-    shipped_version: str,
-    start_s: float,
-    log_start_s: float,
-    end_s: float,
-) -> list[ForecastInput]:
-    """In one round trip: the patients' records, the active version, and each one's calibration for it.
+async def forecast_inputs(database: Database, query: ForecastQuery) -> list[ForecastInput]:
+    """In one round trip: the patients' records, the active version, and each one's calibration for it."""
+    return [_forecast_input(*row) for row in await database.fetch(_FORECAST_INPUTS, query.parameters())]
 
-    Requests with different keys share this query, so each name must already have passed `Access.sees`.
-    """
-    parameters = {
-        "tenant": tenant_id,
-        "names": names,
-        "method": method,
-        "shipped": shipped_version,
-        "start": to_time(start_s),
-        "log_start": to_time(log_start_s),
-        "end": to_time(end_s),
-    }
-    return [_forecast_input(*row) for row in await database.fetch(_FORECAST_INPUTS, parameters)]
+
+def load_forecast_inputs(connection: Connection, query: ForecastQuery) -> list[ForecastInput]:
+    """The same in a transaction."""
+    rows = driver(connection).execute(_FORECAST_INPUTS, query.parameters(), binary=True)
+    return [_forecast_input(*row) for row in rows.fetchall()]
 
 
 def _forecast_input(

@@ -302,3 +302,74 @@ hypo_risks = sa.Table(
     _required("answer", JSON),
     sa.PrimaryKeyConstraint("patient_id"),
 )
+
+# A patient's alert rules, and from `episodes` on what their checks remember.
+alerts = sa.Table(
+    "alerts",
+    metadata,
+    _owner("patient"),
+    *(sa.Column(name, sa.Double) for name in ("low_soon_chance", "low_mg_dl", "high_mg_dl")),
+    sa.Column("stale_min", sa.Integer),
+    sa.Column("episodes", JSON),
+    sa.Column("checked_until", Time),  # the newest reading that the rules have seen
+    sa.Column("stale_at", Time),  # when to tell of silence, unless a reading comes first
+    sa.Column("is_silent", sa.Boolean, nullable=False, server_default="false"),  # since it was told
+    sa.PrimaryKeyConstraint("patient_id"),
+    _index_where_set("stale_at"),
+)
+
+# The queue of looks at a patient's present. Each upload adds one, which is too many for procrastinate's.
+checks = sa.Table(
+    "checks",
+    metadata,
+    _id(),
+    _owner("patient"),
+    _required("kind"),
+    sa.Column("reading_at", Time),  # the newest reading of the upload, if it had any
+    sa.Index(None, "patient_id"),
+)
+
+events = sa.Table(
+    "events",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    _owner("patient", nullable=True),
+    _required("type"),
+    _defaults_to_now(),
+    _required("data", JSON),
+    sa.Index(None, "tenant_id", "id"),
+    sa.Index(None, "patient_id", "id"),
+    sa.Index(None, "created_at"),
+)
+
+webhooks = sa.Table(
+    "webhooks",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    _required("url"),
+    _required("event_types", ARRAY(sa.Text)),
+    _required("unit"),
+    _required("secret"),  # as it is, since signing needs it
+    _defaults_to_now(),
+    sa.Column("disabled_at", Time),
+    sa.Column("wakes_at", Time),  # when the task that was last scheduled for its retries runs
+    sa.Index(None, "tenant_id"),
+)
+
+# One has ended when it has no `next_attempt_at`, and well if it then has no `error`.
+deliveries = sa.Table(
+    "deliveries",
+    metadata,
+    _owner("webhook"),
+    _owner("event"),
+    sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("next_attempt_at", Time),
+    sa.Column("last_attempt_at", Time),
+    sa.Column("response_status", sa.Integer),
+    sa.Column("error", sa.Text),
+    sa.PrimaryKeyConstraint("webhook_id", "event_id"),
+    sa.Index(None, "event_id"),
+    _index_where_set("webhook_id", "next_attempt_at"),
+)

@@ -7,7 +7,6 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.api import problems
 from app.api.gate import bodies
-from app.api.gate.authentication import Authenticator
 from app.api.gate.exchange import Exchange
 from app.api.gate.rate_limit import RateLimit
 from app.api.runtime import Runtime
@@ -20,7 +19,7 @@ class Gate:
         self._app = app
         self._settings = runtime.context.settings
         self._metrics = runtime.metrics
-        self._authenticator = Authenticator(runtime.context.database)
+        self._authenticator = runtime.authenticator
         self._rate_limit = RateLimit(self._settings.rate_limit_per_minute)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

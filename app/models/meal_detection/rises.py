@@ -113,6 +113,14 @@ def rises_of(history: History) -> Rises:
     )
 
 
+def has_risen_since(history: History, since_s: float) -> bool:
+    """Whether a flag could have been raised from then on. It costs far less than to look for one."""
+    recent = slice(history.time_s.searchsorted(since_s - _MAX_DROP_AGE_S - HOUR_S), None)
+    time_s = history.time_s[recent]
+    found = _find(time_s, history.glucose_mg_dl[recent])
+    return bool(len(found.readings) and time_s[found.readings[-1]] >= since_s)
+
+
 @kernel
 def _find(time_s: Array, glucose: Array) -> _Found:
     """Rises among unbroken readings that are neither a sensor step nor the rebound from lying on the sensor."""

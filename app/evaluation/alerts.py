@@ -1,0 +1,119 @@
+"""Replay the records of people with type 1 through the `low_soon` rule, reading by reading, as the service would.
+
+A low is the consensus's episode: 15 minutes or more under 70 mg/dL. It counts as warned of if a `low_soon` was sent in
+the hour before its first reading, and not yet taken back by a `recovered`. A warning is false if no reading under 70
+follows within the hour. One that comes only with such a reading is neither.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from app.errors import Refusal
+from app.evaluation.people import Person
+from app.evaluation.replay import calibrated
+from app.evaluation.tables import Table
+from app.glucose.episodes import runs
+from app.glucose.history import History
+from app.glucose.sampling import durations_s
+from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, MINUTE_S
+from app.models.alerts import sights
+from app.models.alerts.episodes import RECOMMENDED_CHANCE, Episodes, Rules, advance
+from app.models.alerts.sights import Sight
+from app.models.forecast.base import Case, Forecaster
+from app.models.readiness import READY, moments_of
+
+CHANCES = tuple(sorted({0.2, 0.3, 0.4, 0.5, 0.6, RECOMMENDED_CHANCE}))
+
+_LOW_LASTS_S = 15 * MINUTE_S
+_WARNS_OF_S = HOUR_S
+
+
+class Tally(NamedTuple):
+    """Of one person at one chance."""
+
+    days: float
+    lows: int
+    warning_min: list[float]  # for each low that was warned of
+    false_warnings: int
+
+
+class _Warning(NamedTuple):
+    sent_s: float
+    taken_back_s: float
+
+
+def tables(
+    model: Forecaster, people: Sequence[Person], seen_cohorts: set[str], progress: Callable[[float], None]
+) -> list[Table]:
+    """`seen_cohorts` are those that the model was trained on, which are reported apart."""
+    people = [person for person in people if person.history.condition == "type1"]
+    if not people:
+        raise Refusal("insufficient_data", "The folder has no one with type 1.")
+    by_person = []
+    for tallies in Parallel(n_jobs=-1, return_as="generator")(delayed(replay)(model, each.history) for each in people):
+        by_person.append(tallies)
+        progress(len(by_person) / len(people))
+
+    columns = ("People", "Chance", "Lows", "Warned of", "Median minutes of warning", "False warnings a day")
+    table = Table("`low_soon` on the records of people with type 1", columns)
+    groups = {"All": (True, False), "Trained on": (True,), "Never seen": (False,)}
+    for name, wanted in groups.items():
+        members = [own for own, each in zip(by_person, people, strict=True) if (each.cohort in seen_cohorts) in wanted]
+        for chance in CHANCES if members else ():
+            table.add(f"{name} ({len(members)})", chance, *_figures([own[chance] for own in members]))
+    return [table]
+
+
+def replay(model: Forecaster, history: History) -> dict[float, Tally]:
+    """By chance."""
+    seen = _sights(model, history)
+    return {chance: tally(history, _warnings(Rules(low_soon_chance=chance), seen)) for chance in CHANCES}
+
+
+def tally(history: History, warnings: Sequence[_Warning]) -> Tally:
+    is_low = history.glucose_mg_dl < LOW_MG_DL
+    onsets_s = runs(history.time_s, is_low, _LOW_LASTS_S, recovery_s=_LOW_LASTS_S)[:, 0]
+    sent_s = np.array([warning.sent_s for warning in warnings])
+    warning_min = []
+    for onset_s, before in zip(onsets_s, sent_s.searchsorted(onsets_s) - 1, strict=True):
+        if before >= 0 and onset_s - sent_s[before] <= _WARNS_OF_S and warnings[before].taken_back_s > onset_s:
+            warning_min.append((onset_s - sent_s[before]) / MINUTE_S)
+    low_s = history.time_s[is_low]
+    is_false = low_s.searchsorted(sent_s) == low_s.searchsorted(sent_s + _WARNS_OF_S, "right")
+    return Tally(durations_s(history.time_s).sum() / DAY_S, len(onsets_s), warning_min, int(is_false.sum()))
+
+
+def _sights(model: Forecaster, history: History) -> list[Sight]:
+    """One for each reading."""
+    moments = moments_of(history, history.time_s)
+    seen = sights.of_readings(moments)
+    ready = np.flatnonzero(moments.verdict == READY)
+    for rows, calibration in calibrated(model, history, moments.at_s[ready]):
+        (forecast,) = sights.with_forecasts(model, [Case(moments.take(ready[rows]), calibration)])
+        for index, sight in zip(ready[rows], forecast, strict=True):
+            seen[index] = sight
+    return seen
+
+
+def _warnings(rules: Rules, seen: list[Sight]) -> list[_Warning]:
+    warnings: list[_Warning] = []
+    episodes = Episodes()
+    for sight in seen:
+        episodes, signals = advance(rules, episodes, sight)
+        for signal in signals:
+            if signal.name == "recovered":
+                warnings[-1] = warnings[-1]._replace(taken_back_s=sight.time_s)
+            else:
+                warnings.append(_Warning(sight.time_s, np.inf))
+    return warnings
+
+
+def _figures(tallies: list[Tally]) -> tuple[object, ...]:
+    lows = sum(each.lows for each in tallies)
+    warning_min = [minutes for each in tallies for minutes in each.warning_min]
+    false_a_day = sum(each.false_warnings for each in tallies) / sum(each.days for each in tallies)
+    median_min = f"{np.median(warning_min):.0f}" if warning_min else ""
+    return lows, f"{len(warning_min) / max(lows, 1):.1%}", median_min, f"{false_a_day:.2f}"

@@ -1,0 +1,43 @@
+"""All that the rules are told of a moment. The service and the replay both get it from here."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from app.models.forecast import warnings
+from app.models.forecast.base import Case, Forecaster, with_rows
+from app.models.forecast.curves import BELOW_70
+from app.models.forecast.outlook import outlook
+from app.models.readiness import Moments
+
+LOW_SOON_MIN = 30
+
+
+class Sight(NamedTuple):
+    time_s: float  # of the newest reading
+    glucose_mg_dl: float
+    chance: float | None = None  # of a reading under 70 mg/dL within LOW_SOON_MIN; None without a forecast
+    insulin_brings_low: bool = False  # `if_no_action` goes low on logged insulin that no food balances
+
+
+def of_readings(moments: Moments) -> list[Sight]:
+    """With no forecast, for moments that have too few readings for one or whose rules need none."""
+    time_s = moments.history.time_s[moments.last]
+    return list(map(Sight, time_s.tolist(), moments.glucose_mg_dl.tolist()))
+
+
+def with_forecasts(model: Forecaster, cases: Sequence[Case]) -> list[list[Sight]]:
+    """For each case, the sight at each of its moments."""
+    if not cases:
+        return []
+    found = outlook(model, cases, LOW_SOON_MIN)
+    chances = found.forecasts.p_low[:, -1, BELOW_70].tolist()
+    insulin_brings_low = (found.warnings & warnings.INSULIN_WITHOUT_CARBS > 0).tolist()
+    return [
+        [
+            Sight(sight.time_s, sight.glucose_mg_dl, chance, by_insulin)
+            for sight, chance, by_insulin in zip(
+                of_readings(case.moments), chances[rows], insulin_brings_low[rows], strict=True
+            )
+        ]
+        for case, rows in with_rows(cases)
+    ]

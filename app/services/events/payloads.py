@@ -1,0 +1,79 @@
+"""An event as clients get it, which is the same in a list, in the stream and by webhook."""
+
+from datetime import datetime
+from typing import Any, Literal, NotRequired, cast
+
+import pydantic_core
+from pydantic import Field
+from typing_extensions import TypedDict
+
+from app.errors import Notice
+from app.glucose.units import Unit, in_unit
+from app.services.answers import Answer
+from app.store.events.log import EventType, NewEvent
+
+ID_PATTERN = r"^evt_[0-9]{1,18}$"
+_GLUCOSE_FIELDS = ("glucose", "limit")
+
+
+class EventData(TypedDict):
+    """Which fields an event has depends on its type."""
+
+    patient_id: str | None
+    # glucose.*
+    time: NotRequired[datetime]
+    glucose: NotRequired[float]
+    unit: NotRequired[Unit]
+    limit: NotRequired[float]
+    chance: NotRequired[float | None]
+    cause: NotRequired[Literal["chance", "insulin"]]
+    episode: NotRequired[Literal["low", "high"]]
+    warnings: NotRequired[list[Notice]]
+    # readings.stale
+    last_reading_at: NotRequired[datetime | None]
+    minutes: NotRequired[int]
+    # meal.detected
+    detected_at: NotRequired[datetime]
+    onset: NotRequired[datetime]
+    probability: NotRequired[float]
+    # risk.changed, with `probability`
+    at_risk: NotRequired[bool]
+    threshold: NotRequired[float]
+    # job.finished
+    job_id: NotRequired[int]
+    kind: NotRequired[str]
+    status: NotRequired[str]
+    code: NotRequired[str | None]
+    automatic: NotRequired[bool]
+
+
+class Event(Answer):
+    id: str = Field(
+        description="Also a `cursor`, a `Last-Event-ID` and the `webhook-id`.", examples=["evt_000000000042"]
+    )
+    type: EventType
+    timestamp: datetime
+    data: EventData
+
+
+def new_event(tenant_id: int, patient_id: int | None, event_type: EventType, data: EventData) -> NewEvent:
+    """Glucose in `data` is in mg/dL."""
+    return NewEvent(tenant_id, patient_id, event_type, pydantic_core.to_jsonable_python(data))
+
+
+def shown(event_id: int, event_type: str, created_at: datetime, data: dict[str, Any], unit: Unit) -> Event:
+    if "glucose" in data:
+        data = data | {name: in_unit(data[name], unit) for name in _GLUCOSE_FIELDS if name in data} | {"unit": unit}
+    return Event(
+        id=id_text(event_id), type=cast(EventType, event_type), timestamp=created_at, data=cast(EventData, data)
+    )
+
+
+def id_text(event_id: int) -> str:
+    """Padded, so that ids sort as text in the order of their events."""
+    return f"evt_{event_id:012d}"
+
+
+def id_number(text: str) -> int:
+    """Of a text that fits ID_PATTERN."""
+    return int(text.removeprefix("evt_"))

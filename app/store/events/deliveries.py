@@ -1,0 +1,140 @@
+"""What is owed to each webhook. This table is the record, and procrastinate's task only says whose turn it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+import sqlalchemy as sa
+from procrastinate import SyncPsycopgConnector
+from procrastinate.jobs import Job as QueueEntry
+from procrastinate.manager import JobManager
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.database import Connection, driver
+from app.store.rows import all_records, any_of
+from app.store.tables import deliveries, events, webhooks
+
+TASK = "deliver"  # and the name of its queue
+
+_queue = JobManager(SyncPsycopgConnector())  # never opened: it defers on the caller's connection
+
+
+@dataclass(frozen=True, slots=True)
+class Attempt:
+    """An event on its way to a webhook."""
+
+    event_id: int
+    number: int  # from 1
+    type: str
+    created_at: datetime
+    data: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    event_id: int
+    type: str
+    attempts: int
+    next_attempt_at: datetime | None
+    last_attempt_at: datetime | None
+    response_status: int | None
+    error: str | None
+
+
+def add_for(connection: Connection, event_ids: Sequence[int]) -> None:
+    """Owe each event to the webhooks that want it. The lock passes over one that is being deleted."""
+    is_wanted = (events.c.tenant_id == webhooks.c.tenant_id) & (events.c.type == sa.any_(webhooks.c.event_types))
+    owed = (
+        sa.select(webhooks.c.id, events.c.id, sa.func.now())
+        .join(webhooks, is_wanted)
+        .where(events.c.id == any_of(event_ids, sa.BigInteger), webhooks.c.disabled_at.is_(None))
+        .with_for_update(read=True, key_share=True, skip_locked=True, of=webhooks)
+    )
+    added = insert(deliveries).from_select(["webhook_id", "event_id", "next_attempt_at"], owed)
+    for webhook_id in set(connection.scalars(added.returning(deliveries.c.webhook_id))):
+        _defer(connection, webhook_id, at=None)
+
+
+def claim(connection: Connection, webhook_id: int, *, limit: int, lease: timedelta) -> list[Attempt]:
+    """Begin attempts at those that are due. One whose outcome is never recorded is due again after the lease.
+
+    First attempts go before retries, so that a backlog does not delay a new warning.
+    """
+    columns = deliveries.c
+    due = (
+        sa.select(columns.event_id)
+        .where(columns.webhook_id == webhook_id, columns.next_attempt_at <= sa.func.now())
+        .order_by(columns.attempts > 0, columns.event_id)
+        .limit(limit)
+        .with_for_update(skip_locked=True)
+        .cte()
+        .prefix_with("MATERIALIZED")
+    )
+    begun = (
+        sa.update(deliveries)
+        .where(columns.webhook_id == webhook_id, columns.event_id == due.c.event_id, events.c.id == due.c.event_id)
+        .values(attempts=columns.attempts + 1, last_attempt_at=sa.func.now(), next_attempt_at=sa.func.now() + lease)
+        .returning(
+            columns.event_id, columns.attempts.label("number"), events.c.type, events.c.created_at, events.c.data
+        )
+    )
+    return sorted(all_records(Attempt, connection.execute(begun)), key=lambda attempt: attempt.event_id)
+
+
+def record(
+    connection: Connection,
+    webhook_id: int,
+    attempt: Attempt,
+    *,
+    response_status: int | None,
+    error: str | None,
+    retry_after: timedelta | None,
+) -> None:
+    """Nothing changes if a later attempt has begun, or the delivery has ended."""
+    this_attempt = sa.update(deliveries).filter_by(
+        webhook_id=webhook_id, event_id=attempt.event_id, attempts=attempt.number
+    )
+    next_attempt_at = None if retry_after is None else sa.func.now() + retry_after
+    unended = this_attempt.where(deliveries.c.next_attempt_at.is_not(None))
+    connection.execute(unended.values(response_status=response_status, error=error, next_attempt_at=next_attempt_at))
+
+
+def abandon_all(connection: Connection, webhook_id: int, error: str) -> None:
+    unended = sa.update(deliveries).filter_by(webhook_id=webhook_id).where(deliveries.c.next_attempt_at.is_not(None))
+    connection.execute(unended.values(next_attempt_at=None, error=error))
+
+
+def schedule_next(connection: Connection, webhook_id: int) -> None:
+    """See that a task runs when the next attempt is due, unless one is already to run by then."""
+    due_at = connection.scalar(sa.select(sa.func.min(deliveries.c.next_attempt_at)).filter_by(webhook_id=webhook_id))
+    if due_at is None:
+        return
+    wakes_at = webhooks.c.wakes_at
+    is_seen_to = sa.func.coalesce((wakes_at > sa.func.now()) & (wakes_at <= due_at), False)
+    earlier = sa.update(webhooks).where(webhooks.c.id == webhook_id, ~is_seen_to).values(wakes_at=due_at)
+    if connection.execute(earlier).rowcount:
+        _defer(connection, webhook_id, at=due_at)
+
+
+def recent(connection: Connection, webhook_id: int, limit: int) -> list[Delivery]:
+    """Newest first."""
+    query = sa.select(deliveries, events.c.type).join(events).where(deliveries.c.webhook_id == webhook_id)
+    return all_records(Delivery, connection.execute(query.order_by(deliveries.c.event_id.desc()).limit(limit)))
+
+
+def count_due(connection: Connection) -> int:
+    due = sa.select(sa.func.count()).where(deliveries.c.next_attempt_at <= sa.func.now())
+    return connection.execute(due).scalar_one()
+
+
+def _defer(connection: Connection, webhook_id: int, *, at: datetime | None) -> None:
+    entry = QueueEntry(
+        queue=TASK,
+        task_name=TASK,
+        lock=None,
+        queueing_lock=None,
+        scheduled_at=at,
+        task_kwargs={"webhook_id": webhook_id},
+    )
+    _queue.defer_job(entry, connection=driver(connection))

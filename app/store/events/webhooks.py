@@ -1,0 +1,64 @@
+"""A tenant's webhooks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from app.errors import NotFound
+from app.glucose.units import Unit
+from app.store.database import Connection
+from app.store.rows import all_records, as_record, first_record
+from app.store.tables import tenants, webhooks
+
+
+@dataclass(frozen=True, slots=True)
+class Webhook:
+    id: int
+    url: str
+    event_types: list[str]
+    unit: Unit
+    secret: str = field(repr=False)
+    created_at: datetime
+    disabled_at: datetime | None
+
+
+def add(
+    connection: Connection, tenant_id: int, url: str, event_types: Sequence[str], unit: Unit, secret: str
+) -> Webhook:
+    row = sa.insert(webhooks).values(tenant_id=tenant_id, url=url, event_types=event_types, unit=unit, secret=secret)
+    return as_record(Webhook, connection.execute(row.returning(webhooks)).one())
+
+
+def count(connection: Connection, tenant_id: int) -> int:
+    """It locks the tenant, so that the count stays true."""
+    connection.execute(sa.select(tenants.c.id).filter_by(id=tenant_id).with_for_update(key_share=True))
+    return connection.execute(sa.select(sa.func.count()).where(webhooks.c.tenant_id == tenant_id)).scalar_one()
+
+
+def get(connection: Connection, tenant_id: int, webhook_id: int) -> Webhook:
+    query = sa.select(webhooks).filter_by(tenant_id=tenant_id, id=webhook_id)
+    webhook = first_record(Webhook, connection.execute(query))
+    if webhook is None:
+        raise NotFound("webhook_not_found", f"This key has no webhook {webhook_id}. GET /v1/webhooks lists them.")
+    return webhook
+
+
+def find_enabled(connection: Connection, webhook_id: int) -> Webhook | None:
+    """For a task, whose right to the webhook was checked when it was queued."""
+    return first_record(Webhook, connection.execute(sa.select(webhooks).filter_by(id=webhook_id, disabled_at=None)))
+
+
+def listing(connection: Connection, tenant_id: int) -> list[Webhook]:
+    """Oldest first. A tenant has few."""
+    query = sa.select(webhooks).filter_by(tenant_id=tenant_id).order_by(webhooks.c.id)
+    return all_records(Webhook, connection.execute(query))
+
+
+def disable(connection: Connection, webhook_id: int) -> None:
+    connection.execute(sa.update(webhooks).filter_by(id=webhook_id).values(disabled_at=sa.func.now()))
+
+
+def delete(connection: Connection, webhook_id: int) -> None:
+    connection.execute(sa.delete(webhooks).filter_by(id=webhook_id))
