@@ -40,7 +40,7 @@ class Tally(NamedTuple):
     false_warnings: int
 
 
-class _Warning(NamedTuple):
+class SentWarning(NamedTuple):
     sent_s: float
     taken_back_s: float
 
@@ -73,7 +73,7 @@ def replay(model: Forecaster, history: History) -> dict[float, Tally]:
     return {chance: tally(history, _warnings(Rules(low_soon_chance=chance), seen)) for chance in CHANCES}
 
 
-def tally(history: History, warnings: Sequence[_Warning]) -> Tally:
+def tally(history: History, warnings: Sequence[SentWarning]) -> Tally:
     is_low = history.glucose_mg_dl < LOW_MG_DL
     onsets_s = runs(history.time_s, is_low, _LOW_LASTS_S, recovery_s=_LOW_LASTS_S)[:, 0]
     sent_s = np.array([warning.sent_s for warning in warnings])
@@ -98,8 +98,8 @@ def _sights(model: Forecaster, history: History) -> list[Sight]:
     return seen
 
 
-def _warnings(rules: Rules, seen: list[Sight]) -> list[_Warning]:
-    warnings: list[_Warning] = []
+def _warnings(rules: Rules, seen: list[Sight]) -> list[SentWarning]:
+    warnings: list[SentWarning] = []
     episodes = Episodes()
     for sight in seen:
         episodes, signals = advance(rules, episodes, sight)
@@ -107,7 +107,7 @@ def _warnings(rules: Rules, seen: list[Sight]) -> list[_Warning]:
             if signal.name == "recovered":
                 warnings[-1] = warnings[-1]._replace(taken_back_s=sight.time_s)
             else:
-                warnings.append(_Warning(sight.time_s, np.inf))
+                warnings.append(SentWarning(sight.time_s, np.inf))
     return warnings
 
 

@@ -4,10 +4,12 @@ from datetime import UTC, datetime, timedelta
 
 from app.services.context import Context
 from app.store import calibrations, jobs, partitions, served
+from app.store.events import log
 
 _KEEP_ALL_CALIBRATIONS = timedelta(days=14)
 _KEEP_WEEKLY_CALIBRATIONS = timedelta(days=90)
 _KEEP_FINISHED_JOBS = timedelta(days=14)
+_KEEP_EVENTS = timedelta(days=30)
 _KEEP_SERVED_FORECASTS = timedelta(days=90)
 
 
@@ -21,6 +23,8 @@ def prune(context: Context) -> None:
         )
     with context.database.transaction() as connection:
         jobs.prune(connection, keep=_KEEP_FINISHED_JOBS)
+    with context.database.transaction() as connection:
+        log.prune(connection, keep=_KEEP_EVENTS)
     served.prune(context.database, before=datetime.now(UTC) - _KEEP_SERVED_FORECASTS)
 
 

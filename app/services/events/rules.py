@@ -1,5 +1,6 @@
 """Set and show a patient's alert rules."""
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.errors import BadInput
@@ -74,7 +75,7 @@ def _limit_mg_dl(name: str, rule: GlucoseRule | None, unit: Unit, range_mg_dl: t
         raise BadInput(
             "invalid_request", f"`{name}.glucose` must be from {lowest:g} to {highest:g} {unit}. Check `unit`."
         )
-    return rule.glucose * mg_dl_per(unit)
+    return float(np.float32(rule.glucose * mg_dl_per(unit)))  # as a reading of the same value is stored
 
 
 def _shown(rules: Rules, unit: Unit) -> AlertRules:
