@@ -385,3 +385,10 @@ def test_an_experiment_does_not_mix_clocks_and_numbers():
     for times in ([*clocks, "40000"], [*range(9), "0:00:09"]):
         with pytest.raises(BadInput, match=r"Line 11.*mixes clocks and numbers"):
             experiment(times)
+
+
+@pytest.mark.parametrize(("step_min", "count"), [(5, 3), (200, 0)])
+def test_an_unnamed_glooko_table_is_told_by_its_steps(step_min, count):
+    rows = "".join(f"2025-03-13 {step * step_min // 60:02}:{step * step_min % 60:02},108,1\n" for step in range(3))
+    content = f"Name:,Date Range:2025-03-01 - 2025-03-14\nTimestamp,Xyz (mg/dl),Serial\n{rows}"
+    assert (format_of(content), len(outline(content).readings)) == ("glooko", count)

@@ -13,7 +13,7 @@ import re
 from dataclasses import dataclass
 
 from app.ingest.accounting import people, reasons
-from app.ingest.formats import nutrients, plain_columns
+from app.ingest.formats import nutrients, plain_columns, plain_glucose
 from app.ingest.formats.time_columns import TimeColumns
 from app.ingest.opening.tables import Column, Header, Row, Section, Table, cell
 from app.ingest.parsing.values import fold, has_amount, insulin_kind, unit_in
@@ -123,7 +123,7 @@ def _is_sensors(section: Section, time: int, table_name: str) -> bool:
     if table_name:
         return table_name == "cgm"
     step_s = TimeColumns(time).usual_step_s(section.head)
-    is_frequent = step_s is not None and step_s <= plain_columns.MAX_SENSOR_STEP_S
+    is_frequent = step_s is not None and step_s <= plain_glucose.MAX_SENSOR_STEP_S
     return is_frequent and sum(map(bool, section.header.words)) <= _CGM_TABLE_WIDTH
 
 

@@ -1,87 +1,21 @@
 """Which columns of a plain table hold the glucose, the meals and the doses, and which names the person."""
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass, field
-from statistics import median
 
-from app.errors import BadInput
-from app.glucose.units import HOUR_S, MINUTE_S, Unit
+from app.glucose.units import HOUR_S
 from app.ingest.accounting import reasons
-from app.ingest.formats import nutrients, plain_events, time_columns
+from app.ingest.formats import nutrients, plain_glucose, time_columns
 from app.ingest.formats.named_columns import NamedColumns
-from app.ingest.formats.nutrients import NutrientColumns
-from app.ingest.formats.plain_events import Event
-from app.ingest.formats.time_columns import TimeColumns
+from app.ingest.formats.plain_layout import Columns
 from app.ingest.opening.tables import Column, Header, Row, cell
-from app.ingest.parsing.values import fold, has_amount, is_blank, unit_in
-from app.ingest.parsing.vocabulary import Meaning, meaning_of, words
+from app.ingest.parsing.values import fold, has_amount, is_blank
+from app.ingest.parsing.vocabulary import Meaning, meaning_of
 
-MAX_SENSOR_STEP_S = 30 * MINUTE_S  # sensors read every 15 minutes or more often
 _MAX_PUMP_STEP_S = HOUR_S  # nobody injects long-acting insulin this often
-_MIN_METER_STEP_S = HOUR_S
-_MIN_UNEVEN_STEPS = 6
 _MAX_DISTINCT_ID_SHARE = 0.5  # with more, the ids are the rows' own and not people's
 _WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben|injection")
 _EXTENSION = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
 _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
-_SPARSE = (
-    f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
-)
-
-
-@dataclass(slots=True, kw_only=True)
-class Columns:
-    time: TimeColumns
-    labels: list[int] = field(default_factory=list)  # they say what a row is, such as "calibration"
-    insulin_type: Column = None
-    person: Column = None
-    unit: Column = None
-
-    glucose: Column = None
-    scan: Column = None
-    limit: Column = None
-    value: Column = None  # in a table with a row for each event, in place of a column for each measure
-    header_unit: Unit | None = None  # the one in the name of `glucose` or `value`
-    blood_glucose_is_sensors: bool = False  # of rows with that event
-    meter_labels: set[tuple[str, ...]] = field(default_factory=set)  # of other rows whose glucose is a meter's
-
-    nutrients: NutrientColumns = field(default_factory=dict)
-    food: Column = None  # a meal's name
-    bolus: Column = None
-    bolus_parts: list[int] = field(default_factory=list)  # read where `bolus` is empty
-    event_units: Column = None  # read in rows whose event is a dose
-    injections: Column = None
-    basal: Column = None
-
-    explained: dict[int, str] = field(default_factory=dict)  # why some of the others are not read
-    is_own_export: bool = False
-
-    @property
-    def carbs(self) -> Column:
-        return self.nutrients.get("carbs_g")
-
-    @property
-    def entry_columns(self) -> list[int]:
-        columns = (self.carbs, self.bolus, *self.bolus_parts, self.injections, self.basal)
-        return [column for column in columns if column is not None]
-
-    @property
-    def read(self) -> list[Column]:
-        of_readings = (self.glucose, self.scan, self.limit, self.value, self.unit)
-        of_meals = () if self.carbs is None else (*self.nutrients.values(), self.food)
-        return [
-            *self.time.read,
-            *self.labels,
-            self.insulin_type,
-            *of_readings,
-            *of_meals,
-            *self.entry_columns,
-            self.event_units,
-        ]
-
-    def labels_of(self, row: Row) -> tuple[str, ...]:
-        return tuple(words(cell(row, column)) for column in self.labels)
 
 
 def is_own_export(header: Header) -> bool:
@@ -99,7 +33,7 @@ def find(header: Header, head: list[Row], named: NamedColumns, table_name: str) 
     columns = Columns(time=time, labels=labels, is_own_export=is_own_export(header))
     topic = _topic(table_name)
     _find_entries(columns, header, head, chosen, topic)
-    _find_glucose(columns, header, head, chosen.get("glucose"), topic)
+    plain_glucose.find(columns, header, head, chosen.get("glucose"), topic)
     if columns.glucose is None and columns.value is None and not columns.entry_columns and not columns.explained:
         return None
     _find_names(columns, header, head)
@@ -145,99 +79,6 @@ def bolus_column(header: Header) -> Column:
     candidates = header.columns(Meaning.BOLUS) or header.columns(Meaning.INSULIN)
     whole = [column for column in candidates if _WHOLE_DOSE.search(header.words[column])]
     return next(iter(whole or candidates), None)
-
-
-def _find_glucose(columns: Columns, header: Header, head: list[Row], chosen: Column, topic: Meaning) -> None:
-    if chosen is not None and meaning_of(header.cells[chosen]) is Meaning.FINGER_STICK:
-        raise BadInput("invalid_request", f"`glucose_column` names finger sticks. {reasons.FINGER_STICKS.reason}")
-    column = _glucose_column(header) if chosen is None else chosen
-    if column is None:
-        return
-    meaning = header.meanings[column]
-    columns.header_unit = unit_in(header.cells[column])
-    columns.limit = header.find("^limit$")
-    columns.blood_glucose_is_sensors = chosen is not None or _blood_glucose_rows_are_sensors(columns, head)
-
-    has_entry_events = any(plain_events.of_labels(columns.labels_of(row)) in plain_events.ENTRIES for row in head)
-    if topic is Meaning.FINGER_STICK and chosen is None and meaning is not Meaning.SENSOR_GLUCOSE:
-        columns.explained[column] = reasons.FINGER_STICKS.reason
-        return
-    is_of_sensor = topic is Meaning.SENSOR_GLUCOSE
-    if meaning is Meaning.VALUE and (has_entry_events or not (columns.header_unit or is_of_sensor)):
-        if _may_hold_records(columns, head):
-            columns.value = column
-            columns.meter_labels = _meter_labels(columns, head) if has_entry_events else set()
-        return
-    with_glucose = [row for row in head if not is_blank(cell(row, column))]
-    if not is_of_sensor and _is_meters(meaning, columns, with_glucose):
-        columns.explained[column] = _SPARSE
-        return
-    columns.glucose = column
-    if meaning is Meaning.SENSOR_GLUCOSE:
-        columns.scan = header.column(Meaning.SCAN_GLUCOSE)
-
-
-def _is_meters(meaning: Meaning, columns: Columns, rows: list[Row]) -> bool:
-    """Whether glucose comes too seldom for a sensor. Plain "glucose" needs more proof: many and uneven steps."""
-    if any(plain_events.of_labels(columns.labels_of(row)) is Event.SENSOR for row in rows):
-        return False
-    if meaning in (Meaning.BLOOD_GLUCOSE, Meaning.VALUE):
-        step_s = columns.time.usual_step_s(rows)
-        is_diary = meaning is Meaning.BLOOD_GLUCOSE and bool(columns.bolus_parts or columns.basal)
-        return is_diary if step_s is None else step_s > MAX_SENSOR_STEP_S
-    if meaning is not Meaning.GLUCOSE or columns.is_own_export:
-        return False
-    steps_s = columns.time.steps_s(rows)
-    return len(set(steps_s)) >= _MIN_UNEVEN_STEPS and median(steps_s) > _MIN_METER_STEP_S
-
-
-def _meter_labels(columns: Columns, head: list[Row]) -> set[tuple[str, ...]]:
-    """In a pump's log, glucose under an unknown or vague event is a meter's unless it comes as often as a sensor's."""
-    rows_by_labels = defaultdict(list)
-    for row in head:
-        labels = columns.labels_of(row)
-        if plain_events.of_labels(labels) in (Event.UNSTATED, Event.GLUCOSE):
-            rows_by_labels[labels].append(row)
-    return {
-        labels
-        for labels, rows in rows_by_labels.items()
-        if (steps_s := columns.time.steps_s(rows)) and median(steps_s) > MAX_SENSOR_STEP_S
-    }
-
-
-def _may_hold_records(columns: Columns, head: list[Row]) -> bool:
-    """Whether a bare "value" can be told to be glucose, carbs or insulin."""
-    events = {plain_events.of_labels(columns.labels_of(row)) for row in head}
-    return columns.unit is not None or bool(events - {Event.UNSTATED, Event.OTHER})
-
-
-def _blood_glucose_rows_are_sensors(columns: Columns, head: list[Row]) -> bool:
-    """They are, if no other rows are the sensor's, and they come as often as a sensor's do."""
-    events = [plain_events.of_labels(columns.labels_of(row)) for row in head]
-    rows = [row for row, event in zip(head, events, strict=True) if event is Event.BLOOD_GLUCOSE]
-    step_s = columns.time.usual_step_s(rows)
-    return {Event.SENSOR, Event.GLUCOSE}.isdisjoint(events) and step_s is not None and step_s <= MAX_SENSOR_STEP_S
-
-
-def _glucose_column(header: Header) -> Column:
-    """The column that is most surely the sensor's. Refuses a table in which two could be it."""
-    for meaning in (Meaning.SENSOR_GLUCOSE, Meaning.GLUCOSE, Meaning.SCAN_GLUCOSE, Meaning.BLOOD_GLUCOSE):
-        if candidates := header.columns(meaning):
-            return _one_of(header, candidates)
-    values = header.columns(Meaning.VALUE)
-    with_unit = [column for column in values if unit_in(header.cells[column])]
-    return _one_of(header, with_unit) if with_unit else next(iter(values), None)
-
-
-def _one_of(header: Header, candidates: list[int]) -> int:
-    """Two columns in two units hold the same readings, and mg/dL is the finer."""
-    in_mg_dl = [column for column in candidates if unit_in(header.cells[column]) == "mg/dL"]
-    first, *others = in_mg_dl or candidates
-    if others and len({unit_in(header.cells[column]) for column in (first, *others)}) == 1:
-        both = f"{header.cells[first]!r} and {header.cells[others[0]]!r}"
-        detail = f"Both {both} could hold the sensor's glucose. Keep one of them, or name it in `glucose_column`."
-        raise BadInput("ambiguous_columns", detail)
-    return first
 
 
 def _find_names(columns: Columns, header: Header, head: list[Row]) -> None:

@@ -4,8 +4,8 @@ from typing import Any
 
 from app.ingest.accounting import reasons
 from app.ingest.formats import insulins, nutrients, plain_events
-from app.ingest.formats.plain_columns import Columns
 from app.ingest.formats.plain_events import Event
+from app.ingest.formats.plain_layout import Columns
 from app.ingest.opening.tables import Row, Section, cell
 from app.ingest.parsing import values
 from app.ingest.parsing.values import has_amount, insulin_kind, is_blank, limit_named, shown, unit_in

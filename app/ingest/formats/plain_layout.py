@@ -1,0 +1,63 @@
+"""The role of each column of a plain table. `plain_columns` finds them, and `plain_rows` reads by them."""
+
+from dataclasses import dataclass, field
+
+from app.glucose.units import Unit
+from app.ingest.formats.nutrients import NutrientColumns
+from app.ingest.formats.time_columns import TimeColumns
+from app.ingest.opening.tables import Column, Row, cell
+from app.ingest.parsing.vocabulary import words
+
+
+@dataclass(slots=True, kw_only=True)
+class Columns:
+    time: TimeColumns
+    labels: list[int] = field(default_factory=list)  # they say what a row is, such as "calibration"
+    insulin_type: Column = None
+    person: Column = None
+    unit: Column = None
+
+    glucose: Column = None
+    scan: Column = None
+    limit: Column = None
+    value: Column = None  # in a table with a row for each event, in place of a column for each measure
+    header_unit: Unit | None = None  # the one in the name of `glucose` or `value`
+    blood_glucose_is_sensors: bool = False  # of rows with that event
+    meter_labels: set[tuple[str, ...]] = field(default_factory=set)  # of other rows whose glucose is a meter's
+
+    nutrients: NutrientColumns = field(default_factory=dict)
+    food: Column = None  # a meal's name
+    bolus: Column = None
+    bolus_parts: list[int] = field(default_factory=list)  # read where `bolus` is empty
+    event_units: Column = None  # read in rows whose event is a dose
+    injections: Column = None
+    basal: Column = None
+
+    explained: dict[int, str] = field(default_factory=dict)  # why some of the others are not read
+    is_own_export: bool = False
+
+    @property
+    def carbs(self) -> Column:
+        return self.nutrients.get("carbs_g")
+
+    @property
+    def entry_columns(self) -> list[int]:
+        columns = (self.carbs, self.bolus, *self.bolus_parts, self.injections, self.basal)
+        return [column for column in columns if column is not None]
+
+    @property
+    def read(self) -> list[Column]:
+        of_readings = (self.glucose, self.scan, self.limit, self.value, self.unit)
+        of_meals = () if self.carbs is None else (*self.nutrients.values(), self.food)
+        return [
+            *self.time.read,
+            *self.labels,
+            self.insulin_type,
+            *of_readings,
+            *of_meals,
+            *self.entry_columns,
+            self.event_units,
+        ]
+
+    def labels_of(self, row: Row) -> tuple[str, ...]:
+        return tuple(words(cell(row, column)) for column in self.labels)
