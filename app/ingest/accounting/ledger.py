@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar
 from app.ingest.accounting import reasons
 from app.ingest.accounting.people import People
 from app.ingest.accounting.reasons import Kind
-from app.ingest.parsing.values import has_amount, printable
+from app.ingest.parsing.values import has_amount, printable, unit_in
 from app.ingest.parsing.vocabulary import Meaning, meaning_of
 
 Sort = Literal["row", "column", "sheet", "file"]
@@ -73,6 +73,8 @@ class Ledger:
     def ignore_cells(self, column_name: str, cells: Sequence[Any], reason: str | None = None) -> None:
         """Count the filled cells of a column that is not read. Without a `reason`, its name gives one."""
         meaning = meaning_of(column_name)
+        if meaning is Meaning.VALUE and unit_in(column_name):
+            meaning = Meaning.GLUCOSE
         is_amount = meaning in reasons.OF_AMOUNT_COLUMNS and reason not in _HARMLESS
         if is_amount and len(self.amount_columns) < _MAX_KINDS and any(map(has_amount, cells)):
             self.amount_columns[_shown(column_name)] = None

@@ -1,7 +1,7 @@
 """Which column of a plain table holds the glucose, and whether it is a sensor's or a meter's."""
 
 from collections import defaultdict
-from statistics import median
+from statistics import median, median_low
 
 from app.errors import BadInput
 from app.glucose.units import HOUR_S, MINUTE_S
@@ -15,6 +15,7 @@ from app.ingest.parsing.vocabulary import Meaning, meaning_of
 
 MAX_SENSOR_STEP_S = 30 * MINUTE_S  # sensors read every 15 minutes or more often
 _MIN_METER_STEP_S = HOUR_S
+_MIN_STEPS = 2  # one alone may be a gap
 _MIN_UNEVEN_STEPS = 6
 _SPARSE = (
     f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
@@ -56,14 +57,23 @@ def _is_meters(meaning: Meaning, columns: Columns, rows: list[Row]) -> bool:
     """Whether glucose comes too seldom for a sensor. Plain "glucose" needs more proof: many and uneven steps."""
     if any(plain_events.of_labels(columns.labels_of(row)) is Event.SENSOR for row in rows):
         return False
+    steps_s = columns.time.steps_s(rows)
     if meaning in (Meaning.BLOOD_GLUCOSE, Meaning.VALUE):
-        step_s = columns.time.usual_step_s(rows)
-        is_diary = meaning is Meaning.BLOOD_GLUCOSE and bool(columns.bolus_parts or columns.basal)
-        return is_diary if step_s is None else step_s > MAX_SENSOR_STEP_S
+        if len(steps_s) >= _MIN_STEPS:
+            return not _has_sensors_pace(steps_s)
+        has_diary_columns = bool(columns.bolus_parts) or columns.basal is not None
+        return meaning is Meaning.BLOOD_GLUCOSE and has_diary_columns
     if meaning is not Meaning.GLUCOSE or columns.is_own_export:
         return False
-    steps_s = columns.time.steps_s(rows)
     return len(set(steps_s)) >= _MIN_UNEVEN_STEPS and median(steps_s) > _MIN_METER_STEP_S
+
+
+def _has_sensors_pace(steps_s: list[float]) -> bool:
+    """Often, or else hourly by the clock, as a thinned trace is and a person with a meter is not."""
+    if not steps_s:
+        return False
+    hourly_steps = sum(abs(step_s - HOUR_S) <= MINUTE_S for step_s in steps_s)
+    return median_low(steps_s) <= MAX_SENSOR_STEP_S or hourly_steps > len(steps_s) / 2
 
 
 def _meter_labels(columns: Columns, head: list[Row]) -> set[tuple[str, ...]]:

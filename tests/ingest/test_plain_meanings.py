@@ -1,0 +1,36 @@
+"""A plain table's values are stored as what they are, whatever else their names resemble."""
+
+import json
+
+import pytest
+
+from tests.ingest.samples import FIRST, ignored, outline, warnings, workbook, zipped
+from tests.support import NOON_S, iso
+
+START_S = NOON_S - 9 * 86_400
+
+
+def at(minute):
+    return iso(START_S + 60 * minute)
+
+
+def table(header, cells, step_min=5, start_min=0):
+    """A row for each of `cells`, after its time."""
+    return f"time,{header}\n" + "".join(f"{at(start_min + step_min * n)},{each}\n" for n, each in enumerate(cells))
+
+
+def glucose(content):
+    return [value for _, value in outline(content).readings]
+
+
+@pytest.mark.parametrize("name", ["blood glucose", "Glycémie", "value (mg/dL)"])
+def test_an_hourly_trace_is_a_sensors(name):
+    assert glucose(table(name, range(100, 124), step_min=60)) == list(range(100, 124))
+
+
+def test_a_short_trace_with_a_gap_is_a_sensors():
+    assert glucose(f"time,blood glucose\n{at(0)},100\n{at(5)},101\n{at(300)},102\n") == [100, 101, 102]
+
+
+def test_sparse_values_in_a_unit_of_glucose_are_a_warning():
+    assert "columns_ignored" in warnings(table("value (mg/dL)", [100] * 4, step_min=250))
