@@ -34,3 +34,20 @@ def test_a_short_trace_with_a_gap_is_a_sensors():
 
 def test_sparse_values_in_a_unit_of_glucose_are_a_warning():
     assert "columns_ignored" in warnings(table("value (mg/dL)", [100] * 4, step_min=250))
+
+
+@pytest.mark.parametrize(
+    ("column", "sensor", "meter"),
+    [
+        ("device", "Flash Glucose Meter", "Meter"),
+        ("Measurement method", "CGM", "Capillary"),
+        ("category", "In target", "smbg"),
+        ("is_calibration", "false", "TRUE"),
+        ("type", "Sensor", "Blood"),
+        ("event", "manual bolus", "manual"),
+    ],
+)
+def test_a_row_that_is_marked_as_a_meters(column, sensor, meter):
+    content = table(f"glucose,{column}", [f"100,{sensor}", f"140,{meter}", f"102,{sensor}"])
+    assert glucose(content) == [100, 102]
+    assert ignored(content)["row", "finger sticks"] == 1

@@ -42,8 +42,10 @@ _EVENT_BY_MEANING = {
     Meaning.BASAL_RATE: Event.PUMP_BASAL,
 }
 _BY_HAND = re.compile(
-    r"[ck]alib(?!rated)|finger|(?<!thermo)(?<!pedo)meter|smbg|\bmbg|strip|manual|capillary|^(bg|cal)$"
+    r"[ck]alib(?!rated)|finger|(?<!thermo)(?<!pedo)meter|smbg|\bmbg|strip|manual|capillary|^(bg|cal|blood)$"
 )
+# These have a word of the above, but say nothing of a finger.
+_NOT_BY_HAND = re.compile(r"(flash|continuous) (glucose )?meter|manual (bolus|dose|injection|insulin|carbs?|mode|scan)")
 _NOT_MEASURED = re.compile(r"alert|alarm|threshold|keton|target|predict|forecast|average|\bmean\b")
 _GRAMS = re.compile(r"(g|gr|gram\w*)( (kh|carbs?|cho|glucides))?")
 _PORTIONS = re.compile(r"be|ke|khe|ww|exchanges?|portions?|servings?")
@@ -68,7 +70,8 @@ def of_labels(labels: tuple[str, ...]) -> Event:
 @lru_cache(maxsize=1024)
 def is_by_hand(labels: tuple[str, ...]) -> bool:
     """Whether any glucose in the row is a finger stick."""
-    return any(_BY_HAND.search(label) or meaning_of(label) is Meaning.FINGER_STICK for label in labels)
+    telling = [_NOT_BY_HAND.sub("", label) for label in labels]
+    return any(_BY_HAND.search(label) or meaning_of(label) is Meaning.FINGER_STICK for label in telling)
 
 
 def of_value(event: Event, unit_cell: object) -> Event:

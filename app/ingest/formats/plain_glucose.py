@@ -17,6 +17,8 @@ MAX_SENSOR_STEP_S = 30 * MINUTE_S  # sensors read every 15 minutes or more often
 _MIN_METER_STEP_S = HOUR_S
 _MIN_STEPS = 2  # one alone may be a gap
 _MIN_UNEVEN_STEPS = 6
+_ORIGIN = r"^((measurement|glucose|reading|sample) )?(device|method|category|origin)( (type|name))?$"
+_METER_FLAG = r"^is (calibration|finger ?stick|manual|smbg)$|^(calibration|finger ?stick|manual|smbg) flag$"
 _SPARSE = (
     f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
 )
@@ -31,6 +33,8 @@ def find(columns: Columns, header: Header, head: list[Row], chosen: Column, topi
         return
     meaning = header.meanings[column]
     columns.header_unit = unit_in(header.cells[column])
+    columns.origins = header.find_all(_ORIGIN)
+    columns.meter_flags = header.find_all(_METER_FLAG)
     columns.limit = header.find("^limit$")
     columns.blood_glucose_is_sensors = chosen is not None or _blood_glucose_rows_are_sensors(columns, head)
 

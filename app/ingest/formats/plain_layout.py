@@ -13,6 +13,8 @@ from app.ingest.parsing.vocabulary import words
 class Columns:
     time: TimeColumns
     labels: list[int] = field(default_factory=list)  # they say what a row is, such as "calibration"
+    origins: list[int] = field(default_factory=list)  # a device or a method; they only tell a meter's rows apart
+    meter_flags: list[int] = field(default_factory=list)  # true in a meter's rows
     insulin_type: Column = None
     person: Column = None
     unit: Column = None
@@ -52,6 +54,7 @@ class Columns:
         return [
             *self.time.read,
             *self.labels,
+            *self.meter_flags,
             self.insulin_type,
             *of_readings,
             *of_meals,

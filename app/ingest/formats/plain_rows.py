@@ -12,6 +12,7 @@ from app.ingest.parsing.values import has_amount, insulin_kind, is_blank, limit_
 from app.ingest.parsing.vocabulary import words
 from app.ingest.settling.draft import MAIN_STREAM, SCAN_STREAM, Draft
 
+_TRUE = ("true", "True", "yes", "y", "1")  # JSON's true is written with a capital
 _UNKNOWN_AMOUNTS = reasons.Kind(
     "unknown events in units or grams", "They may be insulin or carbs, but their event is not known as either."
 )
@@ -66,6 +67,10 @@ def _add_reading(
         draft.note_date(time)
         draft.ignore(kind)
         return
+    if (columns.origins or columns.meter_flags) and _is_marked_as_meters(row, columns):
+        draft.note_date(time)
+        draft.ignore(reasons.FINGER_STICKS)
+        return
     unit = columns.header_unit
     if columns.unit is not None and not is_blank(unit_cell := cell(row, columns.unit)):
         unit = unit_in(unit_cell) or unit
@@ -74,6 +79,11 @@ def _add_reading(
             return
     limit = values.NO_LIMIT if columns.limit is None else limit_named(cell(row, columns.limit))
     draft.add_reading(row_number, time, glucose, unit, limit=limit, stream=stream)
+
+
+def _is_marked_as_meters(row: Row, columns: Columns) -> bool:
+    is_flagged = any(words(cell(row, column)) in _TRUE for column in columns.meter_flags)
+    return is_flagged or plain_events.is_by_hand(tuple(words(cell(row, column)) for column in columns.origins))
 
 
 def _kind_of_other_glucose(labels: tuple[str, ...], columns: Columns) -> reasons.Kind | None:
