@@ -51,3 +51,28 @@ def test_a_row_that_is_marked_as_a_meters(column, sensor, meter):
     content = table(f"glucose,{column}", [f"100,{sensor}", f"140,{meter}", f"102,{sensor}"])
     assert glucose(content) == [100, 102]
     assert ignored(content)["row", "finger sticks"] == 1
+
+
+TRACE = table("glucose", [100, 101, 102])
+STICKS = table("glucose", [140, 150], step_min=400, start_min=500)
+METER_TABLES = {
+    "a heading": f"{TRACE}\nFinger sticks\n{STICKS}",
+    "a comment": f"{TRACE}\n# Calibrations\n{STICKS}",
+    "a file": zipped({"cgm.csv": TRACE, "blood_glucose.csv": STICKS}),
+    "a sheet": workbook(
+        {name: [row.split(",") for row in text.split()] for name, text in [("A", TRACE), ("Blood sugar", STICKS)]}
+    ),
+    "a meal marker": zipped(
+        {"a.csv": TRACE, "b.csv": table("glucose,Meal Marker", ["140,Before"] * 3, step_min=400, start_min=500)}
+    ),
+}
+
+
+@pytest.mark.parametrize("case", METER_TABLES)
+def test_a_short_table_that_is_named_as_a_meters(case):
+    assert glucose(METER_TABLES[case]) == [100, 101, 102]
+    assert "columns_ignored" in warnings(METER_TABLES[case])
+
+
+def test_a_trace_in_a_file_named_for_blood_glucose():
+    assert glucose(zipped({"blood_glucose.csv": TRACE})) == [100, 101, 102]

@@ -14,11 +14,12 @@ Glycast's CSV is told by its first five columns, and its JSON by `"format": "gly
 
 import re
 
+from app.ingest.accounting import reasons
 from app.ingest.accounting.reasons import Kind
 from app.ingest.formats import plain_columns, plain_rows
 from app.ingest.formats.named_columns import NONE_NAMED, NamedColumns
 from app.ingest.opening.documents import Listing
-from app.ingest.opening.tables import Header, Section, Table
+from app.ingest.opening.tables import Header, Section, Table, is_meters_heading
 from app.ingest.parsing.vocabulary import Meaning
 from app.ingest.settling.draft import Draft, LimitStyle
 
@@ -54,8 +55,11 @@ def read_table(table: Table, draft: Draft, named: NamedColumns = NONE_NAMED) -> 
         if previous is not None and _is_units_row(section, previous):
             names = zip(previous.header.cells, section.header.cells, strict=True)
             section.header = Header([f"{name} ({unit})" for name, unit in names])
+        # The titles of the first section are the file's, and may name a meter for other reasons.
+        is_meters = previous is not None and any(map(is_meters_heading, section.titles))
+        name = reasons.FINGER_STICKS.name if is_meters else table.name
         previous = section
-        columns = plain_columns.find(section.header, section.head, named, table.name)
+        columns = plain_columns.find(section.header, section.head, named, name)
         if columns is not None:
             plain_rows.read(draft, section, columns)
     return _OWN_NAME if is_own_export else NAME

@@ -19,6 +19,7 @@ _MIN_STEPS = 2  # one alone may be a gap
 _MIN_UNEVEN_STEPS = 6
 _ORIGIN = r"^((measurement|glucose|reading|sample) )?(device|method|category|origin)( (type|name))?$"
 _METER_FLAG = r"^is (calibration|finger ?stick|manual|smbg)$|^(calibration|finger ?stick|manual|smbg) flag$"
+_MEAL_MARKER = r"^meal (marker|tag)$"  # a meter's "before meal" or "after meal"
 _SPARSE = (
     f"Its values are too far apart to be a sensor's. {reasons.FINGER_STICKS.reason} `glucose_column` overrides it."
 )
@@ -49,7 +50,10 @@ def find(columns: Columns, header: Header, head: list[Row], chosen: Column, topi
             columns.meter_labels = _meter_labels(columns, head) if has_entry_events else set()
         return
     with_glucose = [row for row in head if not is_blank(cell(row, column))]
-    if not is_of_sensor and _is_meters(meaning, columns, with_glucose):
+    is_named_as_meters = topic is Meaning.BLOOD_GLUCOSE or header.has(_MEAL_MARKER)
+    is_in_doubt = is_named_as_meters and meaning in (Meaning.GLUCOSE, Meaning.BLOOD_GLUCOSE)
+    lacks_pace = is_in_doubt and not _has_sensors_pace(columns.time.steps_s(with_glucose))
+    if not is_of_sensor and (lacks_pace or _is_meters(meaning, columns, with_glucose)):
         columns.explained[column] = _SPARSE
         return
     columns.glucose = column

@@ -243,8 +243,15 @@ def _number_column(row: Row, header: Header) -> Column:
     return None
 
 
+def is_meters_heading(row: Row) -> bool:
+    """Whether a line says only "Finger sticks", "Calibrations" or the like."""
+    return meaning_of(row[0]) is Meaning.FINGER_STICK and all(map(is_blank, row[1:]))
+
+
 def _is_divider(row: Row) -> bool:
-    """A comment or a rule between two sections. With a time in it, it may be a record."""
+    """A comment, a rule or a meter's heading between two sections. With a time in it, it may be a record."""
+    if is_meters_heading(row):
+        return True
     is_comment = row[0].startswith("#") and not any(
         each[:1].isdigit() or meaning_of(each) in _TIMES for each in row[1:]
     )
