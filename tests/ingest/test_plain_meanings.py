@@ -76,3 +76,29 @@ def test_a_short_table_that_is_named_as_a_meters(case):
 
 def test_a_trace_in_a_file_named_for_blood_glucose():
     assert glucose(zipped({"blood_glucose.csv": TRACE})) == [100, 101, 102]
+
+
+@pytest.mark.parametrize(
+    "name", ["Glucose (g)", "Urine glucose", "Glycemic response", "Carbs (kcal)", "carb_absorption"]
+)
+def test_a_column_that_only_resembles_an_amount(name):
+    found = outline(table(f"{name},Carbs", ["90,30"] * 3))
+    assert (found.readings, found.carbs_g) == ([], [30] * 3)
+
+
+@pytest.mark.parametrize("name", ["Glucose (5 min)", "Average glucose (mg/dL)"])
+def test_readings_that_are_named_as_a_summary(name):
+    assert glucose(table(name, [100, 101, 102])) == [100, 101, 102]
+
+
+def test_a_daily_mean_is_no_reading():
+    assert glucose(table("Average glucose,Carbs", ["100,30"] * 3, step_min=1440)) == []
+
+
+def test_estimated_carbs_are_a_meal():
+    assert outline(table("glucose,Carb estimate (g)", ["100,18"])).carbs_g == [18]
+
+
+@pytest.mark.parametrize("column", ["type", "metric"])
+def test_another_analyte_is_no_reading(column):
+    assert glucose(table(f"{column},value,unit", ["glucose,100,mg/dL", "cholesterol,190,mg/dL"])) == [100]

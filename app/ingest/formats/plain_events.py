@@ -46,7 +46,8 @@ _BY_HAND = re.compile(
 )
 # These have a word of the above, but say nothing of a finger.
 _NOT_BY_HAND = re.compile(r"(flash|continuous) (glucose )?meter|manual (bolus|dose|injection|insulin|carbs?|mode|scan)")
-_NOT_MEASURED = re.compile(r"alert|alarm|threshold|keton|target|predict|forecast|average|\bmean\b")
+_NOT_MEASURED = re.compile(r"alert|alarm|threshold|target|predict|forecast|average|\bmean\b")
+_OTHER_ANALYTE = re.compile("keton|lactat|cholesterol|triglycerid|creatinin|\\burin")  # in the units of glucose
 _GRAMS = re.compile(r"(g|gr|gram\w*)( (kh|carbs?|cho|glucides))?")
 _PORTIONS = re.compile(r"be|ke|khe|ww|exchanges?|portions?|servings?")
 _INSULIN_UNITS = re.compile(r"u|iu|ui|e|ie|i e|units?")
@@ -57,7 +58,7 @@ _BY_A_PUMP = re.compile("temp|rate|auto|schedul|pump")
 @lru_cache(maxsize=1024)
 def of_labels(labels: tuple[str, ...]) -> Event:
     """By the words of a row's event and source cells."""
-    if any(map(_NOT_MEASURED.search, labels)):
+    if any(_NOT_MEASURED.search(label) or _OTHER_ANALYTE.search(label) for label in labels):
         return Event.OTHER
     events = [Event.SENSOR if label == "cbg" else _EVENT_BY_MEANING.get(meaning_of(label)) for label in labels]
     event = next(filter(None, events), Event.UNSTATED)

@@ -31,6 +31,8 @@ def find(columns: Columns, header: Header, head: list[Row], chosen: Column, topi
         raise BadInput("invalid_request", f"`glucose_column` names finger sticks. {reasons.FINGER_STICKS.reason}")
     column = _glucose_column(header) if chosen is None else chosen
     if column is None:
+        column = _averaged_glucose_column(columns, header, head)
+    if column is None:
         return
     meaning = header.meanings[column]
     columns.header_unit = unit_in(header.cells[column])
@@ -120,6 +122,12 @@ def _glucose_column(header: Header) -> Column:
     values = header.columns(Meaning.VALUE)
     with_unit = [column for column in values if unit_in(header.cells[column])]
     return _one_of(header, with_unit) if with_unit else next(iter(values), None)
+
+
+def _averaged_glucose_column(columns: Columns, header: Header, head: list[Row]) -> Column:
+    """A mean over minutes is a reading. One over a day is not."""
+    column = header.find("^(average|mean) (sensor )?glucose")
+    return column if column is not None and _has_sensors_pace(columns.time.steps_s(head)) else None
 
 
 def _one_of(header: Header, candidates: list[int]) -> int:

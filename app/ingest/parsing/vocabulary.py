@@ -93,11 +93,12 @@ _NOT_A_MOMENT = (
     r"|^(new|neue) |(real|meal|bed) time \w"
 )
 _CALCULATED = (
-    r"\bratio|verhaltnis|sensitiv|target|\bziel|on ?board|\b(iob|cob|isig|id|min|max|sd|cv)\b|active insulin|unabsorbed"
+    r"\bratio|verhaltnis|sensitiv|target|\bziel|on ?board|\b(iob|cob|isig|id|max|sd|cv)\b|active insulin|unabsorbed"
+    r"|(?<!\d )\bmin\b"  # a minimum, unlike the one in "5 min"
     r"|estimate\b|selected|request|recommend|predict|forecast|trend|delta|of change|(?<!user )\bchange|anderung"
     r"|threshold|alert|alarm|average|\bmean\b|median|daily|tages|percent|%|\b(status|state|number|serial|device|mode)$"
     r"|\b(source|type|method|reason|exception|event|options)$|duration|dauer|missing|preset|prime|reservoir|a1c"
-    r"|\bketon|correction factor|per serving|^used in|\bindex|\bload\b"
+    r"|\bketon|correction factor|per serving|^used in|\bindex|\bload\b|absorption|\bresponse|\bscore"
 )
 
 
@@ -140,6 +141,7 @@ _RULES_FOR_SHORT_NAMES = (
         Meaning.EVENT,
         _all(
             r"^((event|record|reading|entry|measurement|data|glucose|value) ?)?(type|kind|class)$|^(event|record)$"
+            r"|^(metric|parameter|variable|analyte)$"
             r"|^(ereignis(art|typ)?|typ|tipo|evenement|evento|gebeurtenis|handelse|haendelse|udalost|zdarzenie)$"
             r"|^(aufzeichnungstyp|gegevenstype|type d (enregistrement|evenement)|tipo d[ei] (regist\w+|evento))$"
         ),
@@ -150,7 +152,10 @@ _RULES_FOR_SHORT_NAMES = (
         _all(rf"({_INSULIN})\w? ?(typ|soort|kind|name$)|^(type?|tipo|soort|rodzaj) .*({_INSULIN})"),
     ),
     (Meaning.UNIT, _all(r"^(glucose ?|bg )?(units?|einheit|unite|unidade?|unita|eenheid|enhe[td]|jednost?ka|uom)$")),
+    (Meaning.CARBS, _all(_CARBS, r"estimate\b", r"\b(g|grams?)$")),  # all counts of carbs are estimates
     (Meaning.CALCULATED, _all(_CALCULATED)),
+    (Meaning.CALCULATED, _all(_CARBS, r"kcal|\bkj\b|[ck]alori")),
+    (Meaning.UNKNOWN, _all(_GLUCOSE, r"urin|\b(g|grams?)$", unless=_CARBS)),  # in urine, or as a sugar in food
     (Meaning.CARBS, _all(_CARBS, r"\b(g|gram\w*)$", unless=r"^net |\b(u|e|per)\b")),
     (Meaning.OTHER_INSULIN, _all(_INSULIN, r"non ?numeri|nicht numeri|\bi v\b|intraven|^non insulin")),
     (Meaning.BASAL_RATE, _all("basal", r"rate|\b(h|hr|hour|csii|pump)\b|temp|debit|tasa")),
