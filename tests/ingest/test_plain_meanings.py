@@ -102,3 +102,20 @@ def test_estimated_carbs_are_a_meal():
 @pytest.mark.parametrize("column", ["type", "metric"])
 def test_another_analyte_is_no_reading(column):
     assert glucose(table(f"{column},value,unit", ["glucose,100,mg/dL", "cholesterol,190,mg/dL"])) == [100]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Medication,Insulin (U)", ["Humalog,4", "Lantus,20"]),
+        ("Name,Insulin (U)", ["Fiasp,4", "Tresiba,20"]),
+        ("Rapid insulin,Long insulin", ["4,", ",20"]),
+    ],
+)
+def test_long_acting_insulin_is_no_bolus(header, cells):
+    assert outline(table(header, cells, step_min=700)).doses == [(4, "bolus"), (20, "basal")]
+
+
+def test_basal_rows_are_a_pumps_if_they_come_often():
+    assert ignored(table("type,insulin", ["basal,0.075"] * 4)) == {("row", "pump basal"): 4}
+    assert outline(table("type,insulin", ["basal,18"] * 4, step_min=1440)).doses == [(18, "basal")] * 4

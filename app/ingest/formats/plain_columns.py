@@ -8,12 +8,13 @@ from app.ingest.formats import nutrients, plain_glucose, time_columns
 from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.formats.plain_layout import Columns
 from app.ingest.opening.tables import Column, Header, Row, cell
-from app.ingest.parsing.values import fold, has_amount, is_blank
+from app.ingest.parsing.values import LONG_ACTING_BRANDS, fold, has_amount, is_blank
 from app.ingest.parsing.vocabulary import Meaning, meaning_of
 
 _MAX_PUMP_STEP_S = HOUR_S  # nobody injects long-acting insulin this often
 _MAX_DISTINCT_ID_SHARE = 0.5  # with more, the ids are the rows' own and not people's
 _WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben|injection")
+_INSULIN_BRAND = re.compile(f"insulin|humalog|novo|fiasp|apidra|lyumjev|admelog|lispro|aspart|{LONG_ACTING_BRANDS}")
 _EXTENSION = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
 _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
 
@@ -64,7 +65,11 @@ def _find_entries(columns: Columns, header: Header, head: list[Row], chosen: dic
     if columns.bolus is None or _WHOLE_DOSE.search(header.words[columns.bolus]):
         columns.bolus_parts = header.columns(Meaning.BOLUS_PART)
     columns.insulin_type = header.column(Meaning.INSULIN_TYPE)
+    if columns.insulin_type is None:
+        columns.insulin_type = _brand_column(header, head)
     columns.injections = header.column(Meaning.INJECTIONS)
+    lists_doses = header.has("^kind$", "^units$")  # as Glycast's own export does
+    columns.basal_rows_are_pumps = not lists_doses and _basal_rows_are_pumps(columns, head)
 
     columns.basal = chosen.get("basal", header.column(Meaning.LONG_ACTING))
     if columns.basal is not None and "basal" not in chosen:
@@ -72,6 +77,21 @@ def _find_entries(columns: Columns, header: Header, head: list[Row], chosen: dic
         if step_s is not None and step_s <= _MAX_PUMP_STEP_S:
             columns.explained[columns.basal] = reasons.OF_AMOUNT_COLUMNS[Meaning.BASAL_RATE]
             columns.basal = None
+
+
+def _brand_column(header: Header, head: list[Row]) -> Column:
+    """A medication gives the insulin's type, and so does a vaguer column that holds only brands of insulin."""
+    for column in header.find_all("^(name|product|brand)( name)?$"):
+        names = [fold(cell(row, column)) for row in head if not is_blank(cell(row, column))]
+        if names and all(map(_INSULIN_BRAND.search, names)):
+            return column
+    return header.find("^(medication|medicine|drug)( name)?$")
+
+
+def _basal_rows_are_pumps(columns: Columns, head: list[Row]) -> bool:
+    rows = [row for row in head if "basal" in columns.labels_of(row)]
+    step_s = columns.time.usual_step_s(rows)
+    return step_s is not None and step_s <= _MAX_PUMP_STEP_S
 
 
 def bolus_column(header: Header) -> Column:
@@ -93,7 +113,8 @@ def _find_names(columns: Columns, header: Header, head: list[Row]) -> None:
         columns.food = name
     if not header.has(Meaning.PERSON):
         candidates = header.find_all("^id$|^name$|^last ?name$" if name_is_persons else "^id$")
-        columns.person = next((column for column in candidates if _repeats(head, column)), None)
+        unused = [column for column in candidates if column != columns.insulin_type]
+        columns.person = next((column for column in unused if _repeats(head, column)), None)
 
 
 def _repeats(head: list[Row], column: int) -> bool:

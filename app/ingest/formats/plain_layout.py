@@ -34,6 +34,7 @@ class Columns:
     event_units: Column = None  # read in rows whose event is a dose
     injections: Column = None
     basal: Column = None
+    basal_rows_are_pumps: bool = False  # of rows whose event is a bare "basal"
 
     explained: dict[int, str] = field(default_factory=dict)  # why some of the others are not read
     is_own_export: bool = False

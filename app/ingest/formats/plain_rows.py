@@ -162,7 +162,7 @@ def _add_doses(draft: Draft, row_number: int, row: Row, time: Any, labels: tuple
         units = values.total(cell(row, column) for column in columns.bolus_parts)
     if has_amount(units):
         labels = (*labels, words(cell(row, columns.insulin_type)))
-        if plain_events.is_pump_basal(labels):
+        if plain_events.is_pump_basal(labels) or (columns.basal_rows_are_pumps and "basal" in labels):
             draft.ignore(reasons.PUMP_BASAL)
         else:
             draft.add_dose(row_number, time, units, insulin_kind(*labels))

@@ -161,7 +161,7 @@ _RULES_FOR_SHORT_NAMES = (
     (Meaning.BASAL_RATE, _all("basal", r"rate|\b(h|hr|hour|csii|pump)\b|temp|debit|tasa")),
     (
         Meaning.LONG_ACTING,
-        _all(rf"long ?acting|slow ?(acting|insulin)|langwirk|depotinsulin|basal ?(insulin|inje)|{LONG_ACTING_BRANDS}"),
+        _all(rf"(long|slow) ?(acting|insulin)|langwirk|depotinsulin|basal ?(insulin|inje)|{LONG_ACTING_BRANDS}"),
     ),
     (Meaning.LONG_ACTING, _all(r"^insulin\w? (basale?|lent[ae])\b")),
     (Meaning.BASAL_RATE, _all("basal")),
