@@ -108,3 +108,21 @@ def test_folders_that_name_nobody_are_read_with_a_warning():
     assert len(outline(content).readings) == 10
     assert "one_person_assumed" in warnings(content)
     assert "one_person_assumed" not in warnings(zipped(GLOOKO))
+
+
+def two_days(names):
+    return zipped({name: trace([100] * 3, start_s=NOON_S - day * DAY_S) for day, name in enumerate(names, 1)})
+
+
+@pytest.mark.parametrize("names", [("P01", "P02"), ("ID_1", "ID_2"), ("patient_A", "patient_B")])
+def test_files_that_are_named_as_people_are_refused(names):
+    with pytest.raises(BadInput, match="another person"):
+        read(two_days(f"{name}.csv" for name in names))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("user_202501", "user_202502"), ("Patient_14-03-2025", "Patient_15-03-2025"), ("patient (1)", "patient (2)")],
+)
+def test_a_date_or_a_copy_is_no_persons_number(names):
+    assert len(outline(two_days(f"{name}.csv" for name in names)).readings) == 6

@@ -13,10 +13,15 @@ _NAME_LABEL = re.compile(
     r" ?(?::(?P<name>.*))?"
 )
 _MAX_LABELLED_CELLS = 2  # a label with no colon, and its value; with more cells the row may be a header
+_PERSON_WORD = "subject|subj|sub|patient|participant|person|proband|user|adult|adolescent|child|hupa|cg ?macros"
+_SHORT_PERSON_WORD = r"(?:id|pt|pat) ?|p(?=\d\d)"
+# A year, a year with its month, or a day with its month and year; but not a number before such a day.
+_DATE = r"20[0-4]\d(?:[01]\d)?\b|\d\d? \d\d? (?:20)?\d\d\b(?! 20\d\d)"
 _NUMBERED_PERSON = re.compile(
-    r"\b(?:subject|subj|sub|patient|participant|person|proband|user|adult|adolescent|child|hupa|cgmacros|cg macros)"
-    r" ?(?!20[0-4]\d\b)0*(?P<number>\d{1,6})(?!\d| \d\d \d\d\b)"  # which is no year, and starts no date
+    rf"\b(?:(?:{_PERSON_WORD}) ?|{_SHORT_PERSON_WORD})(?!{_DATE})0*(?P<number>\d{{1,6}})(?!\d)"
+    r"|\b(?:subject|patient|participant) (?P<letter>[a-r])\b"  # not the s of "patient's"
 )
+_COPY_MARK = re.compile(r"\(\d+\)")  # a browser adds it to a second download
 
 
 def several_people(where: str) -> BadInput:
@@ -66,5 +71,5 @@ class People:
 
     def check_path(self, path: str) -> None:
         """Studies number their people in the names of folders, files and sheets."""
-        if numbered := _NUMBERED_PERSON.search(words(path)):
-            self.check("path", numbered["number"], "A numbered folder, file, sheet or list")
+        if numbered := _NUMBERED_PERSON.search(words(_COPY_MARK.sub("", path))):
+            self.check("path", numbered["number"] or numbered["letter"], "A numbered folder, file, sheet or list")
