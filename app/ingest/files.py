@@ -8,6 +8,7 @@ from typing import IO, NamedTuple
 from app.errors import BadInput
 from app.ingest.accounting import reasons
 from app.ingest.accounting.ledger import Ledger
+from app.ingest.accounting.people import several_people
 from app.ingest.choosing import Chooser
 from app.ingest.formats import apple_health, plain
 from app.ingest.formats.named_columns import NONE_NAMED, NamedColumns
@@ -15,6 +16,7 @@ from app.ingest.opening import containers, delimited, json_files, text
 from app.ingest.opening.containers import Part, Place, UnknownFormat, Unread
 from app.ingest.opening.documents import Listing
 from app.ingest.opening.tables import Row, Table
+from app.ingest.parsing.values import fold
 from app.ingest.settling.draft import Draft
 
 _ACCEPTED = (
@@ -31,6 +33,7 @@ _METER_NAME = re.compile(
 )
 _SENSOR_WORD = re.compile("cgm|sensor|sgv|egv", re.IGNORECASE)
 _SENSOR_WORD_WITHIN_BYTES = 1000
+_LIST_OF_PEOPLE = re.compile(r"(patients|subjects|participants|users|people|persons)$", re.IGNORECASE)
 _UNKNOWN_LISTS = reasons.Kind("lists of no known format", "Their records have no time with glucose, carbs or insulin.")
 
 # How much of an upload an error or a notice quotes.
@@ -162,7 +165,18 @@ class _UploadReader:
         if name := self._chooser.read_listing(listing):
             return name
         flattened = listing.flattened()
-        return None if flattened is None else self._chooser.read_listing(flattened)
+        name = None if flattened is None else self._chooser.read_listing(flattened)
+        if name:
+            self._check_groups(listing)
+        return name
+
+    def _check_groups(self, listing: Listing) -> None:
+        """A group's bare id or name is a person's in a list of people. Elsewhere it may be a day's or a sensor's."""
+        if len(listing.head) > 1 and _LIST_OF_PEOPLE.search(listing.name):
+            raise several_people("One list has a group of records for each of several people.")
+        if len({(fold(group.get("id")), fold(group.get("name"))) for group in listing.head}) > 1:
+            detail = "The records come in groups with different ids or names, which were taken to be one person's."
+            self._draft.notice("one_person_assumed", detail)
 
     def _ignore_listing(self, listing: Listing) -> None:
         """A file that is one list is skipped as a whole, and needs no count of its rows."""

@@ -126,3 +126,26 @@ def test_files_that_are_named_as_people_are_refused(names):
 )
 def test_a_date_or_a_copy_is_no_persons_number(names):
     assert len(outline(two_days(f"{name}.csv" for name in names)).readings) == 6
+
+
+@pytest.mark.parametrize(
+    "name", ["Study ID", "record_id", "Teilnehmer", "id_paciente", "Full name", "First Name", "Date of birth"]
+)
+def test_any_column_of_people_is_checked(name):
+    lines = [f"{who},{time},100" for who, (time, _) in zip("AABB", rows([100] * 4)[1:], strict=True)]
+    with pytest.raises(BadInput, match="another person"):
+        read("\n".join([f"{name},time,glucose", *lines]))
+
+
+def test_an_id_that_is_saved_as_a_fraction_is_the_same():
+    assert len(outline(f"subject,time,glucose\n7,{FIRST},100\n7.0,{SECOND},101\n").readings) == 2
+
+
+def test_people_inside_json_records():
+    groups = [{"id": who, "readings": [{"time": time, "glucose": 100}]} for who, time in enumerate((FIRST, SECOND))]
+    nested = [{"patient": {"id": group["id"]}} | group["readings"][0] for group in groups]
+    for content in ({"patients": groups}, nested):
+        with pytest.raises(BadInput) as refusal:
+            read(json.dumps(content))
+        assert refusal.value.code == "several_people"
+    assert "one_person_assumed" in warnings(json.dumps(groups))

@@ -54,7 +54,11 @@ class People:
         if is_blank(identifier):
             return
         self.times_identified += 1
-        folded = fold(identifier)
+        if isinstance(identifier, dict):  # as in "patient": {"id": 7, "weight": 80}
+            identifier = identifier.get("id", identifier.get("name"))
+            if identifier is None:
+                return
+        folded = fold(identifier).removesuffix(".0")  # a column of numbers with a gap is often saved as fractions
         if self._identifiers.setdefault(sort, folded) != folded:
             raise several_people(f"{where} is of another person than the records before it.")
 

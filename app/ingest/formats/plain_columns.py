@@ -15,6 +15,7 @@ _MAX_PUMP_STEP_S = HOUR_S  # nobody injects long-acting insulin this often
 _MAX_DISTINCT_ID_SHARE = 0.5  # with more, the ids are the rows' own and not people's
 _WHOLE_DOSE = re.compile("total|deliver|volume|abgegeben|injection")
 _INSULIN_BRAND = re.compile(f"insulin|humalog|novo|fiasp|apidra|lyumjev|admelog|lispro|aspart|{LONG_ACTING_BRANDS}")
+_VAGUE_ID = "^(id|sid|case|(case|record|client) id)$"  # a person's if it repeats, and otherwise a row's
 _EXTENSION = re.compile(r"\.(csv|tsv|txt)$", re.IGNORECASE)
 _OWN_EXPORT_START = ["record", "time", "glucose", "unit", "limit"]
 
@@ -112,7 +113,7 @@ def _find_names(columns: Columns, header: Header, head: list[Row]) -> None:
     if columns.food is None and not name_is_persons:
         columns.food = name
     if not header.has(Meaning.PERSON):
-        candidates = header.find_all("^id$|^name$|^last ?name$" if name_is_persons else "^id$")
+        candidates = header.find_all(f"{_VAGUE_ID}|^name$" if name_is_persons else _VAGUE_ID)
         unused = [column for column in candidates if column != columns.insulin_type]
         columns.person = next((column for column in unused if _repeats(head, column)), None)
 

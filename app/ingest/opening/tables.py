@@ -102,12 +102,12 @@ class Section:
         `person` is a column that tells people apart though its name does not say so.
         """
         read_columns = set(read)
-        person_column = self.header.column(Meaning.PERSON) if person is None else person
+        identifiers = self._identifier_columns(person) if checks_people else {}
         while batch := list(islice(self._rows, BATCH_ROWS)):
             row_numbers, rows = zip(*batch, strict=True)
             for column, cells in enumerate(zip_longest(*rows)):
-                if checks_people and column == person_column:
-                    self._check_person(column, row_numbers, cells)
+                if column in identifiers:
+                    self._check_person(identifiers[column], row_numbers, cells)
                 if column not in read_columns and (filled := list(filter(None, cells))):
                     self._ledger.ignore_cells(self._name(column), filled, (explained or {}).get(column))
             yield from self._ledger.walk(batch)
@@ -117,8 +117,17 @@ class Section:
         bare = text.without_marks(name).strip('" ') if isinstance(name, str) else ""
         return bare or f"column {column + 1}"
 
-    def _check_person(self, column: int, row_numbers: Sequence[int], cells: Sequence[Any]) -> None:
-        sort = "name column" if "name" in cell(self.header.words, column) else "id column"
+    def _identifier_columns(self, person: Column) -> dict[int, str]:
+        """Each column that tells people apart, with the sort under which it is compared with other tables."""
+        columns = self.header.columns(Meaning.PERSON, Meaning.PERSONAL_DETAIL)
+        # Beside another id, a "user" is whoever entered the row.
+        sorts = {at: f"column {self.header.words[at]}" for at in columns if self.header.words[at] != "user"}
+        main = self.header.column(Meaning.PERSON) if person is None else person
+        if main is not None:  # two tables may call it differently
+            sorts[main] = "name column" if "name" in cell(self.header.words, main) else "id column"
+        return sorts
+
+    def _check_person(self, sort: str, row_numbers: Sequence[int], cells: Sequence[Any]) -> None:
         previous = None
         for row_number, identifier in zip(row_numbers, cells, strict=True):
             if identifier != previous:

@@ -88,6 +88,10 @@ _TIME = (
     r"|dt ?tm\b|\b(dtm|tm|ts)$|^(dt|when|lbdtc)$|^epoch|^yyyy mm dd ?t? ?hh"
     r"|^(created|recorded|measured|occurred|observed|logged) ?at$"
 )
+_PERSON = (
+    r"person|patient(en)?|pa[cz]iente|subj(ect)?|usubj|participante?|proband|teilnehmer|volunteer|individual|user|pt"
+    r"|deident"
+)
 _NOT_A_MOMENT = (
     r"zone|offset|duration|transmitter|range|since|elapsed|absorption|action|^end|from enrol|upload|updated|previous"
     r"|^(new|neue) |(real|meal|bed) time \w"
@@ -112,11 +116,11 @@ _RULES_FOR_ANY_LENGTH = (
     (
         Meaning.PERSON,
         _all(
-            r"^(person|patient(en)?|paciente|subj(ect)?|usubj|participant|proband|user|pt|deident)"
-            r" ?(id|identifier|name|number|num|no|nr|code)?$|^(pid|p num|mrn)$"
+            rf"^({_PERSON}) ?(id|uu?id|identifier|key|name|initials|number|nummer|num|no|nr|code)?$"
+            rf"|^id (de |del |du )?({_PERSON})$|^(pid|p num|mrn|study id|pat id|member id|full name|e ?mail)$"
         ),
     ),
-    (Meaning.PERSONAL_DETAIL, _all(r"birth|geburt|naissance|nacimiento|^dob$|^(first|last) ?name")),
+    (Meaning.PERSONAL_DETAIL, _all(r"birth(?! control)|geburt|naissance|nacimiento|^dob$|^(first|last) ?name")),
     (
         Meaning.TIME_ZONE,
         _all(
