@@ -119,3 +119,8 @@ def test_long_acting_insulin_is_no_bolus(header, cells):
 def test_basal_rows_are_a_pumps_if_they_come_often():
     assert ignored(table("type,insulin", ["basal,0.075"] * 4)) == {("row", "pump basal"): 4}
     assert outline(table("type,insulin", ["basal,18"] * 4, step_min=1440)).doses == [(18, "basal")] * 4
+
+
+@pytest.mark.parametrize("time", ["08:00", FIRST])
+def test_a_list_under_its_date(time):
+    assert outline(json.dumps({"2025-03-14": [{"time": time, "glucose": 100}]})).readings == [(FIRST, 100)]

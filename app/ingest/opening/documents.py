@@ -1,6 +1,7 @@
 """One list of a JSON file. Like a table's, its records can be had only through a walk that keeps the ledger's count."""
 
 import json
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain, islice
@@ -16,6 +17,8 @@ JsonObject = dict[str, Any]
 
 _HEAD_ITEMS = 2 * HEAD_ROWS
 _SHARED_BY_A_GROUP = (Meaning.DATE, Meaning.TIME_ZONE, Meaning.UNIT, Meaning.PERSON)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 _DEFAULT_KEYS = ("unit", "units")  # beside a list, these hold for each of its records
 
 
@@ -119,10 +122,21 @@ class Listing:
 
     def _rows_of_objects(self) -> Iterator[NumberedRow]:
         defaults = {key: self.envelope[key] for key in _DEFAULT_KEYS if key in self.envelope}
+        defaults |= self._date_in_name()
         keys = list(self._all_keys() | defaults)
         yield KEYS_ROW, keys
         for row_number, item in self._rows_of(dict):
             yield row_number, list(map((defaults | item).get, keys))
+
+    def _date_in_name(self) -> JsonObject:
+        """As in {"2025-03-14": [{"time": "08:00"}]}, whose records give only the time of day."""
+        date = _ISO_DATE.search(self.name)
+        first = self.head[0]
+        has_own_date = any(meaning_of(key) is Meaning.DATE for key in first)
+        times = [value for key, value in first.items() if meaning_of(key) is Meaning.TIME]
+        if date is None or has_own_date or not all(_TIME_OF_DAY.match(str(time)) for time in times):
+            return {}
+        return {"date": date.group()} if times else {}
 
     def _all_keys(self) -> JsonObject:
         """This takes a pass of its own, since the only meal may be the last record."""
