@@ -57,6 +57,7 @@ SEVERAL = {
     "numbered files": zipped({"HUPA0001P.csv": trace([100]), "HUPA0002P.csv": trace([90], start_s=NOON_S - 900)}),
     "traces far apart": zipped({"ada/a.csv": trace([100, 104, 108]), "bo/a.csv": trace([200, 204, 208])}),
     "traces a little apart": zipped({"a.csv": trace([100, 104, 108]), "b.csv": trace([115, 119, 123])}),
+    "plain tables joined": trace([100, 104, 108]) + trace([200, 204, 208]),
     "own exports": zipped(
         {f"{who}.json": json.dumps({"format": "glycast", "patient": {"id": who}, "meals": [{}]}) for who in "ab"}
     ),
@@ -149,3 +150,10 @@ def test_people_inside_json_records():
             read(json.dumps(content))
         assert refusal.value.code == "several_people"
     assert "one_person_assumed" in warnings(json.dumps(groups))
+
+
+def test_joined_tables_of_one_person_may_overlap_and_differ_in_unit():
+    in_mmol = f"time,glucose\n{FIRST},6\n{SECOND},7\n"
+    found = outline(trace(WAVE) + trace(WAVE) + in_mmol)
+    assert found.rejected == []
+    assert {(FIRST, 108), (SECOND, 126)} <= set(found.readings)

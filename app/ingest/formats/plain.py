@@ -58,6 +58,8 @@ def read_table(table: Table, draft: Draft, named: NamedColumns = NONE_NAMED) -> 
         # The titles of the first section are the file's, and may name a meter for other reasons.
         is_meters = previous is not None and any(map(is_meters_heading, section.titles))
         name = reasons.FINGER_STICKS.name if is_meters else table.name
+        if previous is not None:
+            draft.begin_section(_OWN_NAME if is_own_export else NAME)
         previous = section
         columns = plain_columns.find(section.header, section.head, named, name)
         if columns is not None:

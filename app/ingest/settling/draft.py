@@ -83,6 +83,13 @@ class Draft:
         self.source = Source(starts=tuple(rows.count for rows in self.all_rows))
         self.sources.append(self.source)
 
+    def begin_section(self, format_name: str) -> None:
+        """The rows from here on stand under another header of the same table, as they do when two files are joined."""
+        previous = self.source
+        self.begin_source()
+        self.source.format = format_name
+        self.source.limit_style = previous.limit_style
+
     def spans(self, rows: ReadingRows | EntryRows) -> list[tuple[Source, slice]]:
         """Each source that has some of these rows, with their positions."""
         starts = [source.starts[self.all_rows.index(rows)] for source in self.sources]
