@@ -124,3 +124,8 @@ def test_basal_rows_are_a_pumps_if_they_come_often():
 @pytest.mark.parametrize("time", ["08:00", FIRST])
 def test_a_list_under_its_date(time):
     assert outline(json.dumps({"2025-03-14": [{"time": time, "glucose": 100}]})).readings == [(FIRST, 100)]
+
+
+def test_carbs_inside_an_unread_object_are_a_warning():
+    content = json.dumps([{"time": FIRST, "glucose": 100}, {"time": FIRST, "meal": {"carbs": 30}}])
+    assert "meal" in warnings(content)["columns_ignored"]

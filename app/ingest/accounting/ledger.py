@@ -80,6 +80,8 @@ class Ledger:
             self.amount_columns[_shown(column_name)] = None
             if reason is None:
                 self.left_behind.add(meaning)
+        if meaning is Meaning.FOOD and any(map(_holds_carbs, cells)):
+            self.amount_columns[_shown(column_name)] = None
         by_name = reasons.OF_AMOUNT_COLUMNS.get(meaning) or reasons.OF_OTHER_COLUMNS.get(meaning, reasons.NOT_KEPT)
         self.ignore("column", column_name, reason or by_name, len(cells))
 
@@ -98,6 +100,11 @@ class Ledger:
             for sort, counts in self._counts.items()
             for (name, reason), count in counts.items()
         ]
+
+
+def _holds_carbs(cell: Any) -> bool:
+    """As the meal in {"time": ..., "meal": {"carbs": 30}} does."""
+    return isinstance(cell, dict) and any(meaning_of(key) is Meaning.CARBS for key in cell)
 
 
 def _shown(name: str) -> str:
