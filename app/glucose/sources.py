@@ -3,6 +3,8 @@
 Each app stamps the sensor's readings by its own clock, so the two traces interleave and the record zigzags. That is
 told from the readings alone, whichever route they came by. The lower trace is followed, since it hides no low and is
 the same choice wherever a history begins. Nothing after a reading shapes the verdict on it.
+
+Apps that stamp the same instants leave no zigzag. `app.services.nightscout.following` chooses between those.
 """
 
 import numpy as np
@@ -14,17 +16,20 @@ from app.glucose.units import MINUTE_S
 
 DISAGREE = Notice(
     "sources_disagree",
-    "Two apps seem to upload this sensor with different values. This answer follows the lower ones. Check which app "
+    "Two apps seem to upload this sensor with different values. This answer follows one of them. Check which app "
     "is right, and stop the other.",
 )
+
+MIN_GAP_MG_DL = 10.0  # two apps that are closer than this differ only in their smoothing
 
 _SENSOR_PERIOD_S = 5 * MINUTE_S
 _MAX_PERIOD_S = 16 * MINUTE_S  # of one app's readings
 _JITTER_S = 45.0
 # A 5-minute sensor makes no reading between two of its own, so there a short zigzag is proof. At any other spacing
 # it could be a noisy sensor, and has to be taller and to last.
-_MIN_TURNS, _MIN_GAP_MG_DL = 2, 10.0
-_MIN_DOUBTFUL_TURNS, _MIN_DOUBTFUL_GAP_MG_DL = 7, 18.0
+_MIN_TURNS = 2
+_MIN_DOUBTFUL_TURNS = 7
+_MIN_DOUBTFUL_GAP_MG_DL = 18.0
 
 _AGREED_MG_DL = 5.0
 _GAP_SMOOTHING = 0.3  # the weight of the newest gap between the traces
@@ -55,6 +60,7 @@ def is_disputed_at(disputed_s: Array, at_s: Array) -> Array:
 
 @kernel
 def _above_neighbours(time_s: Array, glucose: Array, before: int, middle: int, after: int) -> float:
+    """How far the middle reading lies above the line between the other two, in mg/dL."""
     share = (time_s[middle] - time_s[before]) / (time_s[after] - time_s[before])
     return float(glucose[middle] - glucose[before] - share * (glucose[after] - glucose[before]))
 
@@ -68,7 +74,7 @@ def _find_zigzag(time_s: Array, glucose: Array, first: int) -> int:
         period_s = time_s[i] - time_s[i - 2]
         gap_mg_dl = _above_neighbours(time_s, glucose, i - 2, i - 1, i)
         is_doubtful = abs(period_s - _SENSOR_PERIOD_S) > _JITTER_S
-        min_gap_mg_dl = _MIN_DOUBTFUL_GAP_MG_DL if is_doubtful else _MIN_GAP_MG_DL
+        min_gap_mg_dl = _MIN_DOUBTFUL_GAP_MG_DL if is_doubtful else MIN_GAP_MG_DL
         is_copy = glucose[i - 1] in (glucose[i - 2], glucose[i])  # copies that agree make stairs of a steep rise
         if is_copy or period_s > _MAX_PERIOD_S or abs(gap_mg_dl) < min_gap_mg_dl:
             turns = 0

@@ -25,6 +25,9 @@ _IN_PERIOD: LiteralString = "patient_id = p.id AND time BETWEEN %(start)s AND %(
 _READINGS: LiteralString = f"""
     (SELECT string_agg(timestamptz_send(time) || float4send(glucose_mg_dl), '')
      FROM (SELECT time, glucose_mg_dl FROM readings WHERE {_IN_PERIOD} ORDER BY time) r)"""
+_DISPUTES: LiteralString = f"""
+    (SELECT string_agg(float8send(date_part('epoch', time)), '')
+     FROM nightscout_entries WHERE {_IN_PERIOD} AND is_disputed)"""
 _MEALS: LiteralString = f"""
     (SELECT string_agg(
         float8send(date_part('epoch', time))
@@ -45,7 +48,7 @@ _FORECAST_INPUTS: LiteralString = f"""
     SELECT p.id, p.name, p.simulated, p.timezone, p.condition, p.weight_kg,
         p.insulin_sensitivity_mg_dl, p.carb_ratio_g, p.basal_units_a_day,
         active.version, calibration.version, calibration.manifest, calibration.arrays,
-        {_READINGS}, {_MEALS}, {_DOSES}
+        {_READINGS}, {_DISPUTES}, {_MEALS}, {_DOSES}
     FROM (
         SELECT coalesce(
             (SELECT version FROM active_models
@@ -75,9 +78,11 @@ class ForecastInput(NamedTuple):
 
 
 def load(connection: Connection, patient: Patient, start_s: float, end_s: float) -> History:
-    query = f"SELECT {_READINGS}, {_MEALS}, {_DOSES} {_ONE_PATIENT}"
-    readings, meals, doses = _fetch_one(connection, query, patient.id, start_s, end_s)
-    return _history(readings, meals, doses, patient.timezone, patient.condition, patient.weight_kg, patient.therapy)
+    query = f"SELECT {_READINGS}, {_DISPUTES}, {_MEALS}, {_DOSES} {_ONE_PATIENT}"
+    readings, disputes, meals, doses = _fetch_one(connection, query, patient.id, start_s, end_s)
+    return _history(
+        readings, disputes, meals, doses, patient.timezone, patient.condition, patient.weight_kg, patient.therapy
+    )
 
 
 def load_readings(connection: Connection, patient_id: int, start_s: float, end_s: float) -> tuple[Array, Array]:
@@ -128,11 +133,12 @@ def _forecast_input(
     manifest: str | None,
     arrays: bytes | None,
     readings: bytes | None,
+    disputes: bytes | None,
     meals: bytes | None,
     doses: bytes | None,
 ) -> ForecastInput:
     therapy = therapy_of(insulin_sensitivity_mg_dl, carb_ratio_g, basal_units_a_day)
-    history = _history(readings, meals, doses, timezone, condition, weight_kg, therapy)
+    history = _history(readings, disputes, meals, doses, timezone, condition, weight_kg, therapy)
     return ForecastInput(patient_id, name, simulated, history, version, calibration_version, manifest, arrays)
 
 
@@ -151,6 +157,7 @@ def _fetch_one(
 
 def _history(
     readings: bytes | None,
+    disputes: bytes | None,
     meals: bytes | None,
     doses: bytes | None,
     timezone: str,
@@ -159,6 +166,8 @@ def _history(
     therapy: Therapy | None,
 ) -> History:
     time_s, glucose_mg_dl, disputed_s = sources.follow_one(*_unpack_readings(readings))
+    if disputes:  # at the same instants, where only one of the two readings is stored
+        disputed_s = np.union1d(disputed_s, np.frombuffer(disputes, ">f8"))
     meal_rows = _unpack_meals(meals)
     boluses, basal_doses = _unpack_doses(doses)
     return History(

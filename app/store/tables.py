@@ -172,7 +172,9 @@ nightscout_entries = sa.Table(
     sa.Column("device", sa.Text),
     sa.Column("direction", sa.Text),
     sa.Column("ids", JSON(none_as_null=True)),
+    sa.Column("is_disputed", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.PrimaryKeyConstraint("patient_id", "time"),
+    sa.Index("nightscout_entries_disputed_idx", "patient_id", "time", postgresql_where=sa.text("is_disputed")),
 )
 
 nightscout_tokens = sa.Table(

@@ -94,6 +94,13 @@ def upgrade() -> None:
         sa.Column("device", sa.Text()),
         sa.Column("direction", sa.Text()),
         sa.Column("ids", postgresql.JSON()),
+        sa.Column("is_disputed", sa.Boolean(), nullable=False, server_default=sa.false()),
+    )
+    op.create_index(
+        "nightscout_entries_disputed_idx",
+        "nightscout_entries",
+        ["patient_id", "time"],
+        postgresql_where=sa.text("is_disputed"),
     )
 
     op.create_table(

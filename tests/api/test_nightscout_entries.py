@@ -7,7 +7,7 @@ import time
 import pytest
 
 from tests.api.nightscout_site import Site, entry, glucose_of, ms
-from tests.support import NOON_S, PATIENT, iso, ok
+from tests.support import NOON_S, PATIENT, codes, iso, ok
 
 
 @pytest.fixture
@@ -87,10 +87,50 @@ def test_the_trace_follows_one_device_whichever_arrives_first(site, tenant, apar
 def test_the_other_device_takes_over_where_the_followed_one_is_silent(site, tenant):
     site.store("entries", entry(0, 100, device="first"))
     assert "notStored" in site("POST", "entries", json=entry(0, 125, device="second"))[0]
-    site.store("entries", entry(300, 126, device="second"))
-    site.store("entries", entry(600, 102, device="first"))
+    assert "is followed" in site("POST", "entries", json=entry(300, 126, device="second"))[0]["notStored"]
     site.store("entries", entry(600, 127, device="second"))
-    assert glucose_of(tenant) == [100, 126, 127]
+    site("POST", "entries", json=entry(900, 103, device="first"))
+    site.store("entries", entry(900, 128, device="second"))
+    assert glucose_of(tenant) == [100, 127, 128]
+
+
+def test_a_low_of_the_other_device_is_not_held_back(site, tenant):
+    site("POST", "entries", json=[entry(0, 97, device="first"), entry(1, 72, device="second")])
+    site.store("entries", entry(300, 66, device="second"))
+    assert glucose_of(tenant) == [97, 66]
+
+
+def test_a_device_whose_uploads_lag_loses_the_trace(site, tenant):
+    site.store("entries", entry(0, 100, device="late"))
+    site.store("entries", entry(300, 125, device="prompt"))
+    for step in range(2, 6):
+        site.store("entries", entry(300 * step, 125, device="prompt"))
+        site("POST", "entries", json=entry(300 * (step - 1), 100, device="late"))
+    assert glucose_of(tenant) == [100] + [125] * 5
+
+
+@pytest.mark.parametrize("apart_s", [0, 20, 31, 140])
+@pytest.mark.parametrize("higher_by", [25, -25])
+def test_the_forecast_holds_and_warns_after_each_upload_of_two_devices(site, tenant, apart_s, higher_by):
+    def pair(step):
+        glucose = 130 + step % 2
+        return [entry(300 * step, glucose, device="a"), entry(300 * step + apart_s, glucose + higher_by, device="b")]
+
+    site("POST", "entries", json=[each for step in range(-36, 0) for each in pair(step)])
+    answers = []
+    for step, order in enumerate([1, -1, -1, -1, 1, -1]):
+        for sent in pair(step)[::order]:
+            site("POST", "entries", json=sent)
+            answers.append(ok(tenant.get(f"{PATIENT}/forecast", at=iso(NOON_S + 300 * step + apart_s))))
+    assert all("sources_disagree" in codes(answer) for answer in answers)
+    followed_mg_dl = [answer["last_reading"]["glucose"] for answer in answers]
+    assert max(followed_mg_dl) - min(followed_mg_dl) == 1
+
+
+def test_a_device_that_corrects_itself_or_agrees_is_no_dispute(site, tenant):
+    site.store("entries", entry(0, 100, device="a"), entry(300, 100, device="a"))
+    site("POST", "entries", json=[entry(0, 125, device="a"), entry(300, 106, device="b")])
+    assert "sources_disagree" not in codes(ok(tenant.get(f"{PATIENT}/summary")))
 
 
 def test_a_reading_of_v1_is_never_displaced(site, tenant):

@@ -13,11 +13,11 @@ from app.ingest.settling.settle import Options, Records, settle
 from app.services import records, storing
 from app.services.nightscout import documents, entry_reading, following
 from app.services.nightscout.documents import NOT_STORED, Deleted, Document, Receipt, Upload
-from app.services.nightscout.following import Choice, Report
+from app.services.nightscout.following import Choice, Outcome, Report
 from app.store import histories
 from app.store.database import Connection
 from app.store.nightscout import entries
-from app.store.nightscout.entries import Label
+from app.store.nightscout.entries import Label, Origin
 from app.store.nightscout.filters import Filter
 from app.store.patients import Patient
 from app.store.periods import Period
@@ -25,20 +25,24 @@ from app.store.periods import Period
 _MAX_LABEL_CHARACTERS = 200
 _MAX_DELTA_MG_DL = 100.0  # in five minutes; a larger figure is no change of glucose
 _SAME_VALUE_MG_DL = 0.5
+_HELD_BACK = "another device is followed, and the two disagree"
 
 
 class _Stored(NamedTuple):
-    """The readings around an upload, by their times. Only those with a label are in `devices`."""
+    """The readings around an upload, by their times. Only those with a label are in `origins`."""
 
     glucose_mg_dl: dict[datetime, float]
-    devices: dict[datetime, str | None]
+    origins: dict[datetime, Origin]
 
     def reports(self) -> list[Report]:
-        labelled = self.devices.keys() & self.glucose_mg_dl.keys()
-        return [Report(time.timestamp(), self.glucose_mg_dl[time], self.devices[time], row=None) for time in labelled]
+        return [
+            Report(time.timestamp(), self.glucose_mg_dl[time], origin.device, row=None, is_disputed=origin.is_disputed)
+            for time, origin in self.origins.items()
+            if time in self.glucose_mg_dl
+        ]
 
     def is_unlabelled(self, time: datetime) -> bool:
-        return time in self.glucose_mg_dl and time not in self.devices
+        return time in self.glucose_mg_dl and time not in self.origins
 
 
 def add(connection: Connection, patient: Patient, upload: Upload) -> list[Receipt]:
@@ -50,15 +54,12 @@ def add(connection: Connection, patient: Patient, upload: Upload) -> list[Receip
     reports = _reports(settled, sent)
 
     stored = _stored_around(connection, patient, reports.values())
-    choices = list(following.choose([*stored.reports(), *reports.values()]))
-    _delete_displaced(connection, patient, choices)
-    is_winner = np.isin(settled.readings.row, np.array([choice.winner.row for choice in choices]))
-    # The winners go first, so that the others are found to be their copies or in conflict with them.
-    left_out: dict[int, str] = {}
-    for which in (is_winner, ~is_winner):
-        part = replace(settled, readings=settled.readings.take(which))
-        left_out.update(storing.store(connection, patient, part).readings.left_out)
-    labelled_rows = _label(connection, patient, sent, [each for each in choices if each.winner.row not in left_out])
+    outcome = following.choose([*stored.reports(), *reports.values()])
+    _delete_displaced(connection, patient, outcome.choices)
+    left_out = _store(connection, patient, settled, outcome)
+    stored_choices = [choice for choice in outcome.choices if choice.winner.row not in left_out]
+    labelled_rows = _label(connection, patient, sent, stored_choices)
+    entries.mark_disputed(connection, patient.id, [documents.to_millisecond(each.time_s) for each in outcome.disputed])
     documents.log_refusals("entries", len(left_out))
 
     receipts = []
@@ -99,8 +100,20 @@ def _stored_around(connection: Connection, patient: Patient, sent: Collection[Re
     times = map(documents.to_millisecond, time_s.tolist())
     return _Stored(
         glucose_mg_dl=dict(zip(times, glucose_mg_dl.tolist(), strict=True)),
-        devices=entries.devices(connection, patient.id, Period(start_s, end_s)),
+        origins=entries.origins(connection, patient.id, Period(start_s, end_s)),
     )
+
+
+def _store(connection: Connection, patient: Patient, settled: Records, outcome: Outcome) -> dict[int, str]:
+    """Store the readings, and return the reason for each row that is left out."""
+    left_out = {report.row: _HELD_BACK for report in outcome.held_back if report.row is not None}
+    is_held_back = np.isin(settled.readings.row, np.array(list(left_out)))
+    is_winner = np.isin(settled.readings.row, np.array([choice.winner.row for choice in outcome.choices]))
+    # The winners go first, so that the others are found to be their copies or in conflict with them.
+    for which in (is_winner, ~is_winner & ~is_held_back):
+        part = replace(settled, readings=settled.readings.take(which))
+        left_out.update(storing.store(connection, patient, part).readings.left_out)
+    return left_out
 
 
 def _reading_that_stays(choice: Choice) -> Report | None:

@@ -3,15 +3,22 @@
 Two apps that read one sensor can be 25 mg/dL apart. If the first to arrive won each instant, the trace would jump
 between them. So an instant goes to the device that had the instant before it, whenever that device reports. Where it
 does not, the other device's reading is stored, and that device is followed from then on.
+
+A forecast can be asked for between the two uploads of an instant. So once the devices are known to disagree, the other
+one's reading is held back for as long as the followed one is not overdue.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
 from app.glucose.merging import SAME_READING_S
-from app.glucose.units import MINUTE_S
+from app.glucose.sources import MIN_GAP_MG_DL
+from app.glucose.units import LOW_MG_DL, MINUTE_S
 
-MEMORY_S = 30 * MINUTE_S  # after a longer gap no device is being followed
+MEMORY_S = 30 * MINUTE_S  # after a longer gap no device is being followed, and a dispute is over
+_OVERDUE_S = 6 * MINUTE_S  # a sensor's five minutes, and the difference between two apps' clocks
 
 
 class Report(NamedTuple):
@@ -21,6 +28,7 @@ class Report(NamedTuple):
     glucose_mg_dl: float
     device: str | None
     row: int | None  # in the upload; None for a stored one
+    is_disputed: bool = False  # an earlier upload disagreed with it
 
 
 class Choice(NamedTuple):
@@ -30,18 +38,67 @@ class Choice(NamedTuple):
     displaced: Report | None  # another device's stored reading, which has to give way
 
 
-def choose(reports: Iterable[Report]) -> Iterator[Choice]:
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    choices: list[Choice] = field(default_factory=list)
+    held_back: list[Report] = field(default_factory=list)  # sent for an instant that is left to the followed device
+    disputed: list[Report] = field(default_factory=list)  # those that another device disagreed with
+
+
+def choose(reports: Collection[Report]) -> Outcome:
+    outcome = Outcome()
+    instants = list(_by_instant(reports))
+    up_to_date = {report.device for rivals in instants[-1:] for report in rivals}
     followed: Report | None = None
-    for rivals in _by_instant(reports):
+    last_dispute_s = -inf
+    for rivals in instants:
+        if followed is not None and rivals[0].time_s - followed.time_s > MEMORY_S:
+            followed = None
         stored = next((report for report in rivals if report.row is None), None)
-        winner = stored or rivals[0]
-        is_following = followed is not None and rivals[0].time_s - followed.time_s <= MEMORY_S
-        if followed is not None and is_following and winner.device != followed.device:
-            sent = (report for report in rivals if report.row is not None)
-            winner = next((report for report in sent if report.device == followed.device), winner)
+        winner = _winner(rivals, stored, followed, up_to_date)
+
+        is_in_dispute = winner.time_s - last_dispute_s <= MEMORY_S
+        if followed is not None and stored is None and is_in_dispute and _can_wait(winner, followed):
+            outcome.held_back.extend(rivals)
+            outcome.disputed.append(followed)
+            continue
+        if _disagree(rivals):
+            outcome.disputed.extend(rivals)
+            last_dispute_s = winner.time_s
+        elif winner.is_disputed:
+            last_dispute_s = winner.time_s
         if winner is not stored:
-            yield Choice(winner, displaced=stored)
+            outcome.choices.append(Choice(winner, displaced=stored))
         followed = winner
+    return outcome
+
+
+def _winner(
+    rivals: list[Report], stored: Report | None, followed: Report | None, up_to_date: set[str | None]
+) -> Report:
+    first = stored or rivals[0]
+    if followed is None or first.device == followed.device:
+        return first
+    # A device whose uploads lag would take back all but the newest readings, and leave a step before each forecast.
+    if stored is not None and followed.device not in up_to_date:
+        return stored
+    sent = (report for report in rivals if report.row is not None)
+    return next((report for report in sent if report.device == followed.device), first)
+
+
+def _can_wait(report: Report, followed: Report) -> bool:
+    """Whether another device's reading would make a step just when the followed one's is due. A low never waits."""
+    is_due = report.time_s - followed.time_s <= _OVERDUE_S
+    is_step = abs(report.glucose_mg_dl - followed.glucose_mg_dl) >= MIN_GAP_MG_DL
+    return report.device != followed.device and is_due and is_step and report.glucose_mg_dl >= LOW_MG_DL
+
+
+def _disagree(rivals: list[Report]) -> bool:
+    """A named device that sends a new value for its own reading has been calibrated, and is no second app."""
+    by_glucose = sorted(rivals, key=lambda report: report.glucose_mg_dl)
+    lowest, highest = by_glucose[0], by_glucose[-1]
+    is_one_device = lowest.device is not None and lowest.device == highest.device
+    return not is_one_device and highest.glucose_mg_dl - lowest.glucose_mg_dl >= MIN_GAP_MG_DL
 
 
 def _by_instant(reports: Iterable[Report]) -> Iterator[list[Report]]:

@@ -1,6 +1,6 @@
 """What uploaders said of their readings. A label has its reading's time, and `app.store.readings` deletes both."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
 from datetime import datetime
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from app.store import records
 from app.store.database import Connection
 from app.store.nightscout.filters import Condition, Filter, may_match
 from app.store.periods import Period
-from app.store.rows import Row, lazily, streamed
+from app.store.rows import Row, any_of, lazily, streamed
+from app.store.tables import Time, readings
 from app.store.tables import nightscout_entries as labels
-from app.store.tables import readings
 
 ID_FIELDS = ("_id", "id", "identifier", "uuid", "syncIdentifier")  # by which uploaders name an entry
 OWN_DEVICE = "glycast"  # served for a reading whose device is not known
@@ -26,6 +26,11 @@ class Label(NamedTuple):
     direction: str | None
     delta_mg_dl: float | None
     ids: dict[str, str] | None  # by the names in ID_FIELDS
+
+
+class Origin(NamedTuple):
+    device: str | None
+    is_disputed: bool  # another device disagreed with the reading
 
 
 class LabelledReading(NamedTuple):
@@ -54,10 +59,18 @@ def put(connection: Connection, patient_id: int, new: Sequence[Label]) -> None:
     records.put(connection, labels, patient_id, [label._asdict() for label in new])
 
 
-def devices(connection: Connection, patient_id: int, period: Period) -> dict[datetime, str | None]:
+def mark_disputed(connection: Connection, patient_id: int, times: Collection[datetime]) -> None:
+    """`app.store.histories` reads the marks, so that answers can warn. A time with no label is passed over."""
+    if times:
+        is_meant = sa.and_(labels.c.patient_id == patient_id, labels.c.time == any_of(times, Time))
+        connection.execute(sa.update(labels).where(is_meant, ~labels.c.is_disputed).values(is_disputed=True))
+
+
+def origins(connection: Connection, patient_id: int, period: Period) -> dict[datetime, Origin]:
     """By the time of each of a period's readings that has a label."""
-    query = sa.select(labels.c.time, labels.c.device).where(records.of_patient(labels, patient_id, period))
-    return {row.time: row.device for row in connection.execute(query)}
+    query = sa.select(labels.c.time, labels.c.device, labels.c.is_disputed)
+    rows = connection.execute(query.where(records.of_patient(labels, patient_id, period)))
+    return {row.time: Origin(row.device, row.is_disputed) for row in rows}
 
 
 def newest(
