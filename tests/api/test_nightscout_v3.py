@@ -88,13 +88,17 @@ def test_juggluco(site, tenant):
     dose = {"app": "Juggluco", "date": ms(0), "eventType": "<none>", "notes": "Long-Acting", "identifier": "d-1"}
     assert juggluco.create("treatments", dose | {"insulin": 18}) == "d-1"
     ok(juggluco.request("POST", "treatments", dose | {"insulin": 16}))
+    mistyped = juggluco.request("POST", "treatments", dose | {"insulin": 1600})
+    assert (mistyped.status_code, "units" in mistyped.json()["notStored"]) == (200, True)
     assert (glucose_of(tenant), doses_of(tenant)) == ([104], [(16, "basal")])
     assert [juggluco.request("DELETE", "treatments/d-1").status_code for _ in range(2)] == [200, 200]
     assert doses_of(tenant) == []
 
 
 def test_a_refusal_changes_nothing(aaps, tenant):
-    problem(aaps.request("POST", "treatments", of_aaps(carbs=-10)), 400, "not_stored")
+    refused = aaps.request("POST", "treatments", of_aaps(carbs=-10))
+    assert (refused.status_code, refused.json()["isDeduplication"]) == (200, False)
+    assert "carbs" in refused.json()["notStored"]
     problem(aaps.request("POST", "treatments", [of_aaps(), of_aaps()]), 422, "invalid_request")
     problem(aaps.request("GET", "treatments?notes$re=a"), 422, "unknown_filter")
     problem(aaps.request("GET", "treatments?sort=notes"), 422, "unknown_filter")

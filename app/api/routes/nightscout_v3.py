@@ -37,7 +37,7 @@ Limit = Annotated[int, Query(ge=1, description=f"No more than {MAX_LIMIT:,} are 
 _NEW_DOCUMENT = nightscout_requests.described_body(
     {"identifier": "5f1e2d3c4b5a697887960504", "app": "AAPS", "date": 1741960800000, "eventType": "Note"}
 )
-_WRITE_RESPONSES: dict[int | str, openapi.Node] = {400: openapi.problem_response("The document cannot be stored.")}
+_CHANGE_RESPONSES: dict[int | str, openapi.Node] = {400: openapi.problem_response("The document cannot be stored.")}
 
 
 @router.get("/v2/authorization/request/{key}")
@@ -108,7 +108,7 @@ def nightscout_v3_history(
     return _listing(changed, limit, since_ms)
 
 
-@router.post("/v3/{collection}", openapi_extra=_NEW_DOCUMENT, responses=_WRITE_RESPONSES | {201: {"model": Document}})
+@router.post("/v3/{collection}", openapi_extra=_NEW_DOCUMENT, responses={201: {"model": Document}})
 async def nightscout_v3_create(collection: CollectionName, request: Request, call: CurrentCall) -> Response:
     """One document. The answer is 201 for a new one, and 200 for one that was there or was left out."""
     written = await _write(request, call, lambda session, document: v3.create(session, collection, document))
@@ -120,7 +120,7 @@ async def nightscout_v3_create(collection: CollectionName, request: Request, cal
 @router.patch(
     "/v3/{collection}/{identifier}",
     openapi_extra=nightscout_requests.described_body({"notes": "Walk"}),
-    responses=_WRITE_RESPONSES,
+    responses=_CHANGE_RESPONSES,
 )
 async def nightscout_v3_change(
     collection: CollectionName, identifier: DocumentId, request: Request, call: CurrentCall

@@ -68,6 +68,7 @@ class _Original(NamedTuple):
 
 
 def create(session: Session, collection: Collection, sent: Document) -> Written:
+    """A refusal is only a remark. Juggluco resends until it succeeds, and all later documents would wait behind it."""
     identifier = rules.first_id(sent, "identifier", "_id") or _default_identifier(sent)
     document = documents.without(sent, *SERVER_FIELDS) | {"identifier": identifier}
     upload = Upload([document], session.now_s, token_id=session.token_id)
@@ -75,9 +76,6 @@ def create(session: Session, collection: Collection, sent: Document) -> Written:
         (receipt,) = documents.acknowledge(session.connection, session.patient, upload)
         return Written(identifier, is_new=True, is_kept=False, remarks=_remarks(receipt))
     (receipt,) = _WRITERS[collection](session.connection, session.patient, upload)
-    # An app sends a refused entry again and again, and all later readings would wait behind it.
-    if collection != "entries":
-        _require_kept(receipt)
     return Written(identifier, receipt.is_new, receipt.is_kept, _remarks(receipt))
 
 
