@@ -260,3 +260,9 @@ def test_real_treatments_are_read_back_whole(site, tenant, shared):
     site.store("treatments", *sent)
     assert (tenant.items("meals"), tenant.items("insulin")) == stored
     assert len(site("GET", "treatments?find[carbs][$exists]=true&count=9")) == 9
+
+
+@pytest.mark.parametrize("fields", [{"type": "PRIMING"}, {"eventType": "Temp Basal"}], ids=str)
+def test_insulin_that_is_no_dose_is_not_served_as_a_bolus(site, fields):
+    site.store("treatments", treatment(insulin=9, **fields))
+    assert site.values("treatments", "insulin") == [None]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from app.ingest.formats import nightscout_treatments as rules
 from app.ingest.formats.nightscout_treatments import LONG_ACTING_FIELD
+from app.ingest.parsing.values import has_amount
 from app.services.nightscout import matching
 from app.services.nightscout.documents import Document, derived_id, number_or_none, spelled, without
 from app.store.database import Connection
@@ -55,8 +56,8 @@ def named(name: str) -> Filter:
 
 
 def shown(kept: KeptTreatment) -> Document:
-    """As it was sent, but for long-acting insulin, and with the fields that clients expect in every treatment."""
-    return _completed(_without_long_acting_bolus(kept.document), kept.time, kept.source_id, kept.source_key)
+    """As it was sent, but for insulin that is no bolus, and with the fields that clients expect in every treatment."""
+    return _completed(_with_only_bolus_in_insulin(kept.document), kept.time, kept.source_id, kept.source_key)
 
 
 def shown_to_sender(kept: KeptTreatment) -> Document:
@@ -75,11 +76,13 @@ def _under_any_name(wanted: Filter) -> Filter:
             return wanted
 
 
-def _without_long_acting_bolus(treatment: Document) -> Document:
+def _with_only_bolus_in_insulin(treatment: Document) -> Document:
     """Apps that import treatments take `insulin` for a bolus, so it holds only what is known to be one."""
     try:
         units = rules.units_by_kind(treatment)
     except ValueError:
+        return without(treatment, "insulin")
+    if not units and has_amount(treatment.get("insulin")):  # it filled the tubing, or ran as a pump's rate
         return without(treatment, "insulin")
     if "basal" not in units:
         return treatment
