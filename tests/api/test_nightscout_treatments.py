@@ -266,3 +266,16 @@ def test_real_treatments_are_read_back_whole(site, tenant, shared):
 def test_insulin_that_is_no_dose_is_not_served_as_a_bolus(site, fields):
     site.store("treatments", treatment(insulin=9, **fields))
     assert site.values("treatments", "insulin") == [None]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "mark",
+    [{"notes": "Long-Acting"}, {"isBasalInsulin": True}, {"insulinInjections": '[{"insulin":"Lantus","units":10}]'}],
+    ids=lambda mark: next(iter(mark)),
+)
+def test_a_bolus_and_a_basal_dose_of_one_size_and_time_both_count(site, tenant, mark, order):
+    for sent in [treatment(insulin=10), treatment(insulin=10, **mark)][::order] * 2:
+        site.store("treatments", sent)
+    assert sorted(doses_of(tenant)) == [(10, "basal"), (10, "bolus")]
+    assert len(site("GET", "treatments")) == 2

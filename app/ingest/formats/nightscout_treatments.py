@@ -28,7 +28,8 @@ TIME_FIELDS = ("eventTime", "created_at", "timestamp", "date", "mills")  # the f
 # Glycast serves long-acting units in this field, since apps take any `insulin` for a bolus.
 LONG_ACTING_FIELD = "longActingInsulin"
 AMOUNT_FIELDS = ("carbs", "protein", "fat", "insulin", "enteredinsulin", LONG_ACTING_FIELD)
-DETAIL_FIELDS = ("id", "foodType", "notes", "glucose", "insulinType")  # these too tell treatments at one time apart
+# These too tell treatments at one time apart.
+DETAIL_FIELDS = ("id", "foodType", "notes", "glucose", "insulinType", "isBasalInsulin", "insulinInjections")
 
 _MAX_PRE_BOLUS_MIN = 240
 _UNITS_TOLERANCE = 0.05  # the smallest step of a pump

@@ -113,8 +113,11 @@ def _is_same(one: object, other: object) -> bool:
     return one == other or (as_number is not None and as_number == number_or_none(other))
 
 
-def _amounts(treatment: Document) -> tuple[float, float]:
-    carbs_g, bolus_units, basal_units = (
-        number_or_none(treatment.get(field)) or 0 for field in ("carbs", "insulin", rules.LONG_ACTING_FIELD)
-    )
-    return carbs_g, bolus_units + basal_units
+def _amounts(treatment: Document) -> dict[str, float]:
+    """The carbs, and the units of each kind. A bolus is no copy of a basal dose of the same size."""
+    try:
+        units = rules.units_by_kind(treatment)
+    except ValueError:
+        units = {"unknown": treatment.get("insulin")}
+    amounts = {"carbs": treatment.get("carbs")} | units
+    return {name: number_or_none(amount) or 0 for name, amount in amounts.items()}
