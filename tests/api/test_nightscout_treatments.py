@@ -279,3 +279,18 @@ def test_a_bolus_and_a_basal_dose_of_one_size_and_time_both_count(site, tenant, 
         site.store("treatments", sent)
     assert sorted(doses_of(tenant)) == [(10, "basal"), (10, "bolus")]
     assert len(site("GET", "treatments")) == 2
+
+
+@pytest.mark.parametrize("method", ["PUT", "POST"])
+def test_an_edit_of_what_came_through_v1_does_not_double_it(site, tenant, method):
+    ok(tenant.post(f"{PATIENT}/meals", meals=[{"time": iso(NOON_S), "carbs_g": 45, "name": "Rice"}]))
+    ok(tenant.post(f"{PATIENT}/insulin", doses=[{"time": iso(NOON_S - 60), "units": 4, "kind": "bolus"}]))
+    meal, dose = site("GET", "treatments")
+    moved = {"created_at": iso(NOON_S - 900)}
+    edits = [meal | moved, meal | {"foodType": "Pasta"}, dose | moved, dose | {"notes": "Long-Acting"}]
+    for _ in range(2):  # also once the app has sent them back unchanged
+        for edit in edits:
+            assert "/v1" in site(method, "treatments", json=edit)[0]["notStored"]
+        assert (carbs_of(tenant), doses_of(tenant)) == ([45], [(4, "bolus")])
+        assert site("GET", "treatments") == [meal, dose]
+        site.store("treatments", meal, dose, method=method)

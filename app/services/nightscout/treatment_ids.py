@@ -105,7 +105,11 @@ def _is_resent(sent: Document, stored: Document) -> bool:
     keeps_details = all(
         _is_same(stored[field], sent.get(field)) for field in _DETAILS if not is_blank(stored.get(field))
     )
-    return keeps_details and _amounts(sent) == _amounts(stored)
+    return keeps_details and has_same_amounts(sent, stored)
+
+
+def has_same_amounts(one: Document, other: Document) -> bool:
+    return _amounts(one) == _amounts(other)
 
 
 def _is_same(one: object, other: object) -> bool:

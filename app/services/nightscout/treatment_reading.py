@@ -1,7 +1,7 @@
 """Serve treatments: those that were kept, and one for each meal or dose that came through /v1 or in a file."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
 from itertools import groupby
 from typing import NamedTuple
@@ -48,6 +48,16 @@ def find(connection: Connection, patient: Patient, wanted: Filter, count: int) -
         parts = heapq.merge(map(_meal_part, meals), map(_dose_part, doses), key=_time_of, reverse=True)
         candidates = heapq.merge(uploaded, _assembled(parts), key=_time_of, reverse=True)
         return matching.first_matches(candidates, wanted, count)
+
+
+def unowned(connection: Connection, patient: Patient, served_ids: Collection[str]) -> dict[str, ServedTreatment]:
+    """Those of these `_id`s that stand for a meal or a dose of /v1, each with what is served for it."""
+    if not served_ids:
+        return {}
+    meals = treatments.unowned_served_as(connection, patient.id, MEALS, served_ids)
+    doses = treatments.unowned_served_as(connection, patient.id, DOSES, served_ids)
+    parts = [*map(_meal_part, meals), *map(_dose_part, doses)]
+    return {served.document["_id"]: served for served in _assembled(parts)}
 
 
 def named(name: str) -> Filter:

@@ -10,7 +10,8 @@ from app.ingest.settling.settle import Options, settle
 from app.services import records, storing
 from app.services.nightscout import deriving, documents, treatment_reading
 from app.services.nightscout.documents import NOT_STORED, Deleted, Document, Receipt, Upload
-from app.services.nightscout.treatment_ids import Directory, Placement, names_of
+from app.services.nightscout.treatment_ids import Directory, Placement, has_same_amounts, names_of
+from app.services.nightscout.treatment_reading import ServedTreatment
 from app.store.database import Connection
 from app.store.entries import DOSES, MEALS, DoseEntry, MealEntry
 from app.store.nightscout import treatments
@@ -87,6 +88,8 @@ def _timed(treatment: Document, now_s: float) -> Document:
 def _place(connection: Connection, patient: Patient, upload: Upload, receipts: list[Receipt]) -> list[_Write]:
     """Give each reply its `_id`. If the upload holds a treatment several times, only the last is written."""
     directory = Directory(connection, patient.id, names_of([receipt.reply for receipt in receipts]))
+    given_ids = {given_id for receipt in receipts if (given_id := rules.first_id(receipt.reply, "_id"))}
+    unowned = treatment_reading.unowned(connection, patient, given_ids)
     writes: dict[str, _Write] = {}
     for receipt in receipts:
         placement = directory.place(dict(receipt.reply), is_edit=upload.is_edit)
@@ -95,6 +98,8 @@ def _place(connection: Connection, patient: Patient, upload: Upload, receipts: l
             document = documents.storable(receipt.reply)
             document = _without_stale_event_time(document, directory.kept.get(source_id))
             time = documents.instant(rules.time_of(document), patient.timezone)
+            if source_id in unowned:
+                _require_unchanged(document, time, unowned[source_id])
         except ValueError as error:
             receipt.reply["_id"] = source_id
             receipt.leave_out(str(error))
@@ -103,6 +108,15 @@ def _place(connection: Connection, patient: Patient, upload: Upload, receipts: l
         write = _Write(placement.identity, time, document, placement.replaced_ids & directory.stored_ids, [receipt])
         _supersede(writes, write, placement)
     return list(writes.values())
+
+
+def _require_unchanged(document: Document, time: datetime, served: ServedTreatment) -> None:
+    """An app cannot replace a meal or a dose of /v1, so its edit of one would be counted beside the original."""
+    is_moved = time not in (served.time, served.time.replace(microsecond=0))
+    names = (document.get("foodType"), served.document.get("foodType"))
+    is_renamed = all(names) and names[0] != names[1]
+    if is_moved or is_renamed or not has_same_amounts(document, served.document):
+        raise ValueError("it came through /v1, and can be changed only there")
 
 
 def _supersede(writes: dict[str, _Write], write: _Write, placement: Placement) -> None:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from app.ingest.formats.nightscout_treatments import ID_HEX_DIGITS
 from app.store import records
 from app.store.database import Connection
-from app.store.nightscout.filters import Condition, Filter, may_match
+from app.store.nightscout.filters import Condition, Filter, hashed_id, may_match
 from app.store.periods import Period
 from app.store.rows import Row, any_of, lazily, streamed
 from app.store.tables import Time, readings
@@ -116,8 +115,7 @@ def _may_have(field: str, operand: str | None) -> Condition:
 def _derived_id() -> sa.ColumnElement[str]:
     """The `_id` of a reading that came without one: a hash of its time in milliseconds."""
     time_ms = sa.cast(sa.extract("epoch", readings.c.time) * 1000, sa.BigInteger)
-    digest = sa.func.sha256(sa.func.convert_to(sa.cast(time_ms, sa.Text), "UTF8"))
-    return sa.func.left(sa.func.encode(digest, "hex"), ID_HEX_DIGITS)
+    return hashed_id(sa.cast(time_ms, sa.Text))
 
 
 def _labelled_reading(row: Row) -> LabelledReading:

@@ -12,6 +12,8 @@ from typing import Any, Literal, TypeAlias
 
 import sqlalchemy as sa
 
+from app.ingest.formats.nightscout_treatments import ID_HEX_DIGITS
+
 Operator = Literal["eq", "gt", "gte", "lt", "lte"]
 OPERATIONS: dict[Operator, Callable[[Any, Any], Any]] = {
     "eq": operator.eq,
@@ -84,3 +86,9 @@ def may_match(
             return may_have(field, None)
         case _:
             return sa.true()
+
+
+def hashed_id(basis: sa.ColumnElement[str]) -> sa.ColumnElement[str]:
+    """`nightscout_treatments.hashed_id` in SQL, to find a row by an `_id` that is served for it but not stored."""
+    digest = sa.func.sha256(sa.func.convert_to(basis, "UTF8"))
+    return sa.func.left(sa.func.encode(digest, "hex"), ID_HEX_DIGITS)

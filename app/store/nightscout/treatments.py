@@ -14,7 +14,7 @@ from app.ingest.formats.nightscout_treatments import NAME_FIELDS
 from app.store import records
 from app.store.database import Connection
 from app.store.entries import MEALS, Entry, EntryTable, Stored
-from app.store.nightscout.filters import Condition, Filter, may_match
+from app.store.nightscout.filters import Condition, Filter, hashed_id, may_match
 from app.store.periods import Period
 from app.store.rows import Select, any_of, lazily, streamed
 from app.store.tables import nightscout_treatments as treatments
@@ -93,6 +93,16 @@ def newest_without_treatment(
 
     no_treatment = [~sa.exists().where(pointer == columns.id) for pointer in _pointers_to(table)]
     return table.newest(connection, patient_id, sa.and_(may_match(wanted, columns.time, may_have), *no_treatment))
+
+
+def unowned_served_as(
+    connection: Connection, patient_id: int, table: EntryTable[Entry], served_ids: Collection[str]
+) -> list[Stored[Entry]]:
+    """The meals or doses of /v1 that are served under these `_id`s. Each is a hash of text such as `['meals', 7]`."""
+    basis = sa.func.concat(sa.cast(f"['{table.name}', ", sa.Text), table.columns.id, sa.cast("]", sa.Text))
+    is_meant = sa.and_(table.columns.source_id.is_(None), hashed_id(basis) == any_of(served_ids, sa.Text))
+    with table.newest(connection, patient_id, is_meant) as found:
+        return list(found)
 
 
 def stream(connection: Connection, patient_id: int, period: Period) -> Iterator[KeptTreatment]:
