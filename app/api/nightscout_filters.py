@@ -27,6 +27,7 @@ TIME_FIELDS = ("date", "dateString", "sysTime", "created_at", "mills", "timestam
 _BRACKETS = re.compile(r"find(\[[^\[\]]*\])+")
 _MILLISECONDS = re.compile(r"\d{1,19}(\.\d+)?")
 _MAX_TIME_S = 7e9  # the year 2191, which stands for any later bound
+_MIN_LIKELY_MS = 1e11  # the year 1973, and more than any time in seconds
 _EXISTS = {"": True, "true": True, "1": True, "false": False, "0": False}
 _OPERATORS = {f"${name}": name for name in OPERATIONS}
 _UNDERSTOOD = "$eq, $ne, $gt, $gte, $lt, $lte, $in, $nin, $exists, $not, $and, $or and $nor"
@@ -55,7 +56,11 @@ def of_delete(query: QueryParams, timezone: str) -> AllOf:
     for name in query:
         if not name.startswith("find") and name not in _HARMLESS_PARAMS:
             raise _Term(name, (), "").refusal("a delete takes only `find[...]` and `count`")
-    wanted = of_read(query, timezone)
+    terms = _bracketed_terms(query)
+    for term in terms:
+        if _has_short_time(term):
+            raise term.refusal("a time is ISO 8601, or milliseconds since 1970")
+    wanted = _all_of(terms, timezone)
     if not wanted.parts:
         raise BadInput("invalid_request", "A delete needs a filter, such as `find[created_at][$lte]=2026-03-14`.")
     return wanted
@@ -77,6 +82,12 @@ def has_start(wanted: Filter) -> bool:
     if isinstance(wanted, AllOf):
         return any(map(has_start, wanted.parts))
     return isinstance(wanted, TimeComparison) and wanted.operator in ("gt", "gte")
+
+
+def _has_short_time(term: _Term) -> bool:
+    """`2026`, `20260314` or seconds would be milliseconds in 1970, and everything is later. A plain 0 means that."""
+    is_time = any(key in TIME_FIELDS for key in term.path) and "$exists" not in term.path
+    return is_time and _MILLISECONDS.fullmatch(term.operand) is not None and 0 < float(term.operand) < _MIN_LIKELY_MS
 
 
 def _bracketed_terms(query: QueryParams) -> list[_Term]:

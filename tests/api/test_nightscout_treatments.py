@@ -8,7 +8,7 @@ import psycopg
 import pytest
 
 from tests.api.nightscout_site import Site, carbs_of, doses_of, entry, profile, treatment
-from tests.support import NOON_S, PATIENT, iso, ok
+from tests.support import NOON_S, PATIENT, iso, ok, problem
 
 TWO_INSULINS = json.dumps([{"insulin": "Fiasp", "units": 5}, {"insulin": "Tresiba", "units": 20}])
 
@@ -294,3 +294,11 @@ def test_an_edit_of_what_came_through_v1_does_not_double_it(site, tenant, method
         assert (carbs_of(tenant), doses_of(tenant)) == ([45], [(4, "bolus")])
         assert site("GET", "treatments") == [meal, dose]
         site.store("treatments", meal, dose, method=method)
+
+
+@pytest.mark.parametrize("start", ["2026", "20260314", f"{NOON_S + 60:.0f}"])
+def test_a_delete_takes_no_short_number_for_a_time_in_1970(site, tenant, start):
+    site.store("treatments", treatment(carbs=30))
+    problem(site.request("DELETE", f"treatments?find[created_at][$gte]={start}"), 422, "unknown_filter")
+    assert carbs_of(tenant) == [30]
+    assert site("DELETE", "treatments?find[created_at][$gte]=0")["deletedCount"] == 1
