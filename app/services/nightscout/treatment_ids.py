@@ -56,7 +56,7 @@ class Directory:
         else:
             source_id = self._id_for_nameless(treatment, is_edit=is_edit)
         replaced_ids = self.ids_named(source_id, key)
-        if rules.holds_meal(treatment):
+        if rules.holds_meal(treatment):  # it brings back a meal that /v1 may have moved out of it
             replaced_ids |= self.ids_named(moved_meal_id(source_id))
 
         identity = Identity(source_id, key or self._key_by_id.get(source_id))
@@ -70,6 +70,7 @@ class Directory:
             self._ids_by_name[name].add(identity.source_id)
 
     def _id_for_nameless(self, treatment: Document, *, is_edit: bool) -> str:
+        """Its slot's id, unless a different treatment holds that or it is already stored under its content's."""
         content_id = rules.identity(treatment).source_id
         if content_id in self._key_by_id:
             return content_id

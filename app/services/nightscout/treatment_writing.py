@@ -120,6 +120,7 @@ def _require_unchanged(document: Document, time: datetime, served: ServedTreatme
 
 
 def _supersede(writes: dict[str, _Write], write: _Write, placement: Placement) -> None:
+    """Put a write in the place of its earlier versions. It takes over their receipts and what they would replace."""
     for source_id in placement.replaced_ids & writes.keys():
         earlier = writes.pop(source_id)
         write.replaced_ids |= earlier.replaced_ids
@@ -154,12 +155,19 @@ def _check(connection: Connection, patient: Patient, upload: Upload, writes: lis
     meals = [(row, meal) for row, meal in meals if meal not in meal_conflicts]
     doses = [(row, dose) for row, dose in doses if dose not in dose_conflicts]
 
-    # A new treatment is kept with its good part. One that is only in conflict is kept too, since xDrip4iOS deletes
-    # from the phone what it cannot read back; but not if it is an edit, which would then stand beside its original.
-    faulty_rows = {row for row, _ in faults}
-    unusable_rows = faulty_rows if upload.is_edit else {row for row, _ in unreadable}
-    refused_rows = unusable_rows - {row for row, _ in meals} - {row for row, _ in doses}
-    refused_rows |= {row for row in faulty_rows if writes[row].replaced_ids}
+    unreadable_rows = {row for row, _ in unreadable}
+    rows_with_good_part = {row for row, _ in meals} | {row for row, _ in doses}
+
+    def is_refused(faulty_row: int) -> bool:
+        if writes[faulty_row].replaced_ids:
+            return True  # the stored one stays whole
+        if faulty_row in rows_with_good_part:
+            return False
+        # One that is only in conflict is kept, since xDrip4iOS deletes from the phone what it cannot read back.
+        # An edit is not, since it would stand beside its original.
+        return faulty_row in unreadable_rows or upload.is_edit
+
+    refused_rows = {row for row, _ in faults if is_refused(row)}
     return _Plan(
         writes={row: write for row, write in enumerate(writes) if row not in refused_rows},
         meals=[(row, meal) for row, meal in meals if row not in refused_rows],

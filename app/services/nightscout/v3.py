@@ -87,10 +87,11 @@ def change(session: Session, collection: Collection, identifier: str, changes: D
     is_moved = any(changes.get(field) for field in rules.TIME_FIELDS)
     unchanged = documents.without(original.document, *rules.TIME_FIELDS) if is_moved else original.document
     merged = unchanged | documents.without(changes, "_id", "identifier", *SERVER_FIELDS)
-    if collection == "entries":
+    if collection == "entries":  # the old reading would be in conflict with the new one
         delete(session, collection, identifier)
         if merged.get("isValid") is False:
             return Written(identifier, is_new=False, is_kept=True, remarks={})
+    # Merged with another sender's fields, it is no longer a document that any one app sent.
     token_id = session.token_id if session.token_id == original.token_id else None
     upload = Upload([merged], session.now_s, is_edit=True, token_id=token_id)
     (receipt,) = _WRITERS[collection](session.connection, session.patient, upload)
