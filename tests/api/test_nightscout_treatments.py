@@ -302,3 +302,15 @@ def test_a_delete_takes_no_short_number_for_a_time_in_1970(site, tenant, start):
     problem(site.request("DELETE", f"treatments?find[created_at][$gte]={start}"), 422, "unknown_filter")
     assert carbs_of(tenant) == [30]
     assert site("DELETE", "treatments?find[created_at][$gte]=0")["deletedCount"] == 1
+
+
+@pytest.mark.parametrize(
+    ("more", "doses"),
+    [({"notes": "Long-Acting"}, [(4, "basal")]), ({"enteredinsulin": 10}, [(10, "bolus")]), ({"isValid": False}, [])],
+)
+def test_a_fuller_copy_replaces_a_treatment_that_has_only_its_amount(site, tenant, more, doses):
+    """That is all that a migrated treatment has."""
+    bare = {"eventType": "Combo Bolus", "created_at": iso(NOON_S), "insulin": 4}
+    site.store("treatments", bare)
+    site.store("treatments", bare | {"enteredBy": "app"} | more)
+    assert doses_of(tenant) == doses

@@ -106,11 +106,15 @@ def _is_resent(sent: Document, stored: Document) -> bool:
     keeps_details = all(
         _is_same(stored[field], sent.get(field)) for field in _DETAILS if not is_blank(stored.get(field))
     )
+    if sent.get("enteredBy") and not stored.get("enteredBy"):
+        # A migrated treatment has lost its uploader's name, and may hold long-acting insulin as a bolus.
+        return keeps_details and _amounts(sent) == _amounts(stored)
     return keeps_details and has_same_amounts(sent, stored)
 
 
 def has_same_amounts(one: Document, other: Document) -> bool:
-    return _amounts(one) == _amounts(other)
+    """A bolus is no copy of a basal dose of the same size."""
+    return _amounts(one) == _amounts(other) and not _kinds_differ(one, other)
 
 
 def _is_same(one: object, other: object) -> bool:
@@ -118,11 +122,17 @@ def _is_same(one: object, other: object) -> bool:
     return one == other or (as_number is not None and as_number == number_or_none(other))
 
 
-def _amounts(treatment: Document) -> dict[str, float]:
-    """The carbs, and the units of each kind. A bolus is no copy of a basal dose of the same size."""
+def _amounts(treatment: Document) -> tuple[float, float]:
+    carbs_g, bolus_units, basal_units = (
+        number_or_none(treatment.get(field)) or 0 for field in ("carbs", "insulin", rules.LONG_ACTING_FIELD)
+    )
+    return carbs_g, bolus_units + basal_units
+
+
+def _kinds_differ(one: Document, other: Document) -> bool:
+    """Whether both hold insulin, and of different kinds."""
     try:
-        units = rules.units_by_kind(treatment)
+        kinds, other_kinds = set(rules.units_by_kind(one)), set(rules.units_by_kind(other))
     except ValueError:
-        units = {"unknown": treatment.get("insulin")}
-    amounts = {"carbs": treatment.get("carbs")} | units
-    return {name: number_or_none(amount) or 0 for name, amount in amounts.items()}
+        return False
+    return bool(kinds and other_kinds) and kinds != other_kinds
