@@ -70,6 +70,12 @@ def insufficient_data(tenant):
     return tenant.get(f"{PATIENT}/forecast", at=AT)
 
 
+def not_stored(tenant):
+    app = tenant.for_patient("p")
+    app.post("/api/v3/treatments", identifier="meal", carbs=30)
+    return app.request("PATCH", "/api/v3/treatments/meal", json={"carbs": -1})
+
+
 def duplicate_meal(tenant):
     meals = [{"time": AT, "carbs_g": 30}, {"time": AT, "carbs_g": 50}]
     first_id, _ = ok(tenant.post(f"{PATIENT}/meals", meals=meals))["ids"]
@@ -178,7 +184,7 @@ def artifact_too_new(tenant):
 
 # For each status and code, a function of a tenant that returns the refused response.
 REFUSALS = {
-    (400, "not_stored"): lambda tenant: tenant.for_patient("p").post("/api/v3/treatments", carbs=-1),
+    (400, "not_stored"): not_stored,
     (401, "unauthorized"): lambda tenant: tenant.client.get(PATIENT),
     (401, "patient_key_needed"): lambda tenant: tenant.get("/api/v1/entries"),
     (404, "not_found"): lambda tenant: tenant.get("/v1/nothing"),
