@@ -127,6 +127,19 @@ def test_the_forecast_holds_and_warns_after_each_upload_of_two_devices(site, ten
     assert max(followed_mg_dl) - min(followed_mg_dl) == 1
 
 
+@pytest.mark.parametrize("batch_size", [1, 100])
+@pytest.mark.parametrize(("higher_by", "strays"), [(25, 1), (-25, 1), (4, 4)])
+def test_a_slower_device_between_the_instants_is_held_back(site, tenant, batch_size, higher_by, strays):
+    sent = [entry(300 * step, 130, device="fast") for step in range(13)]
+    sent += [entry(400 + 900 * step, 130 + higher_by, device="slow") for step in range(4)]
+    sent.sort(key=lambda each: each["date"])
+    for start in range(0, len(sent), batch_size):
+        site("POST", "entries", json=sent[start : start + batch_size])
+    assert glucose_of(tenant).count(130 + higher_by) == strays
+    answer = ok(tenant.get(f"{PATIENT}/forecast", at=iso(NOON_S + 3600)))
+    assert ("sources_disagree" in codes(answer)) == (abs(higher_by) == 25)
+
+
 def test_a_device_that_corrects_itself_or_agrees_is_no_dispute(site, tenant):
     site.store("entries", entry(0, 100, device="a"), entry(300, 100, device="a"))
     site("POST", "entries", json=[entry(0, 125, device="a"), entry(300, 106, device="b")])

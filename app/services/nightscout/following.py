@@ -8,7 +8,8 @@ A forecast can be asked for between the two uploads of an instant. So once the d
 one's reading is held back for as long as the followed one is not overdue.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from app.glucose.units import LOW_MG_DL, MINUTE_S
 
 MEMORY_S = 30 * MINUTE_S  # after a longer gap no device is being followed, and a dispute is over
 _OVERDUE_S = 6 * MINUTE_S  # a sensor's five minutes, and the difference between two apps' clocks
+_STRAY_SPAN = 5  # a stray reading, and two of the followed device's on each side
 
 
 class Report(NamedTuple):
@@ -51,6 +53,7 @@ def choose(reports: Collection[Report]) -> Outcome:
     up_to_date = {report.device for rivals in instants[-1:] for report in rivals}
     followed: Report | None = None
     last_dispute_s = -inf
+    recent: deque[Report] = deque(maxlen=_STRAY_SPAN)
     for rivals in instants:
         if followed is not None and rivals[0].time_s - followed.time_s > MEMORY_S:
             followed = None
@@ -61,8 +64,10 @@ def choose(reports: Collection[Report]) -> Outcome:
         if followed is not None and stored is None and is_in_dispute and _can_wait(winner, followed):
             outcome.held_back.extend(rivals)
             outcome.disputed.append(followed)
+            last_dispute_s = winner.time_s
             continue
-        if _disagree(rivals):
+        recent.append(winner)
+        if _disagree(rivals) or _has_stray(recent):
             outcome.disputed.extend(rivals)
             last_dispute_s = winner.time_s
         elif winner.is_disputed:
@@ -99,6 +104,19 @@ def _disagree(rivals: list[Report]) -> bool:
     lowest, highest = by_glucose[0], by_glucose[-1]
     is_one_device = lowest.device is not None and lowest.device == highest.device
     return not is_one_device and highest.glucose_mg_dl - lowest.glucose_mg_dl >= MIN_GAP_MG_DL
+
+
+def _has_stray(recent: Sequence[Report]) -> bool:
+    """Whether the middle reading is a slower device's, and off the trace. So few make no zigzag for `sources`."""
+    if len(recent) < _STRAY_SPAN:
+        return False
+    first, before, middle, after, last = recent
+    is_alone = first.device == before.device == after.device == last.device != middle.device
+    if not is_alone or after.time_s - before.time_s > _OVERDUE_S:
+        return False
+    share = (middle.time_s - before.time_s) / (after.time_s - before.time_s)
+    expected_mg_dl = before.glucose_mg_dl + share * (after.glucose_mg_dl - before.glucose_mg_dl)
+    return abs(middle.glucose_mg_dl - expected_mg_dl) >= MIN_GAP_MG_DL
 
 
 def _by_instant(reports: Iterable[Report]) -> Iterator[list[Report]]:
