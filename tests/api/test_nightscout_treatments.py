@@ -8,7 +8,7 @@ import psycopg
 import pytest
 
 from tests.api.nightscout_site import Site, carbs_of, doses_of, entry, profile, treatment
-from tests.support import NOON_S, PATIENT, iso, ok
+from tests.support import NOON_S, PATIENT, iso, ok, problem
 
 TWO_INSULINS = json.dumps([{"insulin": "Fiasp", "units": 5}, {"insulin": "Tresiba", "units": 20}])
 
@@ -260,3 +260,57 @@ def test_real_treatments_are_read_back_whole(site, tenant, shared):
     site.store("treatments", *sent)
     assert (tenant.items("meals"), tenant.items("insulin")) == stored
     assert len(site("GET", "treatments?find[carbs][$exists]=true&count=9")) == 9
+
+
+@pytest.mark.parametrize("fields", [{"type": "PRIMING"}, {"eventType": "Temp Basal"}], ids=str)
+def test_insulin_that_is_no_dose_is_not_served_as_a_bolus(site, fields):
+    site.store("treatments", treatment(insulin=9, **fields))
+    assert site.values("treatments", "insulin") == [None]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "mark",
+    [{"notes": "Long-Acting"}, {"isBasalInsulin": True}, {"insulinInjections": '[{"insulin":"Lantus","units":10}]'}],
+    ids=lambda mark: next(iter(mark)),
+)
+def test_a_bolus_and_a_basal_dose_of_one_size_and_time_both_count(site, tenant, mark, order):
+    for sent in [treatment(insulin=10), treatment(insulin=10, **mark)][::order] * 2:
+        site.store("treatments", sent)
+    assert sorted(doses_of(tenant)) == [(10, "basal"), (10, "bolus")]
+    assert len(site("GET", "treatments")) == 2
+
+
+@pytest.mark.parametrize("method", ["PUT", "POST"])
+def test_an_edit_of_what_came_through_v1_does_not_double_it(site, tenant, method):
+    ok(tenant.post(f"{PATIENT}/meals", meals=[{"time": iso(NOON_S), "carbs_g": 45, "name": "Rice"}]))
+    ok(tenant.post(f"{PATIENT}/insulin", doses=[{"time": iso(NOON_S - 60), "units": 4, "kind": "bolus"}]))
+    meal, dose = site("GET", "treatments")
+    moved = {"created_at": iso(NOON_S - 900)}
+    edits = [meal | moved, meal | {"foodType": "Pasta"}, dose | moved, dose | {"notes": "Long-Acting"}]
+    for _ in range(2):  # also once the app has sent them back unchanged
+        for edit in edits:
+            assert "/v1" in site(method, "treatments", json=edit)[0]["notStored"]
+        assert (carbs_of(tenant), doses_of(tenant)) == ([45], [(4, "bolus")])
+        assert site("GET", "treatments") == [meal, dose]
+        site.store("treatments", meal, dose, method=method)
+
+
+@pytest.mark.parametrize("start", ["2026", "20260314", f"{NOON_S + 60:.0f}"])
+def test_a_delete_takes_no_short_number_for_a_time_in_1970(site, tenant, start):
+    site.store("treatments", treatment(carbs=30))
+    problem(site.request("DELETE", f"treatments?find[created_at][$gte]={start}"), 422, "unknown_filter")
+    assert carbs_of(tenant) == [30]
+    assert site("DELETE", "treatments?find[created_at][$gte]=0")["deletedCount"] == 1
+
+
+@pytest.mark.parametrize(
+    ("more", "doses"),
+    [({"notes": "Long-Acting"}, [(4, "basal")]), ({"enteredinsulin": 10}, [(10, "bolus")]), ({"isValid": False}, [])],
+)
+def test_a_fuller_copy_replaces_a_treatment_that_has_only_its_amount(site, tenant, more, doses):
+    """That is all that a migrated treatment has."""
+    bare = {"eventType": "Combo Bolus", "created_at": iso(NOON_S), "insulin": 4}
+    site.store("treatments", bare)
+    site.store("treatments", bare | {"enteredBy": "app"} | more)
+    assert doses_of(tenant) == doses

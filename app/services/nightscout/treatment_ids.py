@@ -56,7 +56,7 @@ class Directory:
         else:
             source_id = self._id_for_nameless(treatment, is_edit=is_edit)
         replaced_ids = self.ids_named(source_id, key)
-        if rules.holds_meal(treatment):
+        if rules.holds_meal(treatment):  # it brings back a meal that /v1 may have moved out of it
             replaced_ids |= self.ids_named(moved_meal_id(source_id))
 
         identity = Identity(source_id, key or self._key_by_id.get(source_id))
@@ -70,6 +70,7 @@ class Directory:
             self._ids_by_name[name].add(identity.source_id)
 
     def _id_for_nameless(self, treatment: Document, *, is_edit: bool) -> str:
+        """Its slot's id, unless a different treatment holds that or it is already stored under its content's."""
         content_id = rules.identity(treatment).source_id
         if content_id in self._key_by_id:
             return content_id
@@ -105,7 +106,15 @@ def _is_resent(sent: Document, stored: Document) -> bool:
     keeps_details = all(
         _is_same(stored[field], sent.get(field)) for field in _DETAILS if not is_blank(stored.get(field))
     )
-    return keeps_details and _amounts(sent) == _amounts(stored)
+    if sent.get("enteredBy") and not stored.get("enteredBy"):
+        # A migrated treatment has lost its uploader's name, and may hold long-acting insulin as a bolus.
+        return keeps_details and _amounts(sent) == _amounts(stored)
+    return keeps_details and has_same_amounts(sent, stored)
+
+
+def has_same_amounts(one: Document, other: Document) -> bool:
+    """A bolus is no copy of a basal dose of the same size."""
+    return _amounts(one) == _amounts(other) and not _kinds_differ(one, other)
 
 
 def _is_same(one: object, other: object) -> bool:
@@ -118,3 +127,12 @@ def _amounts(treatment: Document) -> tuple[float, float]:
         number_or_none(treatment.get(field)) or 0 for field in ("carbs", "insulin", rules.LONG_ACTING_FIELD)
     )
     return carbs_g, bolus_units + basal_units
+
+
+def _kinds_differ(one: Document, other: Document) -> bool:
+    """Whether both hold insulin, and of different kinds."""
+    try:
+        kinds, other_kinds = set(rules.units_by_kind(one)), set(rules.units_by_kind(other))
+    except ValueError:
+        return False
+    return bool(kinds and other_kinds) and kinds != other_kinds

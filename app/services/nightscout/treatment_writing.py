@@ -10,7 +10,8 @@ from app.ingest.settling.settle import Options, settle
 from app.services import records, storing
 from app.services.nightscout import deriving, documents, treatment_reading
 from app.services.nightscout.documents import NOT_STORED, Deleted, Document, Receipt, Upload
-from app.services.nightscout.treatment_ids import Directory, Placement, names_of
+from app.services.nightscout.treatment_ids import Directory, Placement, has_same_amounts, names_of
+from app.services.nightscout.treatment_reading import ServedTreatment
 from app.store.database import Connection
 from app.store.entries import DOSES, MEALS, DoseEntry, MealEntry
 from app.store.nightscout import treatments
@@ -87,6 +88,8 @@ def _timed(treatment: Document, now_s: float) -> Document:
 def _place(connection: Connection, patient: Patient, upload: Upload, receipts: list[Receipt]) -> list[_Write]:
     """Give each reply its `_id`. If the upload holds a treatment several times, only the last is written."""
     directory = Directory(connection, patient.id, names_of([receipt.reply for receipt in receipts]))
+    given_ids = {given_id for receipt in receipts if (given_id := rules.first_id(receipt.reply, "_id"))}
+    unowned = treatment_reading.unowned(connection, patient, given_ids)
     writes: dict[str, _Write] = {}
     for receipt in receipts:
         placement = directory.place(dict(receipt.reply), is_edit=upload.is_edit)
@@ -95,6 +98,8 @@ def _place(connection: Connection, patient: Patient, upload: Upload, receipts: l
             document = documents.storable(receipt.reply)
             document = _without_stale_event_time(document, directory.kept.get(source_id))
             time = documents.instant(rules.time_of(document), patient.timezone)
+            if source_id in unowned:
+                _require_unchanged(document, time, unowned[source_id])
         except ValueError as error:
             receipt.reply["_id"] = source_id
             receipt.leave_out(str(error))
@@ -105,7 +110,17 @@ def _place(connection: Connection, patient: Patient, upload: Upload, receipts: l
     return list(writes.values())
 
 
+def _require_unchanged(document: Document, time: datetime, served: ServedTreatment) -> None:
+    """An app cannot replace a meal or a dose of /v1, so its edit of one would be counted beside the original."""
+    is_moved = time not in (served.time, served.time.replace(microsecond=0))
+    names = (document.get("foodType"), served.document.get("foodType"))
+    is_renamed = all(names) and names[0] != names[1]
+    if is_moved or is_renamed or not has_same_amounts(document, served.document):
+        raise ValueError("it came through /v1, and can be changed only there")
+
+
 def _supersede(writes: dict[str, _Write], write: _Write, placement: Placement) -> None:
+    """Put a write in the place of its earlier versions. It takes over their receipts and what they would replace."""
     for source_id in placement.replaced_ids & writes.keys():
         earlier = writes.pop(source_id)
         write.replaced_ids |= earlier.replaced_ids
@@ -140,12 +155,19 @@ def _check(connection: Connection, patient: Patient, upload: Upload, writes: lis
     meals = [(row, meal) for row, meal in meals if meal not in meal_conflicts]
     doses = [(row, dose) for row, dose in doses if dose not in dose_conflicts]
 
-    # A new treatment is kept with its good part. One that is only in conflict is kept too, since xDrip4iOS deletes
-    # from the phone what it cannot read back; but not if it is an edit, which would then stand beside its original.
-    faulty_rows = {row for row, _ in faults}
-    unusable_rows = faulty_rows if upload.is_edit else {row for row, _ in unreadable}
-    refused_rows = unusable_rows - {row for row, _ in meals} - {row for row, _ in doses}
-    refused_rows |= {row for row in faulty_rows if writes[row].replaced_ids}
+    unreadable_rows = {row for row, _ in unreadable}
+    rows_with_good_part = {row for row, _ in meals} | {row for row, _ in doses}
+
+    def is_refused(faulty_row: int) -> bool:
+        if writes[faulty_row].replaced_ids:
+            return True  # the stored one stays whole
+        if faulty_row in rows_with_good_part:
+            return False
+        # One that is only in conflict is kept, since xDrip4iOS deletes from the phone what it cannot read back.
+        # An edit is not, since it would stand beside its original.
+        return faulty_row in unreadable_rows or upload.is_edit
+
+    refused_rows = {row for row, _ in faults if is_refused(row)}
     return _Plan(
         writes={row: write for row, write in enumerate(writes) if row not in refused_rows},
         meals=[(row, meal) for row, meal in meals if row not in refused_rows],

@@ -68,6 +68,7 @@ class _Original(NamedTuple):
 
 
 def create(session: Session, collection: Collection, sent: Document) -> Written:
+    """A refusal is only a remark. Juggluco resends until it succeeds, and all later documents would wait behind it."""
     identifier = rules.first_id(sent, "identifier", "_id") or _default_identifier(sent)
     document = documents.without(sent, *SERVER_FIELDS) | {"identifier": identifier}
     upload = Upload([document], session.now_s, token_id=session.token_id)
@@ -75,9 +76,6 @@ def create(session: Session, collection: Collection, sent: Document) -> Written:
         (receipt,) = documents.acknowledge(session.connection, session.patient, upload)
         return Written(identifier, is_new=True, is_kept=False, remarks=_remarks(receipt))
     (receipt,) = _WRITERS[collection](session.connection, session.patient, upload)
-    # An app sends a refused entry again and again, and all later readings would wait behind it.
-    if collection != "entries":
-        _require_kept(receipt)
     return Written(identifier, receipt.is_new, receipt.is_kept, _remarks(receipt))
 
 
@@ -89,10 +87,11 @@ def change(session: Session, collection: Collection, identifier: str, changes: D
     is_moved = any(changes.get(field) for field in rules.TIME_FIELDS)
     unchanged = documents.without(original.document, *rules.TIME_FIELDS) if is_moved else original.document
     merged = unchanged | documents.without(changes, "_id", "identifier", *SERVER_FIELDS)
-    if collection == "entries":
+    if collection == "entries":  # the old reading would be in conflict with the new one
         delete(session, collection, identifier)
         if merged.get("isValid") is False:
             return Written(identifier, is_new=False, is_kept=True, remarks={})
+    # Merged with another sender's fields, it is no longer a document that any one app sent.
     token_id = session.token_id if session.token_id == original.token_id else None
     upload = Upload([merged], session.now_s, is_edit=True, token_id=token_id)
     (receipt,) = _WRITERS[collection](session.connection, session.patient, upload)
