@@ -39,7 +39,11 @@ def _partition_readings() -> None:
 
 def _partition_nightscout_entries() -> None:
     op.execute("ALTER INDEX nightscout_entries_pkey RENAME TO nightscout_entries_early_pkey")
+    op.execute("ALTER INDEX nightscout_entries_disputed_idx RENAME TO nightscout_entries_early_disputed_idx")
     _begin("nightscout_entries", by="time")
+    op.execute(
+        "CREATE INDEX nightscout_entries_disputed_idx ON nightscout_entries (patient_id, time) WHERE is_disputed"
+    )
     op.execute("ALTER TABLE nightscout_entries ADD PRIMARY KEY (patient_id, time)")
     _attach("nightscout_entries", by="time", span="month", earliest_end="0")
 
@@ -56,7 +60,8 @@ def _partition_served_forecasts() -> None:
 def _begin(table: str, *, by: str) -> None:
     """Put an empty partitioned table in the place of a plain one."""
     op.execute(f"ALTER TABLE {table} RENAME TO {table}_early")
-    op.execute(f"CREATE TABLE {table} (LIKE {table}_early INCLUDING CONSTRAINTS) PARTITION BY RANGE ({by})")
+    columns = f"LIKE {table}_early INCLUDING CONSTRAINTS INCLUDING DEFAULTS"
+    op.execute(f"CREATE TABLE {table} ({columns}) PARTITION BY RANGE ({by})")
     op.create_foreign_key(f"{table}_patient_id_fkey", table, "patients", ["patient_id"], ["id"], ondelete="CASCADE")
 
 

@@ -57,6 +57,7 @@ SEVERAL = {
     "numbered files": zipped({"HUPA0001P.csv": trace([100]), "HUPA0002P.csv": trace([90], start_s=NOON_S - 900)}),
     "traces far apart": zipped({"ada/a.csv": trace([100, 104, 108]), "bo/a.csv": trace([200, 204, 208])}),
     "traces a little apart": zipped({"a.csv": trace([100, 104, 108]), "b.csv": trace([115, 119, 123])}),
+    "plain tables joined": trace([100, 104, 108]) + trace([200, 204, 208]),
     "own exports": zipped(
         {f"{who}.json": json.dumps({"format": "glycast", "patient": {"id": who}, "meals": [{}]}) for who in "ab"}
     ),
@@ -108,3 +109,51 @@ def test_folders_that_name_nobody_are_read_with_a_warning():
     assert len(outline(content).readings) == 10
     assert "one_person_assumed" in warnings(content)
     assert "one_person_assumed" not in warnings(zipped(GLOOKO))
+
+
+def two_days(names):
+    return zipped({name: trace([100] * 3, start_s=NOON_S - day * DAY_S) for day, name in enumerate(names, 1)})
+
+
+@pytest.mark.parametrize("names", [("P01", "P02"), ("ID_1", "ID_2"), ("patient_A", "patient_B")])
+def test_files_that_are_named_as_people_are_refused(names):
+    with pytest.raises(BadInput, match="another person"):
+        read(two_days(f"{name}.csv" for name in names))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("user_202501", "user_202502"), ("Patient_14-03-2025", "Patient_15-03-2025"), ("patient (1)", "patient (2)")],
+)
+def test_a_date_or_a_copy_is_no_persons_number(names):
+    assert len(outline(two_days(f"{name}.csv" for name in names)).readings) == 6
+
+
+@pytest.mark.parametrize(
+    "name", ["Study ID", "record_id", "Teilnehmer", "id_paciente", "Full name", "First Name", "Date of birth"]
+)
+def test_any_column_of_people_is_checked(name):
+    lines = [f"{who},{time},100" for who, (time, _) in zip("AABB", rows([100] * 4)[1:], strict=True)]
+    with pytest.raises(BadInput, match="another person"):
+        read("\n".join([f"{name},time,glucose", *lines]))
+
+
+def test_an_id_that_is_saved_as_a_fraction_is_the_same():
+    assert len(outline(f"subject,time,glucose\n7,{FIRST},100\n7.0,{SECOND},101\n").readings) == 2
+
+
+def test_people_inside_json_records():
+    groups = [{"id": who, "readings": [{"time": time, "glucose": 100}]} for who, time in enumerate((FIRST, SECOND))]
+    nested = [{"patient": {"id": group["id"]}} | group["readings"][0] for group in groups]
+    for content in ({"patients": groups}, nested):
+        with pytest.raises(BadInput) as refusal:
+            read(json.dumps(content))
+        assert refusal.value.code == "several_people"
+    assert "one_person_assumed" in warnings(json.dumps(groups))
+
+
+def test_joined_tables_of_one_person_may_overlap_and_differ_in_unit():
+    in_mmol = f"time,glucose\n{FIRST},6\n{SECOND},7\n"
+    found = outline(trace(WAVE) + trace(WAVE) + in_mmol)
+    assert found.rejected == []
+    assert {(FIRST, 108), (SECOND, 126)} <= set(found.readings)

@@ -88,16 +88,21 @@ _TIME = (
     r"|dt ?tm\b|\b(dtm|tm|ts)$|^(dt|when|lbdtc)$|^epoch|^yyyy mm dd ?t? ?hh"
     r"|^(created|recorded|measured|occurred|observed|logged) ?at$"
 )
+_PERSON = (
+    r"person|patient(en)?|pa[cz]iente|subj(ect)?|usubj|participante?|proband|teilnehmer|volunteer|individual|user|pt"
+    r"|deident"
+)
 _NOT_A_MOMENT = (
     r"zone|offset|duration|transmitter|range|since|elapsed|absorption|action|^end|from enrol|upload|updated|previous"
     r"|^(new|neue) |(real|meal|bed) time \w"
 )
 _CALCULATED = (
-    r"\bratio|verhaltnis|sensitiv|target|\bziel|on ?board|\b(iob|cob|isig|id|min|max|sd|cv)\b|active insulin|unabsorbed"
+    r"\bratio|verhaltnis|sensitiv|target|\bziel|on ?board|\b(iob|cob|isig|id|max|sd|cv)\b|active insulin|unabsorbed"
+    r"|(?<!\d )\bmin\b"  # a minimum, unlike the one in "5 min"
     r"|estimate\b|selected|request|recommend|predict|forecast|trend|delta|of change|(?<!user )\bchange|anderung"
     r"|threshold|alert|alarm|average|\bmean\b|median|daily|tages|percent|%|\b(status|state|number|serial|device|mode)$"
     r"|\b(source|type|method|reason|exception|event|options)$|duration|dauer|missing|preset|prime|reservoir|a1c"
-    r"|\bketon|correction factor|per serving|^used in|\bindex|\bload\b"
+    r"|\bketon|correction factor|per serving|^used in|\bindex|\bload\b|absorption|\bresponse|\bscore"
 )
 
 
@@ -111,11 +116,11 @@ _RULES_FOR_ANY_LENGTH = (
     (
         Meaning.PERSON,
         _all(
-            r"^(person|patient(en)?|paciente|subj(ect)?|usubj|participant|proband|user|pt|deident)"
-            r" ?(id|identifier|name|number|num|no|nr|code)?$|^(pid|p num|mrn)$"
+            rf"^({_PERSON}) ?(id|uu?id|identifier|key|name|initials|number|nummer|num|no|nr|code)?$"
+            rf"|^id (de |del |du )?({_PERSON})$|^(pid|p num|mrn|study id|pat id|member id|full name|e ?mail)$"
         ),
     ),
-    (Meaning.PERSONAL_DETAIL, _all(r"birth|geburt|naissance|nacimiento|^dob$|^(first|last) ?name")),
+    (Meaning.PERSONAL_DETAIL, _all(r"birth(?! control)|geburt|naissance|nacimiento|^dob$|^(first|last) ?name")),
     (
         Meaning.TIME_ZONE,
         _all(
@@ -140,6 +145,7 @@ _RULES_FOR_SHORT_NAMES = (
         Meaning.EVENT,
         _all(
             r"^((event|record|reading|entry|measurement|data|glucose|value) ?)?(type|kind|class)$|^(event|record)$"
+            r"|^(metric|parameter|variable|analyte)$"
             r"|^(ereignis(art|typ)?|typ|tipo|evenement|evento|gebeurtenis|handelse|haendelse|udalost|zdarzenie)$"
             r"|^(aufzeichnungstyp|gegevenstype|type d (enregistrement|evenement)|tipo d[ei] (regist\w+|evento))$"
         ),
@@ -150,13 +156,16 @@ _RULES_FOR_SHORT_NAMES = (
         _all(rf"({_INSULIN})\w? ?(typ|soort|kind|name$)|^(type?|tipo|soort|rodzaj) .*({_INSULIN})"),
     ),
     (Meaning.UNIT, _all(r"^(glucose ?|bg )?(units?|einheit|unite|unidade?|unita|eenheid|enhe[td]|jednost?ka|uom)$")),
+    (Meaning.CARBS, _all(_CARBS, r"estimate\b", r"\b(g|grams?)$")),  # all counts of carbs are estimates
     (Meaning.CALCULATED, _all(_CALCULATED)),
+    (Meaning.CALCULATED, _all(_CARBS, r"kcal|\bkj\b|[ck]alori")),
+    (Meaning.UNKNOWN, _all(_GLUCOSE, r"urin|\b(g|grams?)$", unless=_CARBS)),  # in urine, or as a sugar in food
     (Meaning.CARBS, _all(_CARBS, r"\b(g|gram\w*)$", unless=r"^net |\b(u|e|per)\b")),
     (Meaning.OTHER_INSULIN, _all(_INSULIN, r"non ?numeri|nicht numeri|\bi v\b|intraven|^non insulin")),
     (Meaning.BASAL_RATE, _all("basal", r"rate|\b(h|hr|hour|csii|pump)\b|temp|debit|tasa")),
     (
         Meaning.LONG_ACTING,
-        _all(rf"long ?acting|slow ?(acting|insulin)|langwirk|depotinsulin|basal ?(insulin|inje)|{LONG_ACTING_BRANDS}"),
+        _all(rf"(long|slow) ?(acting|insulin)|langwirk|depotinsulin|basal ?(insulin|inje)|{LONG_ACTING_BRANDS}"),
     ),
     (Meaning.LONG_ACTING, _all(r"^insulin\w? (basale?|lent[ae])\b")),
     (Meaning.BASAL_RATE, _all("basal")),

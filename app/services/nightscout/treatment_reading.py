@@ -1,13 +1,14 @@
 """Serve treatments: those that were kept, and one for each meal or dose that came through /v1 or in a file."""
 
 import heapq
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from datetime import datetime
 from itertools import groupby
 from typing import NamedTuple
 
 from app.ingest.formats import nightscout_treatments as rules
 from app.ingest.formats.nightscout_treatments import LONG_ACTING_FIELD
+from app.ingest.parsing.values import has_amount
 from app.services.nightscout import matching
 from app.services.nightscout.documents import Document, derived_id, number_or_none, spelled, without
 from app.store.database import Connection
@@ -49,14 +50,24 @@ def find(connection: Connection, patient: Patient, wanted: Filter, count: int) -
         return matching.first_matches(candidates, wanted, count)
 
 
+def unowned(connection: Connection, patient: Patient, served_ids: Collection[str]) -> dict[str, ServedTreatment]:
+    """Those of these `_id`s that stand for a meal or a dose of /v1, each with what is served for it."""
+    if not served_ids:
+        return {}
+    meals = treatments.unowned_served_as(connection, patient.id, MEALS, served_ids)
+    doses = treatments.unowned_served_as(connection, patient.id, DOSES, served_ids)
+    parts = [*map(_meal_part, meals), *map(_dose_part, doses)]
+    return {served.document["_id"]: served for served in _assembled(parts)}
+
+
 def named(name: str) -> Filter:
     """For the treatment with this `_id` or this uploader's key."""
     return AnyOf(tuple(Comparison(field, "eq", name) for field in rules.NAME_FIELDS))
 
 
 def shown(kept: KeptTreatment) -> Document:
-    """As it was sent, but for long-acting insulin, and with the fields that clients expect in every treatment."""
-    return _completed(_without_long_acting_bolus(kept.document), kept.time, kept.source_id, kept.source_key)
+    """As it was sent, but for insulin that is no bolus, and with the fields that clients expect in every treatment."""
+    return _completed(_with_only_bolus_in_insulin(kept.document), kept.time, kept.source_id, kept.source_key)
 
 
 def shown_to_sender(kept: KeptTreatment) -> Document:
@@ -75,11 +86,13 @@ def _under_any_name(wanted: Filter) -> Filter:
             return wanted
 
 
-def _without_long_acting_bolus(treatment: Document) -> Document:
+def _with_only_bolus_in_insulin(treatment: Document) -> Document:
     """Apps that import treatments take `insulin` for a bolus, so it holds only what is known to be one."""
     try:
         units = rules.units_by_kind(treatment)
     except ValueError:
+        return without(treatment, "insulin")
+    if not units and has_amount(treatment.get("insulin")):  # it filled the tubing, or ran as a pump's rate
         return without(treatment, "insulin")
     if "basal" not in units:
         return treatment
