@@ -1,8 +1,9 @@
 """Replay the records of people with type 1 through the `low_soon` rule, reading by reading, as the service would.
 
 A low is the consensus's episode: 15 minutes or more under 70 mg/dL. It counts as warned of if a `low_soon` was sent in
-the hour before its first reading, and not yet taken back by a `recovered`. A warning is false if no reading under 70
-follows within the hour. One that comes only with such a reading is neither.
+the hour before its first reading, and not yet taken back by a `recovered`. Others begin under a warning that has stood
+for longer, as a second dip of one episode does. A warning is false if no reading under 70 follows within the hour. One
+that comes only with such a reading is neither.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from app.evaluation.replay import calibrated
 from app.evaluation.tables import Table
 from app.glucose.episodes import runs
 from app.glucose.history import History
-from app.glucose.sampling import durations_s
+from app.glucose.sampling import SLOW_SENSOR_S, durations_s
 from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, MINUTE_S
 from app.models.alerts import sights
 from app.models.alerts.episodes import RECOMMENDED_CHANCE, Episodes, Rules, advance
@@ -25,7 +26,7 @@ from app.models.alerts.sights import Sight
 from app.models.forecast.base import Case, Forecaster
 from app.models.readiness import READY, moments_of
 
-CHANCES = tuple(sorted({0.2, 0.3, 0.4, 0.5, 0.6, RECOMMENDED_CHANCE}))
+CHANCES = tuple(sorted({0.2, RECOMMENDED_CHANCE, 0.5}))
 
 _LOW_LASTS_S = 15 * MINUTE_S
 _WARNS_OF_S = HOUR_S
@@ -37,6 +38,7 @@ class Tally(NamedTuple):
     days: float
     lows: int
     warning_min: list[float]  # for each low that was warned of
+    under_warning: int  # the lows that began while a warning of any age stood
     false_warnings: int
 
 
@@ -57,12 +59,16 @@ def tables(
         by_person.append(tallies)
         progress(len(by_person) / len(people))
 
-    columns = ("People", "Chance", "Lows", "Warned of", "Median minutes of warning", "False warnings a day")
+    groups: dict[str, list[dict[float, Tally]]] = {"All": by_person}
+    for person, tallies in zip(people, by_person, strict=True):
+        sensor = "15-minute" if np.median(np.diff(person.history.time_s)) > SLOW_SENSOR_S else "5-minute"
+        familiarity = "trained on" if person.cohort in seen_cohorts else "never seen"
+        groups.setdefault(f"{sensor}, {familiarity}", []).append(tallies)
+
+    columns = ("People", "Chance", "Lows", "Warned of", "Median minutes", "Under any warning", "False a day")
     table = Table("`low_soon` on the records of people with type 1", columns)
-    groups = {"All": (True, False), "Trained on": (True,), "Never seen": (False,)}
-    for name, wanted in groups.items():
-        members = [own for own, each in zip(by_person, people, strict=True) if (each.cohort in seen_cohorts) in wanted]
-        for chance in CHANCES if members else ():
+    for name, members in groups.items():
+        for chance in CHANCES:
             table.add(f"{name} ({len(members)})", chance, *_figures([own[chance] for own in members]))
     return [table]
 
@@ -77,13 +83,15 @@ def tally(history: History, warnings: Sequence[SentWarning]) -> Tally:
     is_low = history.glucose_mg_dl < LOW_MG_DL
     onsets_s = runs(history.time_s, is_low, _LOW_LASTS_S, recovery_s=_LOW_LASTS_S)[:, 0]
     sent_s = np.array([warning.sent_s for warning in warnings])
-    warning_min = []
+    ages_min = []
     for onset_s, before in zip(onsets_s, sent_s.searchsorted(onsets_s) - 1, strict=True):
-        if before >= 0 and onset_s - sent_s[before] <= _WARNS_OF_S and warnings[before].taken_back_s > onset_s:
-            warning_min.append((onset_s - sent_s[before]) / MINUTE_S)
+        if before >= 0 and warnings[before].taken_back_s > onset_s:
+            ages_min.append((onset_s - sent_s[before]) / MINUTE_S)
+    warning_min = [minutes for minutes in ages_min if minutes <= _WARNS_OF_S / MINUTE_S]
     low_s = history.time_s[is_low]
     is_false = low_s.searchsorted(sent_s) == low_s.searchsorted(sent_s + _WARNS_OF_S, "right")
-    return Tally(durations_s(history.time_s).sum() / DAY_S, len(onsets_s), warning_min, int(is_false.sum()))
+    days = durations_s(history.time_s).sum() / DAY_S
+    return Tally(days, len(onsets_s), warning_min, len(ages_min), int(is_false.sum()))
 
 
 def _sights(model: Forecaster, history: History) -> list[Sight]:
@@ -116,4 +124,6 @@ def _figures(tallies: list[Tally]) -> tuple[object, ...]:
     warning_min = [minutes for each in tallies for minutes in each.warning_min]
     false_a_day = sum(each.false_warnings for each in tallies) / sum(each.days for each in tallies)
     median_min = f"{np.median(warning_min):.0f}" if warning_min else ""
-    return lows, f"{len(warning_min) / max(lows, 1):.1%}", median_min, f"{false_a_day:.2f}"
+    warned = len(warning_min) / max(lows, 1)
+    under_warning = sum(each.under_warning for each in tallies) / max(lows, 1)
+    return lows, f"{warned:.1%}", median_min, f"{under_warning:.1%}", f"{false_a_day:.2f}"

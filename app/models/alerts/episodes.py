@@ -13,13 +13,13 @@ from app.models.alerts.sights import Sight
 Alarm = Literal["low_soon", "low", "high"]
 Side = Literal["low", "high"]
 
-RECOMMENDED_CHANCE = 0.4  # docs/events.md gives what it catches
+RECOMMENDED_CHANCE = 0.3  # docs/events.md gives what it catches
 
 # An episode is over once glucose is back within its limit in any of three ways: far, clearly for a while, or for long.
 _FAR_BACK_MG_DL = 30.0
 _CLEARLY_BACK_MG_DL = 10.0
 _CLEARLY_BACK_FOR_S = 14.5 * MINUTE_S  # the consensus's 15 minutes, less the jitter of a sensor's clock
-_BACK_FOR_LONG_S = HOUR_S
+_BACK_FOR_LONG_S = 29.5 * MINUTE_S
 _CALM_SHARE = 0.5  # of the rule's chance; for the first two ways, the chance of a low has to be under it
 _MAX_GAP_S = HOUR_S  # a low after a longer gap in the readings is news again
 

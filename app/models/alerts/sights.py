@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from app.glucose.units import LOW_MG_DL
 from app.models.forecast import warnings
 from app.models.forecast.base import Case, Forecaster, with_rows
-from app.models.forecast.curves import BELOW_70
+from app.models.forecast.curves import BELOW_70, STEP_MIN
 from app.models.forecast.outlook import outlook
 from app.models.readiness import Moments
 
 LOW_SOON_MIN = 30
+
+# `insulin_without_carbs` looks two hours ahead, and is often followed by a meal that is logged late or never. So an
+# alarm waits until the low is nearer, unless the insulin that no food balances would do this much in those two hours.
+_INSULIN_LOW_WITHIN_MIN = 60
+_GRAVE_FALL_MG_DL = 150.0
 
 
 class Sight(NamedTuple):
@@ -29,9 +35,12 @@ def with_forecasts(model: Forecaster, cases: Sequence[Case]) -> list[list[Sight]
     """For each case, the sight at each of its moments."""
     if not cases:
         return []
-    found = outlook(model, cases, LOW_SOON_MIN)
-    chances = found.forecasts.p_low[:, -1, BELOW_70].tolist()
-    insulin_brings_low = (found.warnings & warnings.INSULIN_WITHOUT_CARBS > 0).tolist()
+    found = outlook(model, cases, _INSULIN_LOW_WITHIN_MIN)
+    chances = found.forecasts.p_low[:, LOW_SOON_MIN // STEP_MIN - 1, BELOW_70].tolist()
+    lacks_carbs = found.warnings & warnings.INSULIN_WITHOUT_CARBS > 0
+    is_near = found.if_no_action.min(axis=1) < LOW_MG_DL
+    is_grave = -found.effects.net[:, -1] >= _GRAVE_FALL_MG_DL
+    insulin_brings_low = (lacks_carbs & (is_near | is_grave)).tolist()
     return [
         [
             Sight(sight.time_s, sight.glucose_mg_dl, chance, by_insulin)
