@@ -29,7 +29,12 @@ def work_for(job: Job) -> jobs.Work:
 
 def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
     connector = procrastinate.PsycopgConnector(
-        conninfo=context.database.conninfo, min_size=1, max_size=4, timeout=10, reconnect_timeout=2
+        conninfo=context.database.conninfo,
+        min_size=1,
+        max_size=4,
+        timeout=10,
+        reconnect_timeout=2,
+        **context.database.watched_pool_options,
     )
     app = procrastinate.App(connector=connector)
     app.job_manager = InsistentJobManager(connector, stopping)

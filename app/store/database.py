@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any, LiteralString, TypeAlias, cast
 
 import psycopg
 import sqlalchemy as sa
-from psycopg_pool import AsyncConnectionPool
+from psycopg_pool import AsyncConnectionPool, PoolTimeout
 
 from app.errors import BadInput
+from app.store.silence import AsyncWatchedConnection, Silence, Watch, WatchedConnection
 
 # An open transaction. The layers above only pass it on to the functions of the store.
 Connection: TypeAlias = sa.Connection
@@ -18,8 +20,12 @@ Connection: TypeAlias = sa.Connection
 UNREACHABLE = (psycopg.OperationalError, sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError)
 
 _CONNECT_TIMEOUT_S = 3
-# A 2xx promises that the commit is on disk, whatever the server's default.
-_SESSION_SETTINGS = "SET TIME ZONE 'UTC'; SET synchronous_commit = on; SET jit = off"
+# Whatever the server's defaults, a 2xx promises that the commit is on disk, and whoever has waited for a lock sees
+# what its holder wrote.
+_SESSION_SETTINGS = (
+    "SET TIME ZONE 'UTC'; SET synchronous_commit = on; SET jit = off; "
+    "SET default_transaction_isolation = 'read committed'"
+)
 # The async pool's few statements are index look-ups, and planning them costs more than running them.
 # A plan that was made while a table was small has to suit it when it is large, so it may do nothing else.
 _PLAN_ONCE = (
@@ -59,24 +65,47 @@ def _conninfo(url: str) -> str:
     return psycopg.conninfo.make_conninfo(**options)
 
 
+class _PooledConnection(AsyncWatchedConnection):
+    @cached_property
+    def cursors(self) -> dict[str, psycopg.AsyncCursor[Any]]:
+        """By query. A cursor that runs the same query again keeps the adapters of its parameters and columns."""
+        return {}
+
+
 class Database:
     def __init__(self, url: str) -> None:
         self.conninfo = _conninfo(url)
+        self._watch = Watch(self.conninfo)
         self.engine = sa.create_engine(
             "postgresql+psycopg://",
-            creator=self._connect,
+            creator=self.connect,
             pool_pre_ping=True,
             pool_size=8,
             max_overflow=-1,  # no limit: the API's lanes and a worker's duties bound the threads that ask
             hide_parameters=True,
         )
-        self._pool: AsyncConnectionPool[psycopg.AsyncConnection[Any]] | None = None
+        self._pool: AsyncConnectionPool[_PooledConnection] | None = None
 
-    def _connect(self) -> psycopg.Connection[Any]:
-        connection = psycopg.connect(self.conninfo)
-        connection.execute(_SESSION_SETTINGS)
-        connection.commit()
+    def connect(self) -> psycopg.Connection[Any]:
+        """A new connection, outside any pool."""
+        self._watch.raise_if_silent()
+        try:
+            connection = WatchedConnection.connect(self.conninfo)
+            connection.execute(_SESSION_SETTINGS)
+            self._watch.adopt(connection)
+        except (Silence, psycopg.errors.ConnectionTimeout):
+            self._watch.suspect()
+            raise
         return connection
+
+    @property
+    def watched_pool_options(self) -> dict[str, Any]:
+        """What another async pool needs in order to give up on a silent server as this one does."""
+        return {"connection_class": AsyncWatchedConnection, "configure": self._watch.adopt_async}
+
+    def max_connections(self) -> int:
+        with self.transaction() as connection:
+            return int(connection.exec_driver_sql("SHOW max_connections").scalar_one())
 
     def transaction(self) -> AbstractContextManager[Connection]:
         """Commits when the block ends, and so before any answer is sent."""
@@ -90,14 +119,17 @@ class Database:
 
     def close(self) -> None:
         """Close the connections that transactions have used. The async pool has `close_pool`."""
+        self._watch.close()
         self.engine.dispose()
 
     async def open_pool(self) -> None:
-        async def configure(connection: psycopg.AsyncConnection[Any]) -> None:
+        async def configure(connection: _PooledConnection) -> None:
+            await self._watch.adopt_async(connection)
             await connection.execute(f"{_SESSION_SETTINGS}; {_PLAN_ONCE}", prepare=False)
 
         self._pool = AsyncConnectionPool(
             self.conninfo,
+            connection_class=_PooledConnection,
             min_size=2,
             max_size=8,
             kwargs={"autocommit": True, "prepare_threshold": 0},
@@ -119,16 +151,26 @@ class Database:
     async def fetch(self, query: LiteralString, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]]:
         """Run and commit one statement on the event loop. It must be safe to repeat.
 
-        Connections that a restart of Postgres broke are passed over.
+        Connections that a restart of Postgres broke, or whose packets are lost, are passed over.
         """
         assert self._pool is not None
         broken_connections = 0
         while True:
-            connection = await self._pool.getconn()
+            self._watch.raise_if_silent()
             try:
-                cursor = await connection.execute(query, parameters, binary=True)
+                connection = await self._pool.getconn()
+            except PoolTimeout:
+                self._watch.suspect()
+                raise
+            try:
+                cursor = connection.cursors.get(query)
+                if cursor is None:
+                    cursor = connection.cursors[query] = connection.cursor(binary=True)
+                await cursor.execute(query, parameters)
                 return await cursor.fetchall()
-            except psycopg.OperationalError:
+            except psycopg.OperationalError as error:
+                if isinstance(error, Silence):
+                    await self._pool.drain()  # each of the others would take as long to be found lost
                 broken_connections += 1
                 if broken_connections > self._pool.max_size:
                     raise
