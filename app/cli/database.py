@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.errors import Unavailable
 from app.settings import Settings
 
 if TYPE_CHECKING:
@@ -16,10 +15,10 @@ if TYPE_CHECKING:
 
 @contextmanager
 def opened(*, migrated: bool = True) -> Iterator["Database"]:
-    """The configured or embedded database for the length of a command. An outage becomes a one-line error."""
+    """The configured or embedded database for the length of a command. Its errors become one line each."""
     from app.embedded_postgres.lifetime import database_url
-    from app.store import schema
-    from app.store.database import UNREACHABLE, Database
+    from app.store import schema, servers
+    from app.store.database import Database
 
     with database_url(Settings()) as url:
         database = Database(url)
@@ -27,10 +26,8 @@ def opened(*, migrated: bool = True) -> Iterator["Database"]:
             if migrated:
                 schema.migrate(database)
             yield database
-        except UNREACHABLE as error:
-            driver_error = getattr(error, "orig", error)  # SQLAlchemy wraps it, and adds the statement
-            cause = str(driver_error).splitlines()[0]
-            raise Unavailable("database_unavailable", f"Cannot reach Postgres: {cause}") from error
+        except servers.ERRORS as error:
+            raise servers.explained(error) from error
         finally:
             database.close()
 

@@ -9,10 +9,11 @@ from alembic.util import CommandError
 
 from app.errors import Unavailable
 from app.settings import bundled
-from app.store import partitions
-from app.store.database import Connection, Database
+from app.store import partitions, servers
+from app.store.database import Connection, Database, driver
 
 _MIGRATION_LOCK = 0x676C7963  # any number, as long as every replica uses the same
+_NO_TIME_LIMITS = "SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0"  # a server may have its own
 
 
 def alembic_config(connection: Connection) -> Config:
@@ -22,8 +23,13 @@ def alembic_config(connection: Connection) -> Config:
 
 
 def migrate(database: Database) -> None:
-    """In one transaction and under a lock, so that replicas starting together take turns."""
+    """In one transaction and under a lock, so that replicas starting together take turns.
+
+    So a migration that fails or is interrupted leaves nothing behind, and can be run again.
+    """
     with database.transaction() as connection:
+        servers.require_supported(driver(connection))
+        connection.exec_driver_sql(_NO_TIME_LIMITS)
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
         try:
             command.upgrade(alembic_config(connection), "head")

@@ -1,5 +1,6 @@
 """The first schema, with procrastinate's tables."""
 
+import re
 from importlib.resources import files
 
 import sqlalchemy as sa
@@ -12,13 +13,31 @@ down_revision = None
 # procrastinate's own steps up to a fixed one, so that this revision means the same under later releases of it.
 LAST_QUEUE_STEP = "03.04.00_50_post_add_retry_failed_job_procedure.sql"
 
+# Before version 17, Postgres cannot use a value in the transaction that added it to an enum. So the enums are made
+# whole, and the steps' own statements on them are left out. So is the one that asks for plpgsql: every database has
+# it, and some managed servers refuse the asking.
+_QUEUE_ENUMS = """
+    CREATE TYPE procrastinate_job_status AS ENUM (
+        'todo', 'doing', 'succeeded', 'failed', 'cancelled', 'aborting', 'aborted');
+    CREATE TYPE procrastinate_job_event_type AS ENUM (
+        'deferred', 'started', 'deferred_for_retry', 'failed', 'succeeded', 'cancelled', 'abort_requested', 'aborted',
+        'scheduled', 'retried')"""
+_LEFT_OUT = re.compile(
+    r"^(CREATE TYPE \w+ AS ENUM|ALTER TYPE \w+ ADD VALUE|CREATE EXTENSION IF NOT EXISTS plpgsql) [^;]*;", re.MULTILINE
+)
 
-def upgrade() -> None:
+
+def _create_queue() -> None:
+    cursor = op.get_bind().connection.cursor()
+    cursor.execute(_QUEUE_ENUMS)
     steps = sorted(files("procrastinate.sql.migrations").iterdir(), key=lambda step: step.name)
     for step in steps:
         if step.name.endswith(".sql") and step.name <= LAST_QUEUE_STEP:
-            op.get_bind().connection.cursor().execute(step.read_text())
+            cursor.execute(_LEFT_OUT.sub("", step.read_text()))
 
+
+def upgrade() -> None:
+    _create_queue()
     op.create_table(
         "tenants",
         sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
