@@ -8,6 +8,7 @@ from pydantic import Field, PositiveInt
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 MB = 1024 * 1024
+CONNECTIONS_PER_API_PROCESS = 40  # the most that its lanes and duties open, with the default settings
 
 
 class Settings(BaseSettings):

@@ -15,7 +15,7 @@ from typing import Any
 
 import psutil
 
-from app.embedded_postgres import system_user
+from app.embedded_postgres import sizing, system_user
 from app.embedded_postgres.binaries import binaries, copied_binaries, copy_installation
 from app.errors import Unavailable
 
@@ -58,13 +58,15 @@ class Cluster:
         for stale_lock in (self.pgdata / "postmaster.pid", *socket_dir.glob("*.lock")):
             stale_lock.unlink(missing_ok=True)
         socket_only = ("-k", str(socket_dir), "-p", str(_PORT), "-h", "")
-        return self._spawn(run_dir, "postgres", self.pgdata, *socket_only, *_NO_READINGS_IN_LOG, *options)
+        settings = (*socket_only, *_NO_READINGS_IN_LOG, *sizing.options(self.pgdata), *options)
+        return self._spawn(run_dir, "postgres", self.pgdata, *settings)
 
-    def stop(self, server: "subprocess.Popen[bytes]") -> None:
+    def stop(self, server: "subprocess.Popen[bytes]", *, keep_socket_folder: bool = False) -> None:
+        """If the folder is kept, the next server has the same URL."""
         server.send_signal(signal.SIGINT)  # Postgres's fast, clean shutdown
         server.wait()
         run_dir = self.run_dir
-        if run_dir is not None:
+        if run_dir is not None and not keep_socket_folder:
             self._run_dir_pointer.unlink()
             shutil.rmtree(run_dir, ignore_errors=True)
 

@@ -58,7 +58,8 @@ def _keep(data_dir: Path) -> None:
                 return
             server = cluster.start()
             started_s = time.monotonic()
-        cluster.stop(server)
+        has_users = not try_lock(users_lock)  # after SIGTERM; they start another keeper, and know only this socket
+        cluster.stop(server, keep_socket_folder=has_users)
 
 
 if __name__ == "__main__":

@@ -10,12 +10,15 @@ import time
 from pathlib import Path
 
 import psutil
+import psycopg
 import pytest
 
+from app.embedded_postgres import sizing
 from app.embedded_postgres.binaries import binaries
 from app.embedded_postgres.cluster import Cluster
 from app.embedded_postgres.lifetime import embedded
 from app.services import demo
+from app.store.database import server_uptime_s
 from tests.processes.harness import Deployment, connect, family, is_gone, kill_all, wait_for
 from tests.support import PATIENT, days, ok, readings_of
 
@@ -73,6 +76,26 @@ def test_the_demo_from_its_curl_line_through_crashes_to_a_restored_backup(tmp_pa
         client = connect(deployment.serve("--no-worker"), key)
         assert ok(client.get(f"{PATIENT}/export")) | {"hypo_risk": None} == kept
         ok(client.post("/v1/jobs", json={"kind": "calibrate", "patient_id": "p"}))
+
+
+def test_its_users_find_it_again_after_sigterm_to_the_keeper(tmp_path):
+    deployment = Deployment(tmp_path)
+    with embedded(tmp_path / "data") as url:
+        first = postmaster(deployment)
+        run_dir = Cluster(tmp_path / "data").run_dir
+        first.parent().terminate()
+        wait_for(lambda: is_gone(first))
+        wait_for(lambda: server_uptime_s(url), 60)
+    assert not run_dir.exists()
+
+
+def test_it_is_sized_for_its_machine_unless_an_operator_says_otherwise(tmp_path):
+    assert [sizing.settings_for(mb, 2)["shared_buffers"] for mb in (256, 8192, 65536)] == ["128MB", "2048MB", "4096MB"]
+    with embedded(tmp_path) as url, psycopg.connect(url, autocommit=True) as connection:
+        assert int(connection.execute("SHOW max_connections").fetchone()[0]) >= 260
+        connection.execute("ALTER SYSTEM SET max_connections = 33")
+    with embedded(tmp_path) as url, psycopg.connect(url) as connection:
+        assert connection.execute("SHOW max_connections").fetchone() == ("33",)
 
 
 def test_it_is_closed_to_other_users_and_opens_no_folder_up(tmp_path):
