@@ -9,6 +9,7 @@ import orjson
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ConfigDict, Field
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
 from app.errors import BadInput, GlycastError, Unavailable
@@ -55,6 +56,11 @@ def problem_of(error: GlycastError, status: int | None = None) -> Problem:
     )
 
 
+def is_hang_up(error: Exception) -> bool:
+    """Whether the client went away, so that there is no one to answer."""
+    return isinstance(error, ClientDisconnect) or isinstance(error.__cause__, ClientDisconnect)
+
+
 def explain(error: Exception) -> ProblemResponse:
     """The response for any exception."""
     if isinstance(error, HTTPException):
@@ -79,12 +85,15 @@ def unreadable_json() -> BadInput:
     return BadInput("invalid_json", "The body is not JSON in UTF-8, or is nested too deeply.")
 
 
+def broken_json(cause: str) -> BadInput:
+    return BadInput("invalid_json", f"The body is not JSON: {cause}.")
+
+
 def invalid(errors: Sequence[Mapping[str, Any]]) -> BadInput:
     """The error for what pydantic refused. It names each field, and never repeats its value."""
     first = errors[0]
     if first["type"] == "json_invalid":
-        cause = first.get("ctx", {}).get("error")
-        return BadInput("invalid_json", f"The body is not JSON: {cause}.")
+        return broken_json(first.get("ctx", {}).get("error"))
     fields = [_field_error(error) for error in errors[:MAX_FIELD_ERRORS]]
     detail = "; ".join(f"`{each['field']}`: {each['reason']}" for each in fields)
     return BadInput("invalid_request", f"{detail}.", errors=fields)

@@ -14,6 +14,7 @@ _REQUEST_ID = re.compile(r"[A-Za-z0-9-]{8,64}")
 _KNOWN_METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")  # so that a client adds no labels
 _ALWAYS_SENT = ((b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-store"))
 _NO_STATUS = 0
+_CLIENT_HUNG_UP = 499  # as nginx logs it; it is never sent
 
 
 class Exchange:
@@ -29,6 +30,10 @@ class Exchange:
     @property
     def has_responded(self) -> bool:
         return self._status != _NO_STATUS
+
+    def note_hang_up(self) -> None:
+        if not self.has_responded:
+            self._status = _CLIENT_HUNG_UP
 
     async def send(self, message: Message) -> None:
         """Pass a part of the response on, with the headers that every response has."""
