@@ -1,10 +1,11 @@
 """A sensor's trace in a request: as JSON, or as a table in a file."""
 
+import json
 from typing import IO, Annotated
 
 from pydantic import Field, StrictFloat, ValidationError
 
-from app.api import problems
+from app.api import large_json, problems
 from app.api.params import Body
 from app.ingest import experiments
 from app.ingest.experiments import Sheet, TimeUnit
@@ -38,8 +39,17 @@ def _read_json_sheet(file: IO[bytes]) -> Sheet:
     encoding = text.encoding_of(file, None, lambda _code, _detail: None)
     source = text.decoded(file, encoding)
     try:
-        sent = ExperimentIn.model_validate_json(text.without_marks(source.read()))
+        sent = ExperimentIn.model_validate(_parsed(text.without_marks(source.read())))
     except ValidationError as error:
         errors = error.errors()[: problems.MAX_FIELD_ERRORS]
         raise problems.invalid([each | {"loc": ("body", *each["loc"])} for each in errors]) from None
     return Sheet(Trace.checked(sent.minutes, sent.voltages), sent.concentration, [])
+
+
+def _parsed(body: str) -> object:
+    try:
+        return large_json.loads(body)
+    except json.JSONDecodeError as error:
+        raise problems.broken_json(error.msg) from None
+    except (ValueError, RecursionError):
+        raise problems.unreadable_json() from None
