@@ -1,5 +1,7 @@
 """The size and the type of a request's body."""
 
+import re
+
 from starlette.datastructures import Headers
 from starlette.types import Message, Receive, Scope
 
@@ -7,11 +9,12 @@ from app.errors import TooLarge
 from app.settings import MB, Settings
 
 _TAKEN_AS_JSON = ("application/x-www-form-urlencoded", "text/plain")
+_IMPORTS_PATH = re.compile(r"/v1/patients/[^/]+/imports")
 
 
 def limited(scope: Scope, headers: Headers, receive: Receive, settings: Settings) -> Receive:
     """Refuse a body that is said to be too large, and count one as it comes, since it need not state a length."""
-    is_import = scope["path"].endswith("/imports")
+    is_import = _IMPORTS_PATH.fullmatch(scope["path"].removeprefix(scope.get("root_path", "")))
     limit_mb = settings.max_upload_mb if is_import else settings.max_body_mb
     _check_size(int(headers.get("content-length", 0)), limit_mb)
     received_bytes = 0
