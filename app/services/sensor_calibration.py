@@ -41,11 +41,11 @@ def calibrate(context: Context, job: Job) -> Finish:
     sensor_id = job.sensor_id
     assert sensor_id is not None
     with context.database.transaction() as connection:
-        stored = sensors.list_experiments(connection, sensor_id)
-    experiments = [
-        calibration.Experiment(Trace(np.array(each.minutes), np.array(each.voltages)), each.concentration)
-        for each in stored
-    ]
+        experiments = [
+            calibration.Experiment(Trace(np.array(each.minutes), np.array(each.voltages)), each.concentration)
+            for ids in sensors.in_parts(sensors.experiment_ids(connection, sensor_id))
+            for each in sensors.read_experiments(connection, sensor_id, ids)
+        ]
     weights = calibration.calibrate(
         experiments, lambda share: report_progress(context, job, _FITTING_SHARE_OF_PROGRESS * share)
     )

@@ -1,6 +1,7 @@
 """A tenant's enzyme sensors, and the experiments that they are calibrated on."""
 
 from datetime import datetime
+from typing import NamedTuple
 
 from app.errors import BadInput, Notice, Refusal
 from app.ingest.experiments import Sheet
@@ -31,6 +32,14 @@ class Experiment(Answer):
 
 class AddedExperiment(Experiment):
     warnings: list[Notice]
+
+
+class ExperimentsPlan(NamedTuple):
+    """A page of experiments, which may be too large to hold, as the ids of each part to read."""
+
+    sensor_id: int
+    parts: list[list[int]]
+    next: str | None
 
 
 def listing(connection: Connection, tenant_id: int, paging: PageRequest[str]) -> Page[Sensor]:
@@ -73,9 +82,13 @@ def add_experiment(
     return AddedExperiment(**dict(_shown_experiment(stored)), warnings=sheet.notices)
 
 
-def list_experiments(connection: Connection, sensor: StoredSensor, paging: PageRequest[int]) -> Page[Experiment]:
-    found = sensors.list_experiments(connection, sensor.id, after_id=paging.after, limit=paging.fetch_limit)
-    return paging.page(found, lambda experiment: experiment.id, _shown_experiment)
+def plan_experiments_page(connection: Connection, sensor: StoredSensor, paging: PageRequest[int]) -> ExperimentsPlan:
+    ids = sensors.experiment_ids(connection, sensor.id, after_id=paging.after, limit=paging.fetch_limit)
+    return ExperimentsPlan(sensor.id, sensors.in_parts(ids[: paging.limit]), paging.next_cursor(ids, int))
+
+
+def read_experiments(connection: Connection, sensor_id: int, ids: list[int]) -> list[Experiment]:
+    return [_shown_experiment(each) for each in sensors.read_experiments(connection, sensor_id, ids)]
 
 
 def get_experiment(connection: Connection, sensor: StoredSensor, experiment_id: int) -> Experiment:

@@ -15,6 +15,7 @@ from app.store.rows import Select, all_records, as_record, first_record
 from app.store.tables import experiments, sensors
 
 _DIGEST_SCALE = 1e6  # traces that agree to a millionth of a minute and of a volt are the same
+_EXPERIMENTS_AT_ONCE = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,14 +105,25 @@ def get_experiment(connection: Connection, sensor_id: int, experiment_id: int) -
     return experiment
 
 
-def list_experiments(
+def experiment_ids(
     connection: Connection, sensor_id: int, *, after_id: int | None = None, limit: int | None = None
-) -> list[StoredExperiment]:
+) -> list[int]:
     """Oldest first."""
-    query = sa.select(experiments).filter_by(sensor_id=sensor_id).order_by(experiments.c.id).limit(limit)
+    query = sa.select(experiments.c.id).filter_by(sensor_id=sensor_id).order_by(experiments.c.id).limit(limit)
     if after_id is not None:
         query = query.where(experiments.c.id > after_id)
-    return all_records(StoredExperiment, connection.execute(query))
+    return list(connection.scalars(query))
+
+
+def in_parts(ids: list[int]) -> list[list[int]]:
+    """Experiments are read a few at a time, since each may take over a megabyte as Python's numbers."""
+    return [ids[start : start + _EXPERIMENTS_AT_ONCE] for start in range(0, len(ids), _EXPERIMENTS_AT_ONCE)]
+
+
+def read_experiments(connection: Connection, sensor_id: int, ids: list[int]) -> list[StoredExperiment]:
+    """Those that are still there, oldest first."""
+    query = sa.select(experiments).filter_by(sensor_id=sensor_id).where(experiments.c.id.in_(ids))
+    return all_records(StoredExperiment, connection.execute(query.order_by(experiments.c.id)))
 
 
 def delete_experiment(connection: Connection, experiment: StoredExperiment) -> None:

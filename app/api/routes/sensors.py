@@ -1,14 +1,17 @@
 """A lab's enzyme sensors."""
 
 import math
+from collections.abc import AsyncIterator
 from functools import partial
 from typing import Annotated, Literal
 
 from fastapi import Path, Query, Request
+from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field, JsonValue
+from pydantic_core import to_json
 
 from app.api import uploads
-from app.api.call import CurrentCall
+from app.api.call import Call, CurrentCall
 from app.api.lanes import Lane
 from app.api.params import DEFAULT_LEVEL, MAX_LEVEL, MIN_LEVEL, PageQuery, RowId, example
 from app.api.routing import Router
@@ -19,7 +22,7 @@ from app.services import queueing, sensor_estimates, sensors
 from app.services.paging import BY_ID, BY_NAME, Page
 from app.services.queueing import JobOut
 from app.services.sensor_estimates import Estimate
-from app.services.sensors import AddedExperiment, Experiment, Sensor
+from app.services.sensors import AddedExperiment, Experiment, ExperimentsPlan, Sensor
 from app.store.patients import NAME_PATTERN
 
 router = Router(prefix="/v1/sensors", tags=["sensors"])
@@ -89,10 +92,29 @@ async def add_experiment(
         return await call.run_in(Lane.FILES, add)
 
 
-@router.get("/{id}/experiments")
-def list_experiments(id: SensorId, call: CurrentCall, page: PageQuery) -> Page[Experiment]:
+@router.get("/{id}/experiments", response_model=Page[Experiment])
+def list_experiments(id: SensorId, call: CurrentCall, page: PageQuery) -> StreamingResponse:
+    """With their traces. The answer is streamed, since it may have hundreds of megabytes."""
     with call.open_sensor(id) as (connection, sensor):
-        return sensors.list_experiments(connection, sensor, page.in_order(BY_ID))
+        plan = sensors.plan_experiments_page(connection, sensor, page.in_order(BY_ID))
+    return StreamingResponse(_experiments_json(call, plan), media_type="application/json")
+
+
+async def _experiments_json(call: Call, plan: ExperimentsPlan) -> AsyncIterator[bytes]:
+    """Each part takes a turn and a transaction of its own, so that a slow client holds neither."""
+
+    def items_json(ids: list[int]) -> bytes:
+        with call.transaction() as connection:
+            experiments = sensors.read_experiments(connection, plan.sensor_id, ids)
+        return b",".join(map(to_json, experiments))
+
+    yield b'{"items":['
+    separator = b""
+    for ids in plan.parts:
+        if items := await call.run_in(Lane.QUICK, partial(items_json, ids)):
+            yield separator + items
+            separator = b","
+    yield b'],"next":' + to_json(plan.next) + b"}"
 
 
 @router.get("/{id}/experiments/{experiment_id}")
