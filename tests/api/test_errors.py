@@ -258,6 +258,16 @@ def no_convergence(tenant):
         return calibrate_sensor(tenant, SATURATING_V)
 
 
+def flat_experiments(tenant):
+    """Each run was logged only after it had settled."""
+    for concentration, change_v in enumerate(SATURATING_V, start=1):
+        flat = {"minutes": MINUTES.tolist(), "voltages": [3 - change_v] * len(MINUTES)}
+        ok(tenant.post(f"{SENSOR}/experiments", concentration=concentration, **flat))
+    ok(tenant.post(f"{SENSOR}/calibrate"))
+    (job,) = tenant.run_jobs()
+    return job
+
+
 def readings_deleted(tenant):
     def work_and_then_delete(context, job):
         finish = work_for(job)(context, job)
@@ -313,6 +323,7 @@ JOB_FAILURES = {
     "insufficient_data": lambda tenant: tenant.run_job(kind="calibrate", patient_id="p"),
     "one_class": one_class,
     "not_monotone": lambda tenant: calibrate_sensor(tenant, [0.5, 1.5, 0.4, 1.6, 0.6]),
+    "flat_experiments": flat_experiments,
     "no_convergence": no_convergence,
     "readings_deleted": readings_deleted,
     "train_extra_missing": train_extra_missing,

@@ -26,6 +26,7 @@ MIN_CONCENTRATIONS = 3
 _MAX_EXPERIMENTS = 60  # the newest are used
 
 _MAX_LATE_CHANGE = 0.03  # of a settled run's whole change, between the means of its last two tenths
+_MIN_SWING_V = 1e-9  # less is the rounding of a mean
 _MIN_CHANGE_SHARE = 0.25  # of the swing; a blank has hardly any change of its own to be judged by
 
 _USUAL_READ_OUT_MIN = 2.0
@@ -69,6 +70,9 @@ def calibrate(experiments: Sequence[Experiment], progress: Callable[[float], Non
     swing_v = max((_change_v(each.trace) for each in experiments), default=0)
     settled = [each for each in experiments if _has_settled(each.trace, swing_v)]
     chosen = _choose(settled)
+    if swing_v < _MIN_SWING_V:
+        detail = "The voltage ends where it starts in every experiment. Log each run from when the sample goes in."
+        raise Refusal("flat_experiments", detail)
     traces = [each.trace for each in chosen]
     concentrations = np.array([each.concentration for each in chosen])
 
