@@ -1,9 +1,11 @@
 """A patient's past forecasts beside what happened."""
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +22,9 @@ from app.models.physiology.body import LOG_CONTEXT_S
 from app.services import past_forecasts, periods
 from app.services.answers import SHARE_DECIMALS, Answer, OverPeriod, warnings_of
 from app.services.context import Context
+from app.services.kept_scores import KeptScores
 from app.services.paging import Order, Page, PageRequest
-from app.services.past_forecasts import Series, Source
+from app.services.past_forecasts import Series, Source, Window
 from app.store import histories
 from app.store.database import Connection, to_time
 from app.store.patients import Patient
@@ -37,12 +40,10 @@ _REPLAY_IN_SAMPLE = Notice(
 )
 
 
-class PairKey(NamedTuple):
-    at_s: float
-    source: str
-
-
-BY_TIME_AND_SOURCE: Order[PairKey] = Order(tuple[float, str], PairKey._make)
+# A pair's time and source. Served forecasts of several levels or versions can share both, so each but the last of
+# them also has its place among them.
+PairKey = tuple[float, str] | tuple[float, str, int]
+BY_TIME_AND_SOURCE: Order[PairKey] = Order(PairKey)
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,14 +102,23 @@ class _AtHorizon:
 class _PairRow(NamedTuple):
     """Where a pair is found. Only those on the page are made into answers."""
 
-    key: PairKey
+    at_s: float
     at_horizon: _AtHorizon
     row: int
 
+    def time_and_source(self) -> tuple[float, str]:
+        return self.at_s, self.at_horizon.series.source
+
 
 def report(
-    context: Context, connection: Connection, patient: Patient, question: Question, paging: PageRequest[PairKey]
+    context: Context,
+    connection: Connection,
+    patient: Patient,
+    question: Question,
+    paging: PageRequest[PairKey],
+    kept_scores: KeptScores[list[Scores]],
 ) -> Accuracy:
+    """A first page scores the whole period. A later one repeats those scores if they are kept, and replays itself."""
     period = periods.clipped_to_record(
         connection, patient, question.period, default_length_s=_DEFAULT_PERIOD_S, max_length_s=_MAX_PERIOD_S
     )
@@ -118,17 +128,31 @@ def report(
     if question.source != "served":
         active.model.check_horizon(question.horizon_min)
 
+    report_key = (patient.id, question, period, active.version)
+    scores = None
+    window = None
+    if paging.after is not None:
+        scores = kept_scores.of(report_key, time.monotonic())
+        if scores is not None:
+            window = Window(from_s=paging.after[0], size=paging.fetch_limit + 1)  # the first may be the cursor's own
+
     all_series: list[Series] = []
     notices = []
     if question.source != "replayed":
-        all_series += past_forecasts.served_live(connection, patient, active.model.method, period)
+        all_series += past_forecasts.served_live(connection, patient, active.model.method, period, window)
     if question.source != "served":
         longest_min = max(*_SCORED_HORIZONS_MIN, question.horizon_min)
-        replay = past_forecasts.replayed(connection, patient, active, history, period, longest_min, question.level)
+        replay = past_forecasts.replayed(
+            connection, patient, active, history, period, longest_min, question.level, window
+        )
         if replay is not None:
             all_series.append(replay)
         if not context.registry.is_shipped(active.version):
             notices.append(_REPLAY_IN_SAMPLE)
+
+    if scores is None:
+        scores = list(_all_scores(all_series, history, question))
+        kept_scores.keep(report_key, scores, time.monotonic())
 
     pairs = _pairs_page(all_series, history, question, paging)
     return Accuracy(
@@ -140,7 +164,7 @@ def report(
         warnings=warnings_of(notices, simulated=patient.simulated),
         method=active.model.method,
         horizon=question.horizon_min,
-        scores=list(_all_scores(all_series, history, question)),
+        scores=scores,
     )
 
 
@@ -195,23 +219,35 @@ def _pairs_page(
     for series in all_series:
         at_horizon = _at_horizon(series, history, question.horizon_min)
         for row in np.flatnonzero(np.isfinite(at_horizon.glucose)).tolist():
-            key = PairKey(series.at_s.item(row), series.source)
-            if paging.after is None or key > paging.after:
-                found.append(_PairRow(key, at_horizon, row))
-    found.sort(key=lambda pair: pair.key)
-    return paging.page(found, lambda pair: pair.key, lambda pair: _pair(pair, question.unit))
+            found.append(_PairRow(series.at_s.item(row), at_horizon, row))
+    keyed = [(key, pair) for key, pair in _with_keys(found) if paging.after is None or _follows(key, paging.after)]
+    return paging.page(keyed, lambda each: each[0], lambda each: _pair(each[1], question.unit))
+
+
+def _with_keys(found: list[_PairRow]) -> Iterator[tuple[PairKey, _PairRow]]:
+    """In order. Pairs with the same time and source keep the order of their series."""
+    for shared, group in groupby(sorted(found, key=_PairRow.time_and_source), _PairRow.time_and_source):
+        *earlier, last = group
+        for place, pair in enumerate(earlier):
+            yield (*shared, place), pair
+        yield shared, last
+
+
+def _follows(key: PairKey, other: PairKey) -> bool:
+    """A key with no place comes after those with one."""
+    return (*key, math.inf) > (*other, math.inf)
 
 
 def _pair(found: _PairRow, unit: Unit) -> Pair:
-    key, at_horizon, row = found
+    at_s, at_horizon, row = found
     series = at_horizon.series
     actual_mg_dl = at_horizon.actual[row]
     return Pair(
         source=series.source,
         version=series.version,
         level=series.level,
-        at=to_time(key.at_s),
-        time=to_time(key.at_s + at_horizon.horizon_min * MINUTE_S),
+        at=to_time(at_s),
+        time=to_time(at_s + at_horizon.horizon_min * MINUTE_S),
         glucose=in_unit(at_horizon.glucose[row], unit),
         lower=in_unit(at_horizon.lower[row], unit),
         upper=in_unit(at_horizon.upper[row], unit),

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from app.glucose.history import Array, History
+from app.glucose.units import HOUR_S
 from app.models.forecast.base import Case, Forecaster
 from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
 from app.models.readiness import spaced_moments
@@ -22,6 +23,14 @@ Source = Literal["served", "replayed"]
 
 _MAX_SLOW_REPLAYS = 24  # for a method that fits at each moment
 _MAX_MOMENTS_AT_ONCE = 2000  # bounds the memory
+_SAME_READING_WITHIN_S = HOUR_S  # forecasts that are further apart were not made from the same reading
+
+
+class Window(NamedTuple):
+    """The part of a period that one page needs: at least the first `size` forecasts from a time on."""
+
+    from_s: float
+    size: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,8 +45,13 @@ class Series:
     points: Array  # (n, steps, POINT_VALUES); NaN past the horizon that was asked for
 
 
-def served_live(connection: Connection, patient: Patient, method: str, period: ClosedPeriod) -> list[Series]:
-    forecasts = served.during(connection, patient.id, method, Period(period.start_s, period.end_s))
+def served_live(
+    connection: Connection, patient: Patient, method: str, period: ClosedPeriod, window: Window | None
+) -> list[Series]:
+    start_s = period.start_s
+    if window is not None:
+        start_s = max(start_s, min(window.from_s - _SAME_READING_WITHIN_S, period.end_s))
+    forecasts = served.during(connection, patient.id, method, Period(start_s, period.end_s))
     forecasts.sort(key=lambda forecast: (forecast.version, forecast.level, forecast.horizon_min))
     series = []
     for (version, level), group in groupby(forecasts, lambda forecast: (forecast.version, forecast.level)):
@@ -64,6 +78,7 @@ def replayed(
     period: ClosedPeriod,
     horizon_min: int,
     level: float,
+    window: Window | None,
 ) -> Series | None:
     """Each moment gets the calibration that was in force at it, and none fitted later. None if no moment is fit."""
     version, model = active
@@ -73,6 +88,11 @@ def replayed(
     if model.is_slow:
         evenly_spread = np.linspace(0, len(moments) - 1, _MAX_SLOW_REPLAYS).astype(int)
         moments = moments.take(np.unique(evenly_spread))
+    if window is not None:
+        first = int(moments.at_s.searchsorted(window.from_s))
+        moments = moments.take(slice(first, first + window.size))
+        if not len(moments):
+            return None
 
     # The calibrations cut the moments into stretches, of which the first has no calibration.
     fitted = calibrations.during(connection, patient.id, model.kind, version, period.start_s, period.end_s)

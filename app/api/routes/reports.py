@@ -58,11 +58,12 @@ async def get_accuracy(
     The default period is the 14 days up to the newest reading; the longest is 92 days.
     """
     paging = page.in_order(BY_TIME_AND_SOURCE)
+    if source != "replayed":
+        await call.runtime.flush_all_served()
 
     def answer() -> Accuracy:
-        call.runtime.served.flush(call.context.database)  # so that a forecast served just now counts
         with call.read_patient(id) as (connection, patient):
             question = Question(period.in_zone(patient.timezone), method, source, horizon, level, unit)
-            return accuracy.report(call.context, connection, patient, question, paging)
+            return accuracy.report(call.context, connection, patient, question, paging, call.runtime.accuracy_scores)
 
     return await call.run_in(Lane.REPORTS, answer)
