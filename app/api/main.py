@@ -30,6 +30,7 @@ from app.api.routes import (
     uploads,
 )
 from app.api.runtime import Runtime
+from app.api.siblings import Siblings
 from app.services.context import Context
 
 _DESCRIPTION = """Forecasts from continuous glucose monitor data, each with its uncertainty and its model version.
@@ -59,8 +60,8 @@ ROUTES = (
 )
 
 
-def create_app(context: Context, demo_key: str | None = None) -> FastAPI:
-    runtime = Runtime(context, demo_key)
+def create_app(context: Context, demo_key: str | None = None, siblings: Siblings | None = None) -> FastAPI:
+    runtime = Runtime(context, demo_key, siblings)
     app: FastAPI = FastAPIOffline(
         title="Glycast",
         version=__version__,

@@ -2,15 +2,18 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 
 from app.api.forecast_runner import ForecastRunner
 from app.api.lanes import Lanes
 from app.api.metrics import Metrics
+from app.api.siblings import Siblings
 from app.api.upload_runner import UploadRunner
 from app.glucose.units import HOUR_S
 from app.services import upkeep
+from app.services.accuracy import Scores
 from app.services.context import Context
+from app.services.kept_scores import KeptScores
 from app.services.served_log import ServedLog
 from app.store.database import UNREACHABLE
 
@@ -18,11 +21,13 @@ _FLUSH_EVERY_S = 1
 
 
 class Runtime:
-    def __init__(self, context: Context, demo_key: str | None = None) -> None:
+    def __init__(self, context: Context, demo_key: str | None = None, siblings: Siblings | None = None) -> None:
         self.context = context
         self.demo_key = demo_key
-        self.metrics = Metrics()
+        self.siblings = siblings
+        self.metrics = Metrics(siblings)
         self.served = ServedLog()
+        self.accuracy_scores: KeptScores[list[Scores]] = KeptScores()
         self.lanes = Lanes(context.database, context.settings.max_slow_requests)
         self.forecasts = ForecastRunner(context, self.lanes, self.served)
         self.uploads = UploadRunner(context, self.lanes)
@@ -32,11 +37,18 @@ class Runtime:
         """While the application runs, keep the async pool open, write the served forecasts and add partitions."""
         await self.context.database.open_pool()
         duties = [asyncio.create_task(self._keep_flushing_served()), asyncio.create_task(self._keep_making_room())]
-        yield
+        async with self.siblings.joined(self._flush_served) if self.siblings else nullcontext():
+            yield
         for duty in duties:
             duty.cancel()
         await self._flush_served()
         await self.context.database.close_pool()
+
+    async def flush_all_served(self) -> None:
+        """Write the forecasts that this process and its siblings have served, so that a report counts them."""
+        await self._flush_served()
+        if self.siblings is not None:
+            await self.siblings.flush_others()
 
     async def _keep_flushing_served(self) -> None:
         while True:

@@ -1,17 +1,42 @@
-"""What `glycast serve` keeps running beside the HTTP server."""
+"""What `glycast serve` keeps running: duties in threads, and child processes."""
 
 import logging
 import os
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 
-_WORKER_CHECK_S = 2
-_MAX_WORKER_STOP_S = 25  # a little more than a worker gives its jobs to finish
+_CHILD_CHECK_S = 1
+_MAX_CHILD_STOP_S = 25  # a little more than a child gives its jobs or requests to finish
 
 log = logging.getLogger("glycast.serve")
+
+
+@dataclass(frozen=True, slots=True)
+class Child:
+    """A Python module to run. It must call `end_with_parent`."""
+
+    module: str
+    arguments: Sequence[str]
+    environment: Mapping[str, str]  # beside this process's own; secrets go here and not in the arguments
+    open_files: Sequence[int] = ()
+
+    def start(self) -> "subprocess.Popen[bytes]":
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", self.module, *self.arguments],
+            stdin=subprocess.PIPE,
+            env={**os.environ, **self.environment},
+            pass_fds=self.open_files,
+            start_new_session=True,
+        )
+
+
+def worker(database_url: str) -> Child:
+    return Child("app.cli.main", ["worker", "--with-parent"], {"GLYCAST_DATABASE_URL": database_url})
 
 
 @contextmanager
@@ -36,26 +61,36 @@ def repeating(duty: Callable[[], None], pause_s: float) -> Iterator[None]:
 
 
 @contextmanager
-def worker_process(database_url: str) -> Iterator[None]:
-    """Run a worker that is started again if it dies, and that ends with this process however this one ends."""
-    process = _start_worker(database_url)
+def running(children: Sequence[Child]) -> Iterator[None]:
+    """Run processes that are started again if they die, and that end with this process however this one ends."""
+    processes = [child.start() for child in children]
 
-    def restart_if_dead() -> None:
-        nonlocal process
-        if process.poll() is not None:
-            process = _start_worker(database_url)
+    def replace_the_dead() -> None:
+        for index, process in enumerate(processes):
+            if process.poll() is not None:
+                fields = {"module": children[index].module, "exit_status": process.returncode}
+                log.warning("a process ended and is started again", extra={"fields": fields})
+                _tell_to_stop(process)
+                processes[index] = children[index].start()
 
     try:
-        with repeating(restart_if_dead, _WORKER_CHECK_S):
+        with repeating(replace_the_dead, _CHILD_CHECK_S):
             yield
     finally:
+        _stop_together(processes)
+
+
+def _stop_together(processes: Sequence["subprocess.Popen[bytes]"]) -> None:
+    for process in processes:
+        _tell_to_stop(process)
+    deadline_s = time.monotonic() + _MAX_CHILD_STOP_S
+    for process in processes:
         try:
-            process.communicate(timeout=_MAX_WORKER_STOP_S)  # closes its standard input, which tells it to stop
+            process.wait(deadline_s - time.monotonic())
         except subprocess.TimeoutExpired:
             process.kill()
 
 
-def _start_worker(database_url: str) -> "subprocess.Popen[bytes]":
-    command = [sys.executable, "-P", "-m", "app.cli.main", "worker", "--with-parent"]
-    environment = os.environ | {"GLYCAST_DATABASE_URL": database_url}
-    return subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True)
+def _tell_to_stop(process: "subprocess.Popen[bytes]") -> None:
+    assert process.stdin is not None
+    process.stdin.close()

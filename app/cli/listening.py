@@ -4,6 +4,8 @@ import socket
 
 from app.errors import Unavailable
 
+BACKLOG = 2048  # connections that wait to be accepted
+
 # "Every address" is none that a browser can open, so the loopback address is shown for it.
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 

@@ -1,28 +1,24 @@
 """The commands that run until they are stopped."""
 
 import asyncio
-import gc
 import logging
 import os
-import signal
-import sys
+import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app import logs
-from app.cli import background, listening
-from app.cli.database import opened
-from app.settings import Settings
+from app.cli import api_process, background, listening, service
+from app.settings import CONNECTIONS_PER_API_PROCESS
 
 if TYPE_CHECKING:
-    from app.services.context import Context
+    from app.store.database import Database
 
 _DEMO_TOP_UP_S = 20
-_MAX_SHUTDOWN_S = 20  # for the requests that are under way
+_SIGNAL_CHECK_S = 0.5  # a signal that reaches another thread does not wake this one
 WORKER_NICENESS = 10  # for a worker that shares the machine with the API
 
 log = logging.getLogger("glycast.serve")
@@ -33,65 +29,65 @@ def serve(
     port: Annotated[int, typer.Option(min=0, max=65535)] = 8000,
     with_demo: Annotated[bool, typer.Option("--demo", help="Add a simulated patient, and print a key.")] = False,
     no_worker: Annotated[bool, typer.Option("--no-worker", help="Leave the jobs to `glycast worker`.")] = False,
+    processes: Annotated[int, typer.Option(min=1, help="API processes. Each can use one core.")] = 1,
 ) -> None:
     """Migrate, then serve HTTP with a worker process beside it."""
-    _exit_on_signals()
-    import uvicorn
-
-    from app.api.main import create_app
+    service.exit_on_signals()
     from app.services import demo, warmup
 
     with ExitStack() as stack:
         listener = stack.enter_context(listening.bind(host, port))
-        context = stack.enter_context(_service_context())
+        context = stack.enter_context(service.opened_context())
+        database_url = context.database.conninfo
+        _warn_of_too_few_connections(context.database, processes)
         log.info("loading the models; the first start also compiles them, which takes about a minute")
-        warmup.warm(context.registry)
+        warmup.warm(context.registry)  # before any child starts, so that they are compiled once
 
         demo_keys = None
         if with_demo:
             demo_keys = demo.start(context)
             stack.enter_context(background.repeating(lambda: demo.top_up(context, time.time()), _DEMO_TOP_UP_S))
-        if not no_worker:
-            stack.enter_context(background.worker_process(context.database.conninfo))
+        page_key = demo_keys.patient if demo_keys else None
 
-        config = uvicorn.Config(
-            create_app(context, demo_key=demo_keys.patient if demo_keys else None),
-            log_config=None,
-            access_log=False,
-            proxy_headers=False,
-            ws="none",
-            timeout_graceful_shutdown=_MAX_SHUTDOWN_S,
-        )
-        gc.freeze()  # the libraries' million objects would otherwise be walked in every full collection
-        listener.listen(config.backlog)
+        listener.listen(listening.BACKLOG)
+        children = [] if no_worker else [background.worker(database_url)]
+        if processes > 1:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="glycast-api-", dir="/tmp")))
+            children += [api_process.child(each, listener, folder, database_url, page_key) for each in range(processes)]
+        stack.enter_context(background.running(children))
+
         url = listening.url_of(host, listener)
         typer.echo(f"Glycast is at {url}, and its API is described at {url}/docs")
         if demo_keys:
             _show_demo(demo_keys.tenant, f"{url}/v1/patients/{demo.PATIENT}/forecast")
-        uvicorn.Server(config).run([listener])
+        if processes == 1:
+            from app.api.main import create_app
+
+            service.serve_http(create_app(context, page_key), listener)
+        else:
+            stack.callback(listener.close)  # before the children stop, so that new clients are refused at once
+            while True:
+                time.sleep(_SIGNAL_CHECK_S)
 
 
 def worker(with_parent: Annotated[bool, typer.Option(hidden=True)] = False) -> None:
     """Run background jobs."""
-    _exit_on_signals()
+    service.exit_on_signals()
     from app.jobs.parent import end_with_parent
     from app.jobs.worker import work
 
     if with_parent:
         end_with_parent()
         os.nice(WORKER_NICENESS)
-    with _service_context() as context:
+    with service.opened_context() as context:
         asyncio.run(work(context))
 
 
-@contextmanager
-def _service_context() -> Iterator["Context"]:
-    from app.services.context import Context
-
-    settings = Settings()
-    logs.configure(settings.log_level)
-    with opened() as database:
-        yield Context.open(settings, database)
+def _warn_of_too_few_connections(database: "Database", processes: int) -> None:
+    needed = processes * CONNECTIONS_PER_API_PROCESS
+    allowed = database.max_connections()
+    if needed > allowed:
+        log.warning("under load the API may open %d connections, and Postgres's max_connections is %d", needed, allowed)
 
 
 def _show_demo(key: str, forecast_url: str) -> None:
@@ -99,9 +95,3 @@ def _show_demo(key: str, forecast_url: str) -> None:
         f"The demo patient is simulated. The demo's key is {key}\n\n"
         f"curl -H 'Authorization: Bearer {key}' {forecast_url}\n"
     )
-
-
-def _exit_on_signals() -> None:
-    """Exit by unwinding, so that the worker and the database stop too. uvicorn passes its signal on to this."""
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: sys.exit(0))

@@ -9,7 +9,7 @@ from app.api import problems
 from app.api.gate import bodies
 from app.api.gate.authentication import Authenticator
 from app.api.gate.exchange import Exchange
-from app.api.gate.rate_limit import RateLimit
+from app.api.gate.rate_limit import RateLimit, SharedRateLimit
 from app.api.runtime import Runtime
 
 
@@ -21,7 +21,7 @@ class Gate:
         self._settings = runtime.context.settings
         self._metrics = runtime.metrics
         self._authenticator = Authenticator(runtime.context.database)
-        self._rate_limit = RateLimit(self._settings.rate_limit_per_minute)
+        self._rate_limit = _rate_limit_of(runtime)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -39,9 +39,19 @@ class Gate:
                 bodies.default_to_json(scope, headers)
             await self._app(scope, receive, exchange.send)
         except Exception as error:
+            if problems.is_hang_up(error):
+                exchange.note_hang_up()
+                return
             problem = problems.explain(error)
             exchange.error_code = problem.code
             if not exchange.has_responded:
                 await problem(scope, receive, exchange.send)
         finally:
             exchange.record(scope, self._metrics)
+
+
+def _rate_limit_of(runtime: Runtime) -> RateLimit:
+    per_minute = runtime.context.settings.rate_limit_per_minute
+    if runtime.siblings is None:
+        return RateLimit(per_minute)
+    return SharedRateLimit(per_minute, runtime.siblings.rate_limit_file)

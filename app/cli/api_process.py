@@ -1,0 +1,51 @@
+"""One of the API processes of `glycast serve --processes N`. They all accept from their parent's socket."""
+
+import os
+import shutil
+import socket
+import sys
+from pathlib import Path
+
+from app.cli import service
+from app.cli.background import Child
+from app.jobs.parent import end_with_parent
+
+_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"  # prometheus_client reads it when it is imported
+_DEMO_KEY_VARIABLE = "_GLYCAST_DEMO_KEY"
+
+
+def child(number: int, listener: socket.socket, folder: Path, database_url: str, demo_key: str | None) -> Child:
+    environment = {
+        "GLYCAST_DATABASE_URL": database_url,
+        _FOLDER_VARIABLE: str(folder),
+        _DEMO_KEY_VARIABLE: demo_key or "",
+    }
+    arguments = [str(number), str(listener.fileno()), str(os.getpid())]
+    return Child(__name__, arguments, environment, open_files=[listener.fileno()])
+
+
+def _run(number: int, listener_fileno: int, parent_id: int) -> None:
+    service.exit_on_signals()
+    folder = Path(os.environ[_FOLDER_VARIABLE])
+    try:
+        end_with_parent()
+        _serve(number, socket.socket(fileno=listener_fileno), folder)
+    finally:
+        if os.getppid() != parent_id:  # it was killed, and could not clear up
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _serve(number: int, listener: socket.socket, folder: Path) -> None:
+    from app.api.main import create_app
+    from app.api.siblings import Siblings
+    from app.services import warmup
+
+    listener.set_inheritable(False)
+    with service.opened_context(migrated=False) as context:
+        warmup.warm(context.registry)
+        demo_key = os.environ[_DEMO_KEY_VARIABLE] or None
+        service.serve_http(create_app(context, demo_key, Siblings(folder, number)), listener)
+
+
+if __name__ == "__main__":
+    _run(*map(int, sys.argv[1:]))

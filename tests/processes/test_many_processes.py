@@ -1,0 +1,106 @@
+"""`glycast serve --processes 2`. A request reaches a chosen process while the other is suspended."""
+
+import json
+import re
+import socket
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import httpx2
+import psutil
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.processes.harness import Deployment, connect, family, is_gone, wait_for
+from tests.support import PATIENT, ok
+
+DEMO = "/v1/patients/simulated"
+RATE_LIMIT = 12
+
+
+def children(server, word):
+    return [each for each in psutil.Process(server.pid).children() if not is_gone(each) and word in each.cmdline()]
+
+
+def apis(server):
+    return children(server, "app.cli.api_process")
+
+
+@contextmanager
+def client_of(server, api, key=""):
+    others = [each for each in apis(server) if each != api]
+    for other in others:
+        other.suspend()
+    try:
+        client = connect(server, key)  # which keeps its connection
+    finally:
+        for other in others:
+            other.resume()
+    with closing(client):
+        yield client
+
+
+def samples(client, name, **labels):
+    families = text_string_to_metric_families(client.get("/metrics").text)
+    found = [sample for family in families for sample in family.samples if sample.name == name]
+    return [sample.value for sample in found if labels.items() <= sample.labels.items()]
+
+
+def shared_folder(server):
+    return Path(apis(server)[0].environ()["PROMETHEUS_MULTIPROC_DIR"])
+
+
+def test_two_processes_serve_as_one(tmp_path):
+    with Deployment(tmp_path, rate_limit_per_minute=RATE_LIMIT) as deployment:
+        server = deployment.serve("--processes", "2", "--demo", "--no-worker")
+        connect(server)
+        (key,) = re.findall(r"The demo's key is (\S+)", server.log.read_text())
+        folder = shared_folder(server)
+        wait_for(lambda: len(list(folder.glob("*.socket"))) == 2)
+        first, second = apis(server)
+
+        with client_of(server, first, key) as one, client_of(server, second, key) as other:
+            assert ok(one.get("/page/demo.json")) == ok(other.get("/page/demo.json")) != {"key": None}
+            ok(one.get(f"{DEMO}/forecast"))
+            assert len(ok(other.get(f"{DEMO}/accuracy", params={"source": "served"}))["items"]) == 1
+
+            statuses = [client.get(PATIENT).status_code for client in (one, other) * (RATE_LIMIT - 2)]
+            assert statuses.count(429) >= RATE_LIMIT // 2  # neither process alone has seen more than the limit
+            for client in (one, other):
+                assert sum(samples(client, "glycast_request_duration_seconds_count", route="other", status="429")) == (
+                    statuses.count(429)
+                )
+                assert samples(client, "glycast_queue_depth", kind="calibrate", status="queued") == [1]
+                assert len(samples(client, "process_cpu_seconds_total")) == 2
+
+        first.kill()
+        (replacement,) = wait_for(lambda: set(apis(server)) - {first, second})
+        with client_of(server, replacement) as client:
+            assert samples(client, "glycast_refusals_total", code="rate_limited") == [statuses.count(429)]
+
+        everything = family(server.pid)
+        server.terminate()
+        assert server.wait() == 0
+        wait_for(lambda: all(map(is_gone, everything)), 30)
+        assert not folder.exists()
+
+
+def test_a_hang_up_is_no_fault_and_a_killed_parent_leaves_nothing(tmp_path):
+    with Deployment(tmp_path) as deployment:
+        server = deployment.serve("--processes", "2")
+        client = connect(server)
+        key = deployment.key()
+        ok(client.put(PATIENT, json={"timezone": "UTC"}, headers={"Authorization": f"Bearer {key}"}))
+        for route in ("readings", "imports"):
+            with socket.create_connection(("127.0.0.1", httpx2.URL(server.url).port)) as phone:
+                head = f"POST {PATIENT}/{route} HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {key}\r\n"
+                phone.sendall(f"{head}Content-Length: 100\r\n\r\n{{".encode())
+        wait_for(lambda: samples(client, "glycast_request_duration_seconds_count", status="499") == [1, 1], 60)
+        assert samples(client, "glycast_refusals_total") == []
+        lines = [json.loads(line) for line in server.log.read_text().splitlines() if line.startswith("{")]
+        assert "error" not in {line["level"] for line in lines}
+
+        assert (len(apis(server)), len(children(server, "worker"))) == (2, 1)
+        everything, folder = family(server.pid), shared_folder(server)
+        server.kill()
+        wait_for(lambda: all(map(is_gone, everything)), 60)
+        assert not folder.exists()
