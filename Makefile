@@ -3,6 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
+PYTHON_VERSIONS := 3.11 3.12 3.13 3.14
+PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin
+MIN_MACOS := 14.0
+# TensorFlow's wheels for different Pythons ask for different h5py, and a universal resolution reads only one of them.
+H5PY_BY_PYTHON := "h5py>=3.11,<3.15; python_version < '3.14'" "h5py>=3.15.1,<3.16; python_version >= '3.14'"
+UV ?= build/uv/bin/uv
+RESOLVE := $(UV) pip compile pyproject.toml --all-extras --quiet --no-header --no-annotate
+
 .PHONY: run test test-page lint benchmarks constraints release-fixture
 
 run: $(VENV)/.train
@@ -31,9 +39,20 @@ benchmarks: $(VENV)/.dev
 release-fixture: $(VENV)/.dev
 	$(BIN)/python -m tests.release.record
 
-# Pin what is installed now. Names and versions only, so that no registry's address is recorded.
-constraints: $(VENV)/.dev
-	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+# Pin every dependency for all of Python's versions and platforms, and check that each that the README names has its
+# wheels. Pins stay as they are unless told: ARGS='--upgrade-package fastapi'. No registry's address is recorded.
+constraints: $(UV)
+	printf '%s\n' $(H5PY_BY_PYTHON) | $(RESOLVE) --universal --python-version $(firstword $(PYTHON_VERSIONS)) \
+		--overrides - --output-file constraints.txt $(ARGS)
+	@for version in $(PYTHON_VERSIONS); do for platform in $(PLATFORMS); do \
+		echo "Python $$version on $$platform"; \
+		MACOSX_DEPLOYMENT_TARGET=$(MIN_MACOS) $(RESOLVE) --constraint constraints.txt --only-binary :all: \
+			--python-version $$version --python-platform $$platform > /dev/null || exit 1; \
+	done; done
+
+$(UV):
+	$(PYTHON) -m venv build/uv
+	build/uv/bin/python -m pip install --quiet uv
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Glycast needs Python 3.11 or newer: set PYTHON")'
