@@ -1,7 +1,7 @@
 """Postgres's client programs on this system. Unlike those that come with Glycast, they have TLS."""
 
+import os
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -18,8 +18,7 @@ _VERSION = re.compile(r"\(PostgreSQL\) (\d+)")
 def find(name: str, min_major: int) -> Path | None:
     """The oldest that is new enough, since more versions can read what it writes."""
     programs = [program for folder in _FOLDERS for program in Path("/").glob(f"{folder}/{name}")]
-    if on_path := shutil.which(name):
-        programs.append(Path(on_path))
+    programs += [Path(folder, name) for folder in os.get_exec_path() if Path(folder).is_absolute()]
     majors = {program: major_version(program) for program in programs}
     fitting = [program for program, major in majors.items() if major >= min_major]
     return min(fitting, key=majors.__getitem__, default=None)

@@ -1,5 +1,6 @@
 """Glycast on a Postgres that is not its own: the oldest that it supports, as a user who only owns the database."""
 
+import os
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +14,7 @@ from app.errors import Unavailable
 from app.store import backups, client_programs, schema, servers
 from app.store.database import Database
 from tests.processes.harness import Deployment, connect, free_port, wait_for
-from tests.processes.system_postgres import PASSWORD, system_postgres
+from tests.processes.system_postgres import PASSWORD, programs, system_postgres
 from tests.release import interface
 from tests.release.record import FIXTURES
 from tests.support import PATIENT, days, iso, ok, readings_of
@@ -37,7 +38,8 @@ SCHEMA = """
 
 @pytest.fixture(scope="module")
 def cluster():
-    with system_postgres() as cluster:
+    with system_postgres() as cluster, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", str(programs()), prepend=os.pathsep)  # for its pg_dump
         yield cluster
 
 
