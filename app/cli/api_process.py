@@ -1,4 +1,4 @@
-"""One of the API processes of `glycast serve --processes N`. They all accept from their parent's socket."""
+"""One of the API processes of `glycast serve --processes N`. They listen on the port that their parent bound."""
 
 import os
 import shutil
@@ -6,7 +6,7 @@ import socket
 import sys
 from pathlib import Path
 
-from app.cli import service
+from app.cli import listening, service
 from app.cli.background import Child
 from app.jobs.parent import end_with_parent
 
@@ -41,6 +41,8 @@ def _serve(number: int, listener: socket.socket, folder: Path) -> None:
     from app.services import warmup
 
     listener.set_inheritable(False)
+    if listening.CAN_SHARE_PORT:
+        listener = listening.sharing_port(listener)
     with service.opened_context(migrated=False) as context:
         warmup.warm(context.registry)
         demo_key = os.environ[_DEMO_KEY_VARIABLE] or None

@@ -1,10 +1,16 @@
 """The socket that `glycast serve` listens on."""
 
+import errno
 import socket
+import sys
+import time
 
 from app.errors import Unavailable
 
 BACKLOG = 2048  # connections that wait to be accepted
+# Linux deals connections evenly to the sockets that share a port. With one socket, one process may take most.
+CAN_SHARE_PORT = sys.platform == "linux"
+_POLL_S = 0.1
 
 # "Every address" is none that a browser can open, so the loopback address is shown for it.
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -21,6 +27,24 @@ def bind(host: str, port: int) -> socket.socket:
         listener.close()
         raise Unavailable("cannot_listen", f"Cannot listen on {host}:{port}: {error.strerror}. Try --port.") from error
     return listener
+
+
+def sharing_port(bound: socket.socket) -> socket.socket:
+    """A socket of this process's own on the address of one that is bound and does not listen."""
+    listener = socket.socket(bound.family, proto=socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+    listener.bind(bound.getsockname())
+    return listener
+
+
+def wait_for_listener(bound: socket.socket) -> None:
+    """Until some process listens on a socket's address."""
+    while True:
+        with socket.socket(bound.family) as client:
+            if client.connect_ex(bound.getsockname()) != errno.ECONNREFUSED:
+                return
+        time.sleep(_POLL_S)
 
 
 def url_of(host: str, listener: socket.socket) -> str:

@@ -49,12 +49,16 @@ def serve(
             stack.enter_context(background.repeating(lambda: demo.top_up(context, time.time()), _DEMO_TOP_UP_S))
         page_key = demo_keys.patient if demo_keys else None
 
-        listener.listen(listening.BACKLOG)
+        children_listen = processes > 1 and listening.CAN_SHARE_PORT
+        if not children_listen:
+            listener.listen(listening.BACKLOG)
         children = [] if no_worker else [background.worker(database_url)]
         if processes > 1:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="glycast-api-", dir="/tmp")))
             children += [api_process.child(each, listener, folder, database_url, page_key) for each in range(processes)]
         stack.enter_context(background.running(children))
+        if children_listen:
+            listening.wait_for_listener(listener)
 
         url = listening.url_of(host, listener)
         typer.echo(f"Glycast is at {url}, and its API is described at {url}/docs")

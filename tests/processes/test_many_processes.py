@@ -1,9 +1,9 @@
-"""`glycast serve --processes 2`. A request reaches a chosen process while the other is suspended."""
+"""`glycast serve --processes 2`."""
 
 import json
 import re
 import socket
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 import httpx2
@@ -25,18 +25,17 @@ def apis(server):
     return children(server, "app.cli.api_process")
 
 
-@contextmanager
 def client_of(server, api, key=""):
-    others = [each for each in apis(server) if each != api]
-    for other in others:
-        other.suspend()
-    try:
-        client = connect(server, key)  # which keeps its connection
-    finally:
-        for other in others:
-            other.resume()
-    with closing(client):
-        yield client
+    """A client whose connection, which it keeps, has reached one given process."""
+
+    def try_once():
+        client = connect(server, key)
+        own_address = client.get("/healthz").extensions["network_stream"].get_extra_info("client_addr")
+        if own_address in [connection.raddr for connection in api.net_connections()]:
+            return client
+        return client.close()
+
+    return wait_for(try_once, 120)
 
 
 def samples(client, name, **labels):
@@ -53,12 +52,12 @@ def test_two_processes_serve_as_one(tmp_path):
     with Deployment(tmp_path, rate_limit_per_minute=RATE_LIMIT) as deployment:
         server = deployment.serve("--processes", "2", "--demo", "--no-worker")
         connect(server)
-        (key,) = re.findall(r"The demo's key is (\S+)", server.log.read_text())
+        (key,) = wait_for(lambda: re.findall(r"The demo's key is (\S+)", server.log.read_text()))
         folder = shared_folder(server)
-        wait_for(lambda: len(list(folder.glob("*.socket"))) == 2)
         first, second = apis(server)
 
-        with client_of(server, first, key) as one, client_of(server, second, key) as other:
+        client_of(server, second).close()  # both are up before a connection is left idle
+        with closing(client_of(server, first, key)) as one, closing(client_of(server, second, key)) as other:
             assert ok(one.get("/page/demo.json")) == ok(other.get("/page/demo.json")) != {"key": None}
             ok(one.get(f"{DEMO}/forecast"))
             assert len(ok(other.get(f"{DEMO}/accuracy", params={"source": "served"}))["items"]) == 1
@@ -74,7 +73,7 @@ def test_two_processes_serve_as_one(tmp_path):
 
         first.kill()
         (replacement,) = wait_for(lambda: set(apis(server)) - {first, second})
-        with client_of(server, replacement) as client:
+        with closing(client_of(server, replacement)) as client:
             assert samples(client, "glycast_refusals_total", code="rate_limited") == [statuses.count(429)]
 
         everything = family(server.pid)
