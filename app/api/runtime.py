@@ -2,17 +2,20 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 
 from app.api.event_feed import EventFeed
 from app.api.forecast_runner import ForecastRunner
 from app.api.gate.authentication import Authenticator
 from app.api.lanes import Lanes
 from app.api.metrics import Metrics
+from app.api.siblings import Siblings
 from app.api.upload_runner import UploadRunner
 from app.glucose.units import HOUR_S
 from app.services import upkeep
+from app.services.accuracy import Scores
 from app.services.context import Context
+from app.services.kept_scores import KeptScores
 from app.services.served_log import ServedLog
 from app.store.database import UNREACHABLE
 
@@ -20,11 +23,13 @@ _FLUSH_EVERY_S = 1
 
 
 class Runtime:
-    def __init__(self, context: Context, demo_key: str | None = None) -> None:
+    def __init__(self, context: Context, demo_key: str | None = None, siblings: Siblings | None = None) -> None:
         self.context = context
         self.demo_key = demo_key
-        self.metrics = Metrics()
+        self.siblings = siblings
+        self.metrics = Metrics(siblings)
         self.served = ServedLog()
+        self.accuracy_scores: KeptScores[list[Scores]] = KeptScores()
         self.lanes = Lanes(context.database, context.settings.max_slow_requests)
         self.forecasts = ForecastRunner(context, self.lanes, self.served)
         self.authenticator = Authenticator(context.database)
@@ -37,11 +42,18 @@ class Runtime:
         await self.context.database.open_pool()
         loops = (self._keep_flushing_served(), self._keep_making_room(), self.event_feed.keep_polling())
         duties = [asyncio.create_task(loop) for loop in loops]
-        yield
+        async with self.siblings.joined(self._flush_served) if self.siblings else nullcontext():
+            yield
         for duty in duties:
             duty.cancel()
         await self._flush_served()
         await self.context.database.close_pool()
+
+    async def flush_all_served(self) -> None:
+        """Write the forecasts that this process and its siblings have served, so that a report counts them."""
+        await self._flush_served()
+        if self.siblings is not None:
+            await self.siblings.flush_others()
 
     async def _keep_flushing_served(self) -> None:
         while True:
