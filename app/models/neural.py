@@ -161,8 +161,13 @@ def forward(layers: Sequence[Array], x: Array) -> tuple[Array, Array]:
     """The last hidden layer and the output of a network made by `build_dense`."""
     *hidden_layers, (last_matrix, last_bias) = zip(layers[::2], layers[1::2], strict=True)
     for matrix, bias in hidden_layers:
-        half = 0.5 * (x @ matrix + bias)
-        x = half + half * np.tanh(half)  # SiLU, in a form that cannot overflow
+        # SiLU, in a form that cannot overflow. It works in place, since a calibration's arrays are tens of MB.
+        half = x @ matrix
+        half += bias
+        half *= 0.5
+        x = np.tanh(half)
+        x *= half
+        x += half
     return x, x @ last_matrix + last_bias
 
 

@@ -135,7 +135,8 @@ def _ridge(regressors: Array, errors: Array, weights: Array) -> tuple[Array, Arr
     """The coefficients for each knot, and each error (n, knots) as predicted from the other blocks of time."""
     penalties = np.full(regressors.shape[1], _TERM_PENALTY)
     penalties[-2 * _HARMONICS :] = _DAY_PENALTY
-    blocks = np.array_split(np.arange(len(regressors)), _BLOCKS)
+    # As slices, which copy nothing and let NumPy see that a block's product with itself is symmetric.
+    blocks = [slice(rows[0], rows[-1] + 1) for rows in np.array_split(np.arange(len(regressors)), _BLOCKS)]
     coefficients = np.empty((regressors.shape[1], errors.shape[1]))
     unseen = np.empty(errors.shape)
     for knot, error in enumerate(errors.T):

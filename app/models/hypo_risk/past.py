@@ -51,7 +51,8 @@ def read_past(history: History, at_s: float, outcome: Outcome) -> Past:
     worn = np.bincount(day, weights=duration_s) / DAY_S
     sustained_mg_dl = episodes.sustained_levels(history.time_s, history.glucose_mg_dl, outcome.event_min * MINUTE_S)
     lowest_mg_dl = np.full(len(worn), np.inf)
-    np.minimum.at(lowest_mg_dl, day, sustained_mg_dl)
+    first_of_day = np.flatnonzero(np.diff(day, prepend=-1))
+    lowest_mg_dl[day[first_of_day]] = np.minimum.reduceat(sustained_mg_dl, first_of_day)
     return Past(history, at_s, outcome, duration_s, age_days, Days(worn, lowest_mg_dl))
 
 
