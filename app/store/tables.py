@@ -90,7 +90,7 @@ patients = sa.Table(
     sa.Column("simulated", sa.Boolean, nullable=False, server_default="false"),
     _defaults_to_now(),
     sa.Column("calibrated_until", Time),  # the newest reading that a calibration job has taken up
-    _defaults_to_now("risk_due_at"),
+    sa.Column("risk_due_at", Time, server_default=sa.func.now()),  # NULL while time alone cannot change the risk
     sa.Column("risk_is_urgent", sa.Boolean, nullable=False, server_default="false"),  # after a serious low
     # The ends of the patient's readings, so that an upload need not look for them in every partition.
     sa.Column("first_reading_at", Time),
@@ -101,7 +101,8 @@ patients = sa.Table(
     sa.CheckConstraint("(insulin_sensitivity_mg_dl IS NULL) = (carb_ratio_g IS NULL)", name="therapy"),
     sa.UniqueConstraint("tenant_id", "name"),
     sa.CheckConstraint("condition IN ('none', 'prediabetes', 'type2', 'type1')", name="condition"),
-    sa.Index(None, "risk_due_at"),
+    sa.Index(None, "tenant_id", "risk_due_at"),
+    sa.Index("patients_urgent_risk_idx", "tenant_id", "risk_due_at", postgresql_where=sa.text("risk_is_urgent")),
 )
 
 readings = sa.Table(
@@ -176,6 +177,27 @@ active_models = sa.Table(
     sa.PrimaryKeyConstraint("tenant_id", "kind", "method"),
 )
 
+used_methods = sa.Table(
+    "used_methods",
+    metadata,
+    _owner("tenant"),
+    _required("kind"),
+    _required("method"),
+    sa.Column("is_new", sa.Boolean, nullable=False, server_default="true"),  # until a worker has seen to the patients
+    sa.PrimaryKeyConstraint("tenant_id", "kind", "method"),
+)
+
+outdated_patients = sa.Table(
+    "outdated_patients",
+    metadata,
+    _owner("tenant"),
+    _owner("patient"),
+    _required("part"),
+    sa.PrimaryKeyConstraint("patient_id", "part"),
+    sa.CheckConstraint("part IN ('risk', 'calibration')", name="part"),
+    sa.Index(None, "tenant_id", "patient_id"),
+)
+
 calibrations = sa.Table(
     "calibrations",
     metadata,
@@ -184,7 +206,11 @@ calibrations = sa.Table(
     _required("base_version"),
     _required("data_until", Time),
     *_artifact_columns(),
+    sa.Column("pruning_stage", sa.SmallInteger, nullable=False, server_default="0"),  # the age limits it has outlived
     sa.UniqueConstraint("patient_id", "kind", "base_version", "data_until"),
+    sa.Index(
+        "calibrations_pruning_idx", "pruning_stage", "created_at", postgresql_where=sa.text("kind <> 'meal_detection'")
+    ),
 )
 
 jobs = sa.Table(
@@ -202,6 +228,7 @@ jobs = sa.Table(
     sa.Column("status", sa.Text, nullable=False, server_default="queued"),
     sa.Column("progress", sa.Double, nullable=False, server_default="0"),
     sa.Column("attempts", sa.Integer, nullable=False, server_default="0"),
+    sa.Column("excused_attempts", sa.Integer, nullable=False, server_default="0"),
     sa.Column("result", JSON(none_as_null=True)),
     sa.Column("code", sa.Text),
     sa.Column("reason", sa.Text),
@@ -213,6 +240,17 @@ jobs = sa.Table(
     sa.Index(None, "tenant_id", "id"),
     sa.Index(None, "patient_id"),
     sa.Index(None, "status", "finished_at"),
+    sa.Index("jobs_requested_idx", "tenant_id", postgresql_where=sa.text("status = 'queued' AND NOT automatic")),
+)
+
+# When each tenant last had a job of each kind taken from the queue.
+job_turns = sa.Table(
+    "job_turns",
+    metadata,
+    _owner("tenant"),
+    _required("kind"),
+    _required("taken_at", Time),
+    sa.PrimaryKeyConstraint("tenant_id", "kind"),
 )
 
 served_forecasts = sa.Table(
