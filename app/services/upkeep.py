@@ -12,13 +12,7 @@ _KEEP_SERVED_FORECASTS = timedelta(days=90)
 
 
 def prune(context: Context) -> None:
-    with context.database.transaction() as connection:
-        calibrations.prune(
-            connection,
-            keep_all=_KEEP_ALL_CALIBRATIONS,
-            keep_weekly=_KEEP_WEEKLY_CALIBRATIONS,
-            except_kind="meal_detection",  # past flags depend on these, and must never move
-        )
+    _prune_calibrations(context)
     with context.database.transaction() as connection:
         jobs.prune(connection, keep=_KEEP_FINISHED_JOBS)
     served.prune(context.database, before=datetime.now(UTC) - _KEEP_SERVED_FORECASTS)
@@ -26,3 +20,12 @@ def prune(context: Context) -> None:
 
 def make_room(context: Context) -> None:
     partitions.add_ahead(context.database, datetime.now(UTC))
+
+
+def _prune_calibrations(context: Context) -> None:
+    may_be_more = True
+    while may_be_more:
+        with context.database.transaction() as connection:
+            may_be_more = calibrations.prune_some(
+                connection, keep_all=_KEEP_ALL_CALIBRATIONS, keep_weekly=_KEEP_WEEKLY_CALIBRATIONS
+            )
