@@ -3,16 +3,21 @@
 import asyncio
 import os
 import sys
+import time
 from contextlib import suppress
 
 import procrastinate
 
-from app.jobs.outcomes import InsistentJobManager
+from app.jobs.turns import FairJobManager, Slots
 from app.services import calibration, jobs, sensor_calibration, training
 from app.services.context import Context
+from app.settings import Settings
+from app.store.database import UNREACHABLE
 from app.store.jobs import Job
 
 _RETRY = procrastinate.RetryStrategy(wait=2)  # without end: a job counts its own attempts
+_SPARE_CALIBRATIONS = 3
+_EXCUSE_PAUSE_S = 0.5
 
 
 class Interrupted(Exception):
@@ -27,30 +32,60 @@ def work_for(job: Job) -> jobs.Work:
     return calibration.calibrate
 
 
+def slots(settings: Settings) -> dict[str, Slots]:
+    """By kind of job. A training takes too much memory to have another beside it."""
+    return {"calibrate": Slots(settings.worker_concurrency, spare=_SPARE_CALIBRATIONS), "train": Slots(1)}
+
+
 def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
     connector = procrastinate.PsycopgConnector(
         conninfo=context.database.conninfo, min_size=1, max_size=4, timeout=10, reconnect_timeout=2
     )
     app = procrastinate.App(connector=connector)
-    app.job_manager = InsistentJobManager(connector, stopping)
+    app.job_manager = FairJobManager(connector, stopping, slots(context.settings))
 
     @app.task(name="calibrate", queue="calibrate", retry=_RETRY)
     def calibrate(job_id: int) -> None:
         job = jobs.begin(context, job_id)
-        if job is not None:
+        if job is None:
+            return
+        try:
             jobs.attempt(context, job, work_for(job))
+        except jobs.SETBACKS:
+            _excuse(context, job, stopping)
+            raise
 
     @app.task(name="train", queue="train", retry=_RETRY)
     async def train(job_id: int) -> None:
         job = await asyncio.to_thread(jobs.begin, context, job_id)
-        if job is not None:
-            await _run_trainer(context, job_id, stopping)
+        if job is None:
+            return
+        try:
+            exit_status = await _run_trainer(context, job_id, stopping)
+        except asyncio.CancelledError:  # by procrastinate, which stops its worker when it loses the database
+            await asyncio.to_thread(_excuse, context, job, stopping)
+            raise
+        if exit_status != 0:
+            if exit_status == os.EX_TEMPFAIL or stopping.is_set():
+                await asyncio.to_thread(_excuse, context, job, stopping)
+            raise Interrupted
 
     return app
 
 
-async def _run_trainer(context: Context, job_id: int, stopping: asyncio.Event) -> None:
-    """Train in a process of its own, which gives its memory back and can be ended at once."""
+def _excuse(context: Context, job: Job, stopping: asyncio.Event) -> None:
+    """Wait for the database if need be, unless the worker is stopping."""
+    while True:
+        with suppress(*UNREACHABLE):
+            jobs.excuse(context, job)
+            return
+        if stopping.is_set():
+            return
+        time.sleep(_EXCUSE_PAUSE_S)
+
+
+async def _run_trainer(context: Context, job_id: int, stopping: asyncio.Event) -> int:
+    """Train in a process of its own, which gives its memory back and can be ended at once. Returns its exit status."""
     command = [sys.executable, "-P", "-m", "app.jobs.trainer", str(job_id)]
     environment = os.environ | {"GLYCAST_DATABASE_URL": context.database.conninfo, "TF_ENABLE_ONEDNN_OPTS": "0"}
     trainer = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.PIPE, env=environment)
@@ -62,6 +97,4 @@ async def _run_trainer(context: Context, job_id: int, stopping: asyncio.Event) -
         worker_stops.cancel()
         with suppress(ProcessLookupError):
             trainer.kill()
-    exit_status = await trainer_ends
-    if exit_status != 0:
-        raise Interrupted
+    return await trainer_ends

@@ -21,9 +21,12 @@ def main(job_id: int) -> None:
     logs.configure(settings.log_level)
     assert settings.database_url is not None
     context = Context.open(settings, Database(settings.database_url))
-    job = jobs.find_running(context, job_id)
-    if job is not None:
-        jobs.attempt(context, job, training.train)
+    try:
+        job = jobs.find_running(context, job_id)
+        if job is not None:
+            jobs.attempt(context, job, training.train)
+    except jobs.SETBACKS:
+        sys.exit(os.EX_TEMPFAIL)  # which tells the worker not to count the attempt
 
 
 if __name__ == "__main__":

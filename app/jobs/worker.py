@@ -6,14 +6,16 @@ import signal
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
 
 import procrastinate
 
 from app.glucose.units import HOUR_S
-from app.jobs.tasks import queue_app
-from app.services import hypo_risk, upkeep
+from app.jobs.tasks import queue_app, slots
+from app.services import catching_up, upkeep
 from app.services.context import Context
+from app.services.risk_refresh import RiskRefresher
 
 _MAX_SHUTDOWN_S = 20  # for the jobs that are under way
 _HEARTBEATS_TO_STALL = 4  # a worker that misses this many is taken to be dead
@@ -24,7 +26,7 @@ log = logging.getLogger("glycast.worker")
 
 @dataclass(frozen=True, slots=True)
 class _Duty:
-    """Something that a worker does again and again, with a pause after each time."""
+    """Something that a worker does again and again, with a pause after each time unless `run` returns True."""
 
     run: Callable[[], Awaitable[object]]
     pause_s: float
@@ -57,12 +59,17 @@ def _duties(context: Context, app: procrastinate.App) -> list[_Duty]:
         stalled_worker_timeout=stalled_s,
         shutdown_graceful_timeout=_MAX_SHUTDOWN_S,
     )
+    consumers = [
+        _Duty(partial(consume, queues=[kind], concurrency=of_kind.total), pause_s=1)
+        for kind, of_kind in slots(context.settings).items()
+    ]
     return [
-        _Duty(partial(consume, queues=["calibrate"], concurrency=context.settings.worker_concurrency), pause_s=1),
-        _Duty(partial(consume, queues=["train"]), pause_s=1),
+        *consumers,
         _Duty(partial(_requeue_stalled, app, stalled_s), pause_s=min(stalled_s / 2, _MAX_STALL_CHECK_S)),
-        _Duty(partial(asyncio.to_thread, hypo_risk.refresh_due, context), pause_s=1),
+        _Duty(partial(asyncio.to_thread, RiskRefresher(context).refresh_due), pause_s=1),
+        _Duty(partial(asyncio.to_thread, catching_up.catch_up, context), pause_s=2),
         _Duty(partial(asyncio.to_thread, upkeep.prune, context), pause_s=HOUR_S),
+        _Duty(partial(asyncio.to_thread, upkeep.make_room, context), pause_s=HOUR_S),
     ]
 
 
@@ -70,7 +77,8 @@ async def _repeat(duty: _Duty, stopping: asyncio.Event) -> None:
     """procrastinate's worker ends when it loses the database, so it too is started again."""
     while not stopping.is_set():
         try:
-            await duty.run()
+            if await duty.run() is True:
+                continue
         except Exception:
             log.exception("a duty failed and will be tried again")
         with suppress(TimeoutError):
@@ -79,4 +87,6 @@ async def _repeat(duty: _Duty, stopping: asyncio.Event) -> None:
 
 async def _requeue_stalled(app: procrastinate.App, stalled_s: float) -> None:
     for job in await app.job_manager.get_stalled_jobs(seconds_since_heartbeat=stalled_s):
-        await app.job_manager.retry_job(job)
+        assert job.id is not None
+        # By its id, since `retry_job` would free the slot of a job that may still be running in this worker.
+        await app.job_manager.retry_job_by_id_async(job.id, retry_at=datetime.now(UTC))

@@ -1,5 +1,7 @@
 """Fit each method to one patient, and show what was fitted."""
 
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
@@ -10,9 +12,10 @@ from app.errors import NotFound, Refusal
 from app.glucose.history import History
 from app.glucose.units import WEEK_S
 from app.models import catalog
+from app.services import method_use
 from app.services.answers import Answer
 from app.services.context import Context
-from app.services.jobs import Finish, report_progress
+from app.services.jobs import Finish, Progress
 from app.services.paging import Page
 from app.services.versions import ModelKind
 from app.store import calibrations, histories, patients, readings
@@ -20,12 +23,15 @@ from app.store.artifacts import Artifact
 from app.store.calibrations import StoredCalibration
 from app.store.database import Connection, to_time
 from app.store.jobs import Job
-from app.store.patients import Patient
+from app.store.patients import Patient, PatientBusy
 from app.store.periods import Period
 from app.store.registry import Loaded, MethodName
 
 _WEEKLY_FITS_FROM_S = 2 * WEEK_S  # up to this length, a routine job does the weekly fits too
 _POPULATION_IN_USE = "Too little data has been calibrated on, so population values are in use."
+_METHOD_UNUSED = "This method is fitted once the tenant has used it, or in a job that is asked for."
+# An upload holds the patient's lock for milliseconds, and that is worth a wait. An import is not.
+_LOCK_PAUSES_S = (0.01, 0.03, 0.1)
 
 
 class Calibration(Answer):
@@ -81,6 +87,7 @@ class _Fit(NamedTuple):
 
 def calibrate(context: Context, job: Job) -> Finish:
     """The work of a patient's `calibrate` job. A method that refuses is skipped, and the others go on."""
+    progress = Progress(context, job)
     with context.database.transaction() as connection:
         plan = _start(context, connection, job)
     with context.database.snapshot() as connection:
@@ -94,7 +101,7 @@ def calibrate(context: Context, job: Job) -> Finish:
             fits.append(_fit(loaded, history, plan.until_s))
         except Refusal as refusal:
             skipped.append(SkippedMethod(kind=loaded.model.kind, method=loaded.model.method, reason=refusal.detail))
-        report_progress(context, job, step / steps)
+        progress(step / steps)
 
     def finish(connection: Connection) -> CalibrationResult:
         _lock_patient(connection, job)
@@ -107,10 +114,17 @@ def describe(context: Context, connection: Connection, patient: Patient, period:
     """For each method that can be fitted to a patient: its newest calibration in a period, or the population's."""
     newest = calibrations.newest_by_base_version(connection, patient.id, period)
     versions = _versions_to_calibrate(context, connection, patient.tenant_id)
-    return Calibrations(items=[_described(loaded, newest.get(loaded.version)) for loaded in versions], next=None)
+    unused = method_use.unused(connection, patient.tenant_id)
+    items = [_described(each, newest.get(each.version), is_used=_name(each) not in unused) for each in versions]
+    return Calibrations(items=items, next=None)
 
 
-def _described(loaded: Loaded, calibration: StoredCalibration | None) -> Calibration:
+def _name(loaded: Loaded) -> MethodName:
+    return MethodName(loaded.model.kind, loaded.model.method)
+
+
+def _described(loaded: Loaded, calibration: StoredCalibration | None, *, is_used: bool) -> Calibration:
+    why_none = _POPULATION_IN_USE if is_used else _METHOD_UNUSED
     return Calibration(
         kind=loaded.manifest["kind"],
         method=loaded.model.method,
@@ -119,7 +133,7 @@ def _described(loaded: Loaded, calibration: StoredCalibration | None) -> Calibra
         personal_version=calibration.version if calibration else None,
         data_until=calibration.data_until if calibration else None,
         created_at=calibration.created_at if calibration else None,
-        detail=None if calibration else _POPULATION_IN_USE,
+        detail=None if calibration else why_none,
         parameters=loaded.model.describe(calibration.weights() if calibration else None),
     )
 
@@ -137,8 +151,17 @@ def _versions_to_calibrate(context: Context, connection: Connection, tenant_id: 
 
 
 def _lock_patient(connection: Connection, job: Job) -> Patient:
+    """It raises PatientBusy if the lock does not come free in a moment."""
     assert job.patient_id is not None
-    patient = patients.lock_by_id(connection, job.patient_id)
+    for pause_s in _LOCK_PAUSES_S:
+        with suppress(PatientBusy):
+            return _lock_at_once(connection, job.patient_id)
+        time.sleep(pause_s)
+    return _lock_at_once(connection, job.patient_id)
+
+
+def _lock_at_once(connection: Connection, patient_id: int) -> Patient:
+    patient = patients.lock_by_id(connection, patient_id)
     if patient is None:
         raise NotFound("patient_not_found", "The patient was deleted.")
     return patient
@@ -152,7 +175,11 @@ def _start(context: Context, connection: Connection, job: Job) -> _Plan:
     # Marked now, so that whatever changes these records while the job runs queues another.
     patients.mark_calibrated(connection, patient.id, span.newest_s)
     versions = _versions_to_calibrate(context, connection, patient.tenant_id)
-    if job.settings.get("routine") and span.length_s > _WEEKLY_FITS_FROM_S:
+    if "routine" in job.settings:  # which it is not if anyone has asked for the job
+        unused = method_use.unused(connection, patient.tenant_id)
+        versions = [each for each in versions if _name(each) not in unused]
+    has_weekly_fits = any(each.model.calibrates_weekly for each in versions)
+    if has_weekly_fits and job.settings.get("routine") and span.length_s > _WEEKLY_FITS_FROM_S:
         this_week = calibrations.newest_by_base_version(connection, patient.id, Period(span.newest_s - WEEK_S))
         versions = [each for each in versions if not (each.model.calibrates_weekly and each.version in this_week)]
     return _Plan(patient, versions, span.newest_s)
@@ -170,8 +197,8 @@ def _fit(loaded: Loaded, history: History, until_s: float) -> _Fit:
 def _store(connection: Connection, plan: _Plan, fitted_on: History, fits: list[_Fit]) -> list[CalibratedMethod]:
     patient_id = plan.patient.id
     span = readings.span(connection, patient_id)
-    remaining_s, _ = histories.load_readings(connection, patient_id, plan.start_s, plan.until_s)
-    if span is None or span.newest_s < plan.until_s or len(remaining_s) < len(fitted_on):
+    remaining = readings.count(connection, patient_id, Period(plan.start_s, plan.until_s))
+    if span is None or span.newest_s < plan.until_s or remaining < len(fitted_on):
         raise Refusal("readings_deleted", "Readings were deleted while the job ran, so its fits were dropped.")
     stored = []
     for base_version, artifact in fits:

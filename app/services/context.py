@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 from app.models import catalog
 from app.models.base import Model
+from app.services.method_use import AskedMethods
 from app.services.opened_calibrations import OpenedCalibrations
 from app.settings import Settings
 from app.store.database import Connection, Database
@@ -24,13 +25,15 @@ class Context:
     database: Database
     registry: Registry
     calibrations: OpenedCalibrations = field(default_factory=OpenedCalibrations)
+    asked_methods: AskedMethods = field(default_factory=AskedMethods)
 
     @classmethod
     def open(cls, settings: Settings, database: Database) -> Self:
         return cls(settings, database, Registry(settings.model_stores))
 
     def active(self, connection: Connection, tenant_id: int, kind: type[Kind], method: str | None) -> Active[Kind]:
-        """A tenant's active version of a method, or of the kind's default."""
+        """A tenant's active version of a method, or of the kind's default. Asking for it counts as a use."""
         method_class = catalog.method_class(kind.kind, method)
+        self.asked_methods.note(self.database, tenant_id, method_class)
         loaded = self.registry.active(connection, tenant_id, kind.kind, method_class.method)
         return Active(loaded.version, cast(Kind, loaded.model))

@@ -115,6 +115,8 @@ async def gather(context: Context, tenant_id: int, question: Question, visible_n
         log_start_s=at_s - LOG_CONTEXT_S,
         end_s=at_s,
     )
+    if patients and context.asked_methods.is_news(tenant_id, question.method):
+        await context.asked_methods.note_async(context.database, tenant_id, question.method)
     return Gathered(tenant_id, question, at_s, patients)
 
 

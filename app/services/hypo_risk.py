@@ -2,16 +2,18 @@
 
 import logging
 import time
-from datetime import datetime, timedelta
-from typing import Literal
+from datetime import datetime
+from typing import Literal, NamedTuple
 
+import numpy as np
 from pydantic import Field, FiniteFloat, SkipValidation
 
 from app.errors import BadInput, GlycastError, Notice
+from app.glucose.history import Array, History
 from app.models import catalog
 from app.models.hypo_risk.base import CONTEXT_S, RiskModel
 from app.services.answers import SHARE_DECIMALS, Answer, ModelUsed, Prediction, warnings_of
-from app.services.context import Context
+from app.services.context import Active, Context
 from app.services.paging import CursorName, Order, Page, PageRequest
 from app.store import histories, patients, risks
 from app.store.access import Access
@@ -21,8 +23,6 @@ from app.store.risks import Rank, RiskDocument, StoredRisk
 
 BY_RANK: Order[Rank] = Order(tuple[FiniteFloat, CursorName], Rank._make)
 
-_REFRESH_AFTER = timedelta(hours=1)
-_MAX_ROUND_S = 5  # so that a worker that is told to stop need not wait long
 _MAX_RANKED_ON_THE_SPOT = 500
 
 log = logging.getLogger("glycast.risk")
@@ -68,13 +68,44 @@ class Ranked(Answer):
     warnings: list[Notice] = []
 
 
+class Assessed(NamedTuple):
+    outcome: Risk | NoRisk
+    time_s: Array  # of the readings behind a risk; empty without one
+
+
 _PENDING = NoRisk(status="pending", detail="No worker has computed this patient's risk yet.")
 _FAULT = NoRisk(status="internal_error", detail="A fault in Glycast. The log has its trace.")
 
 
 def assess(context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None) -> Risk:
-    version, model = context.active(connection, patient.tenant_id, RiskModel, method)
-    history = histories.load(connection, patient, at_s - CONTEXT_S, at_s)
+    active = context.active(connection, patient.tenant_id, RiskModel, method)
+    return _risk(active, patient, _history(connection, patient, at_s), at_s)
+
+
+def assess_for_ranking(
+    context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None
+) -> Assessed:
+    """As `assess`, but with a reason in place of an error, or one patient would hold up everyone after them."""
+    try:
+        active = context.active(connection, patient.tenant_id, RiskModel, method)
+        history = _history(connection, patient, at_s)
+        return Assessed(_risk(active, patient, history, at_s), history.time_s)
+    except UNREACHABLE:
+        raise
+    except GlycastError as error:
+        reason = NoRisk(status=error.code, detail=error.detail, wear=error.facts.get("wear"))
+    except Exception:
+        log.exception("a risk could not be computed")
+        reason = _FAULT
+    return Assessed(reason, np.empty(0))
+
+
+def _history(connection: Connection, patient: Patient, at_s: float) -> History:
+    return histories.load(connection, patient, at_s - CONTEXT_S, at_s)
+
+
+def _risk(active: Active[RiskModel], patient: Patient, history: History, at_s: float) -> Risk:
+    version, model = active
     risk = model.assess(history, at_s)
     # Rounded before they are compared, so that `at_risk` agrees with the numbers that are shown.
     probability = round(risk.probability, SHARE_DECIMALS)
@@ -91,20 +122,6 @@ def assess(context: Context, connection: Connection, patient: Patient, at_s: flo
         outcome=model.outcome_settings(),
         factors=[Factor.model_validate(factor, from_attributes=True) for factor in risk.factors],
     )
-
-
-def refresh_due(context: Context) -> None:
-    """Store the risks that are due, each in a transaction of its own, for a few seconds at most."""
-    deadline_s = time.monotonic() + _MAX_ROUND_S
-    while time.monotonic() < deadline_s:
-        with context.database.transaction() as connection:
-            patient = patients.lock_next_risk_due(connection)
-            if patient is None:
-                return
-            now_s = time.time()
-            outcome = _risk_or_reason(context, connection, patient, now_s, method=None)
-            risks.put(connection, patient.id, now_s, _document(outcome))
-            patients.mark_risk_due(connection, patient.id, wait=_REFRESH_AFTER)
 
 
 def is_stored(at_s: float | None, method: str | None) -> bool:
@@ -142,26 +159,12 @@ def _assess_everyone(
     now_s = time.time()
     ranked = []
     for patient in everyone:
-        outcome = _risk_or_reason(context, connection, patient, now_s if at_s is None else at_s, method)
-        ranked.append(_ranked(StoredRisk(patient.name, to_time(now_s), _document(outcome))))
+        outcome, _ = assess_for_ranking(context, connection, patient, now_s if at_s is None else at_s, method)
+        ranked.append(_ranked(StoredRisk(patient.name, to_time(now_s), document(outcome))))
     return ranked
 
 
-def _risk_or_reason(
-    context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None
-) -> Risk | NoRisk:
-    try:
-        return assess(context, connection, patient, at_s, method)
-    except UNREACHABLE:
-        raise
-    except GlycastError as error:
-        return NoRisk(status=error.code, detail=error.detail, wear=error.facts.get("wear"))
-    except Exception:  # or one patient would hold up everyone after them
-        log.exception("a risk could not be computed")
-        return _FAULT
-
-
-def _document(outcome: Risk | NoRisk) -> RiskDocument:
+def document(outcome: Risk | NoRisk) -> RiskDocument:
     """The JSON that is stored. Its moment has a column of its own."""
     if isinstance(outcome, NoRisk):
         return outcome.model_dump(exclude_unset=True)
@@ -169,8 +172,8 @@ def _document(outcome: Risk | NoRisk) -> RiskDocument:
 
 
 def _ranked(stored: StoredRisk) -> Ranked:
-    document = stored.answer or _document(_PENDING)
-    return Ranked.model_validate(document | {"patient_id": stored.patient_name, "computed_at": stored.computed_at})
+    answer = stored.answer or document(_PENDING)
+    return Ranked.model_validate(answer | {"patient_id": stored.patient_name, "computed_at": stored.computed_at})
 
 
 def _rank(item: Ranked) -> Rank:

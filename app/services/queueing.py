@@ -11,6 +11,7 @@ from app.errors import BadInput, NotFound, TooMany
 from app.glucose.units import DAY_S, HOUR_S
 from app.models import catalog
 from app.models.base import check_settings
+from app.services import method_use
 from app.services.answers import Answer
 from app.services.context import Context
 from app.services.paging import Page, PageRequest
@@ -49,7 +50,7 @@ class JobOut(Answer):
     method: str | None
     automatic: bool
     progress: float = Field(description="From 0 to 1.")
-    attempts: int
+    attempts: int = Field(description="Not counting any that a lost database or a stopping worker cut short.")
     result: dict[str, Any] | None
     code: str | None = Field(description="Why it failed, for programs.")
     reason: str | None
@@ -81,6 +82,7 @@ def request(context: Context, connection: Connection, access: Access, asked: Job
         method_class = catalog.method_class(asked.model, asked.method)
         check_settings(asked.settings, method_class.choices)
         subject = Subject(tenant_id=tenant_id, model=asked.model, method=method_class.method)
+        method_use.note(connection, tenant_id, method_class)
     else:
         raise BadInput("invalid_request", "`calibrate` takes `patient_id` alone, and `train` takes `model`.")
     return get(connection, access, _queue_once(context, connection, asked.kind, subject, asked.settings))
@@ -99,12 +101,15 @@ def calibrate_if_due(connection: Connection, patient: Patient, changed_s: float 
         return
     calibrated_until = patient.calibrated_until
     changes_calibrated_past = calibrated_until is not None and changed_s <= calibrated_until.timestamp()
-    is_due = changes_calibrated_past or is_routine_calibration_due(span, calibrated_until)
-    if is_due and not jobs.is_queued_for_patient(connection, patient.id):
-        subject = Subject(tenant_id=patient.tenant_id, patient_id=patient.id)
-        # A routine job leaves the weekly fits alone until they are due.
-        settings = {"routine": not changes_calibrated_past}
-        jobs.add(connection, "calibrate", subject, settings, automatic=True)
+    if changes_calibrated_past or is_routine_calibration_due(span, calibrated_until):
+        _queue_automatic(connection, patient, is_routine=not changes_calibrated_past)
+
+
+def calibrate_soon(connection: Connection, patient: Patient) -> None:
+    """For a version that has not been fitted to the patient, if they have the readings for a first calibration."""
+    span = readings.span(connection, patient.id)
+    if span is not None and is_routine_calibration_due(span, calibrated_until=None):
+        _queue_automatic(connection, patient, is_routine=True)
 
 
 def is_routine_calibration_due(span: ReadingSpan, calibrated_until: datetime | None) -> bool:
@@ -114,6 +119,17 @@ def is_routine_calibration_due(span: ReadingSpan, calibrated_until: datetime | N
     was_young = calibrated_s - span.first_s < _YOUNG_RECORD_S
     interval_s = _YOUNG_RECORD_INTERVAL_S if was_young else _USUAL_INTERVAL_S
     return span.newest_s - calibrated_s >= interval_s
+
+
+def _queue_automatic(connection: Connection, patient: Patient, *, is_routine: bool) -> None:
+    """A routine job leaves the weekly fits alone until they are due. A patient has one queued job at most."""
+    subject = Subject(tenant_id=patient.tenant_id, patient_id=patient.id)
+    settings = {"routine": is_routine}
+    queued = jobs.queued_for(connection, "calibrate", subject)
+    if not queued:
+        jobs.add(connection, "calibrate", subject, settings, automatic=True)
+    elif queued[0].settings.get("routine") and not is_routine:
+        jobs.set_settings(connection, queued[0], settings)
 
 
 def _queue_once(
@@ -145,7 +161,7 @@ def _shown(named: NamedJob) -> JobOut:
         method=job.method,
         automatic=job.automatic,
         progress=job.progress,
-        attempts=job.attempts,
+        attempts=job.counted_attempts,
         result=job.result,
         code=job.code,
         reason=job.reason,

@@ -11,7 +11,7 @@ from app.models.base import Weights
 from app.models.sensor.traces import Trace
 from app.services.answers import Answer
 from app.services.context import Context
-from app.services.jobs import Finish, report_progress
+from app.services.jobs import Finish, Progress
 from app.store import registry, sensors
 from app.store.artifacts import Artifact
 from app.store.database import Connection
@@ -46,9 +46,8 @@ def calibrate(context: Context, job: Job) -> Finish:
         calibration.Experiment(Trace(np.array(each.minutes), np.array(each.voltages)), each.concentration)
         for each in stored
     ]
-    weights = calibration.calibrate(
-        experiments, lambda share: report_progress(context, job, _FITTING_SHARE_OF_PROGRESS * share)
-    )
+    progress = Progress(context, job)
+    weights = calibration.calibrate(experiments, lambda share: progress(_FITTING_SHARE_OF_PROGRESS * share))
 
     def finish(connection: Connection) -> SensorCalibrationResult:
         sensor = sensors.lock_by_id(connection, job.tenant_id, sensor_id)

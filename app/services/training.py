@@ -13,7 +13,7 @@ from app.models.base import Model, Training, require
 from app.services import versions
 from app.services.answers import Answer
 from app.services.context import Context
-from app.services.jobs import Finish, report_progress
+from app.services.jobs import Finish, Progress
 from app.store import histories, patients, readings, registry
 from app.store.access import Access
 from app.store.artifacts import Artifact
@@ -121,11 +121,12 @@ def _split(people: list[Person]) -> _Split:
 def _train_candidate(context: Context, job: Job, method_class: type[Model], people: list[Person]) -> Model:
     """It starts from the shipped weights and not the active ones, which may have met the people now held out."""
     shipped = context.registry.shipped(method_class.kind, method_class.method).model.weights
+    progress = Progress(context, job)
     training = Training(
         seed=job.id,
         settings=shipped.settings | job.settings,
         start=shipped,
-        progress=lambda share: report_progress(context, job, _TRAINING_SHARE_OF_PROGRESS * share),
+        progress=lambda share: progress(_TRAINING_SHARE_OF_PROGRESS * share),
     )
     return method_class.train([person.history for person in people], training)
 

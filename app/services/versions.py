@@ -4,10 +4,14 @@ from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 from app.errors import NotFound
+from app.models import catalog
+from app.models.base import Model
+from app.models.hypo_risk.base import RiskModel
+from app.services import method_use
 from app.services.answers import Answer
 from app.services.context import Context
 from app.services.paging import Order, Page, PageRequest
-from app.store import patients, registry, sensors
+from app.store import outdated, registry, sensors
 from app.store.artifacts import Manifest
 from app.store.database import Connection
 
@@ -51,10 +55,19 @@ def activate(context: Context, connection: Connection, tenant_id: int, kind: str
         raise NotFound("version_not_found", f"{version} is a version of {artifact.kind}, not of {kind}.")
     if kind == "sensor":
         sensors.activate(connection, tenant_id, artifact.manifest["sensor_id"], version)
-    else:
+    elif version not in context.registry.active_versions(connection, tenant_id).values():
         context.registry.activate(connection, tenant_id, artifact)
-        patients.mark_all_outdated(connection, tenant_id)
+        _outdate(connection, tenant_id, catalog.method_class(kind, artifact.method))
     return _shown(context, artifact.manifest, active=True)
+
+
+def _outdate(connection: Connection, tenant_id: int, method_class: type[Model]) -> None:
+    """Whatever is stored of the method's former version. Most methods have nothing stored."""
+    if method_class is catalog.method_class(RiskModel.kind):
+        outdated.mark_all(connection, tenant_id, "risk")
+    if method_class.calibration_span_s:
+        method_use.note(connection, tenant_id, method_class)
+        outdated.mark_all(connection, tenant_id, "calibration")
 
 
 def _all_versions(context: Context, connection: Connection, tenant_id: int) -> list[Version]:

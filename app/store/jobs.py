@@ -19,9 +19,11 @@ JobKind = Literal["calibrate", "train"]  # each is a task, on a queue of the sam
 JobStatus = Literal["queued", "running", "succeeded", "failed"]
 
 _UNFINISHED: tuple[JobStatus, ...] = ("queued", "running")
-_AUTOMATIC_PRIORITY = 0
+_FINISHED: tuple[JobStatus, ...] = ("succeeded", "failed")
+_AUTOMATIC_PRIORITY = 0  # a priority counts only among the jobs of one tenant
 _REQUESTED_PRIORITY = 1  # someone is waiting
 _PROMOTE = sa.text("UPDATE procrastinate_jobs SET priority = :priority WHERE status = 'todo' AND lock = :lock")
+_NO_WAIT_FOR_DISK = sa.text("SET LOCAL synchronous_commit = off")  # for what a crash may as well lose
 
 _queue = JobManager(SyncPsycopgConnector())  # never opened: it defers on the caller's connection
 
@@ -38,7 +40,7 @@ class Subject:
 
     @property
     def queue_lock(self) -> str:
-        """The queue never runs two jobs with the same lock at once."""
+        """The queue never runs two jobs with the same lock at once. `job_turns` reads the tenant from its start."""
         return f"{self.tenant_id}-{self.patient_id}-{self.sensor_id}-{self.model}"
 
 
@@ -50,13 +52,18 @@ class Job(Subject):
     automatic: bool  # queued by an upload, and not by a request for it
     status: JobStatus
     progress: float
-    attempts: int
+    attempts: int  # all that have begun, so that the number tells one from the next
+    excused_attempts: int  # those that ended through no fault of the job
     result: dict[str, Any] | None  # as the release that ran the job wrote it
     code: str | None
     reason: str | None
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
+
+    @property
+    def counted_attempts(self) -> int:
+        return self.attempts - self.excused_attempts
 
 
 class NamedJob(NamedTuple):
@@ -104,6 +111,12 @@ def listing(
     return [_named(row) for row in connection.execute(query.order_by(jobs.c.id.desc()).limit(limit))]
 
 
+def patient_of(connection: Connection, job_id: int) -> int | None:
+    """None if the job is gone, or is not a patient's."""
+    patient_id: int | None = connection.scalar(sa.select(jobs.c.patient_id).filter_by(id=job_id))
+    return patient_id
+
+
 def find_running(connection: Connection, job_id: int) -> Job | None:
     return first_record(Job, connection.execute(sa.select(jobs).filter_by(id=job_id, status="running")))
 
@@ -111,10 +124,6 @@ def find_running(connection: Connection, job_id: int) -> Job | None:
 def queued_for(connection: Connection, kind: JobKind, subject: Subject) -> list[Job]:
     query = sa.select(jobs).filter_by(status="queued", kind=kind, **asdict(subject))
     return all_records(Job, connection.execute(query))
-
-
-def is_queued_for_patient(connection: Connection, patient_id: int) -> bool:
-    return connection.scalar(sa.select(jobs.c.id).filter_by(status="queued", patient_id=patient_id)) is not None
 
 
 def count_requested(connection: Connection, tenant_id: int) -> int:
@@ -149,9 +158,13 @@ def add(connection: Connection, kind: JobKind, subject: Subject, settings: dict[
     return job_id
 
 
+def set_settings(connection: Connection, job: Job, settings: dict[str, Any]) -> None:
+    connection.execute(sa.update(jobs).filter_by(id=job.id).values(settings=settings))
+
+
 def promote(connection: Connection, job: Job) -> None:
     """Someone has asked for a job that was queued by itself: it does all of its work, and goes ahead of its like."""
-    connection.execute(sa.update(jobs).filter_by(id=job.id).values(settings={}))
+    set_settings(connection, job, {})
     connection.execute(_PROMOTE, {"priority": _REQUESTED_PRIORITY, "lock": job.queue_lock})
 
 
@@ -162,15 +175,24 @@ def claim(connection: Connection, job_id: int) -> Job | None:
     return first_record(Job, connection.execute(started.returning(jobs)))
 
 
+def excuse(connection: Connection, job: Job) -> None:
+    """Keep an attempt from counting, also if a later one has begun."""
+    excused = sa.func.least(jobs.c.excused_attempts + 1, jobs.c.attempts)
+    connection.execute(sa.update(jobs).filter_by(id=job.id, status="running").values(excused_attempts=excused))
+
+
 def set_progress(connection: Connection, job: Job, share: float) -> None:
+    connection.execute(_NO_WAIT_FOR_DISK)
     _update_attempt(connection, job, progress=share)
 
 
-def mark_succeeded(connection: Connection, job: Job, result: dict[str, Any]) -> None:
-    """If the job is gone or a later attempt has taken it over, the whole transaction is undone instead."""
+def mark_succeeded(connection: Connection, job: Job, result: dict[str, Any]) -> bool:
+    """False if the job is gone or a later attempt has taken it over. The whole transaction is then undone."""
     now = sa.func.clock_timestamp()
-    if not _update_attempt(connection, job, status="succeeded", progress=1, result=result, finished_at=now):
+    is_marked = _update_attempt(connection, job, status="succeeded", progress=1, result=result, finished_at=now)
+    if not is_marked:
         connection.rollback()
+    return is_marked
 
 
 def mark_failed(connection: Connection, job: Job, code: str, reason: str) -> None:
@@ -179,7 +201,7 @@ def mark_failed(connection: Connection, job: Job, code: str, reason: str) -> Non
 
 
 def prune(connection: Connection, *, keep: timedelta) -> None:
-    connection.execute(sa.delete(jobs).where(jobs.c.finished_at < sa.func.now() - keep))
+    connection.execute(sa.delete(jobs).where(jobs.c.status.in_(_FINISHED), jobs.c.finished_at < sa.func.now() - keep))
 
 
 def _update_attempt(connection: Connection, job: Job, **values: Any) -> bool:

@@ -22,6 +22,8 @@ _IS_LOCKED = """
         AND NOT EXISTS (SELECT FROM patients WHERE id = %(patient)s FOR NO KEY UPDATE SKIP LOCKED)"""
 _RETRY_AFTER_S = 10
 
+RISK_DUE_NOW = sa.func.least(patients.c.risk_due_at, sa.func.now())  # one that is due already keeps its place
+
 
 class PatientBusy(TooMany):
     """Another writer holds the patient's lock."""
@@ -90,7 +92,8 @@ def get(connection: Connection, access: Access, name: str, *, lock: bool = False
 
     It is never waited for here, since that would hold a connection. PatientBusy says that someone else has it.
     """
-    patient = _locked(connection, access, name) if lock else _find(connection, access, name)
+    query = _named(access, name)
+    patient = _locked(connection, query) if lock else _find(connection, query)
     if patient is None:
         raise not_found(name)
     return patient
@@ -102,15 +105,8 @@ async def is_locked(database: Database, patient_id: int) -> bool:
 
 
 def lock_by_id(connection: Connection, patient_id: int) -> Patient | None:
-    """For a job, whose right to the patient was checked when it was queued."""
-    query = sa.select(patients).where(patients.c.id == patient_id).with_for_update(key_share=True)
-    return first_record(Patient, connection.execute(query))
-
-
-def lock_next_risk_due(connection: Connection) -> Patient | None:
-    """The patient whose risk has been due longest, locked, so that no upload or other worker comes between."""
-    due = sa.select(patients).where(patients.c.risk_due_at <= sa.func.now()).order_by(patients.c.risk_due_at)
-    return first_record(Patient, connection.execute(due.limit(1).with_for_update(key_share=True, skip_locked=True)))
+    """For a job, whose right to the patient was checked when it was queued. Like `get`, it raises PatientBusy."""
+    return _locked(connection, sa.select(patients).where(patients.c.id == patient_id))
 
 
 def listing(
@@ -125,14 +121,14 @@ def put(connection: Connection, access: Access, name: str, details: Details, *, 
     """Make a patient or replace their details, and lock them."""
     if not access.sees(name):
         raise not_found(name)
-    _locked(connection, access, name)
+    _locked(connection, _named(access, name))
     values = asdict(details)
     if mark_simulated:
         values["simulated"] = True
     differs = sa.or_(*(patients.c[column].is_distinct_from(value) for column, value in values.items()))
     row = insert(patients).values(tenant_id=access.tenant_id, name=name, **values)
     upsert = row.on_conflict_do_update(
-        index_elements=["tenant_id", "name"], set_=values | {"risk_due_at": sa.func.now()}, where=differs
+        index_elements=["tenant_id", "name"], set_=values | {"risk_due_at": RISK_DUE_NOW}, where=differs
     )
     written = first_record(Patient, connection.execute(upsert.returning(patients)))
     if written is None:
@@ -170,33 +166,30 @@ def set_reading_span(connection: Connection, patient_id: int, span: ReadingSpan 
     _update(connection, patient_id, first_reading_at=first, newest_reading_at=newest)
 
 
-def mark_risk_due(connection: Connection, patient_id: int, wait: timedelta = timedelta(0)) -> None:
-    _update(connection, patient_id, risk_due_at=sa.func.now() + wait)
+def mark_risk_due(connection: Connection, patient_id: int) -> None:
+    _update(connection, patient_id, risk_due_at=RISK_DUE_NOW)
 
 
 def mark_calibrated(connection: Connection, patient_id: int, until_s: float) -> None:
-    """Note the newest reading that a calibration job takes up. The patient's risk becomes due with it."""
-    _update(connection, patient_id, calibrated_until=to_time(until_s), risk_due_at=sa.func.now())
-
-
-def mark_all_outdated(connection: Connection, tenant_id: int) -> None:
-    """After an activation, risks are computed again now, and calibrations with the next upload."""
-    of_tenant = sa.update(patients).where(patients.c.tenant_id == tenant_id)
-    connection.execute(of_tenant.values(calibrated_until=None, risk_due_at=sa.func.now()))
+    """Note the newest reading that a calibration job takes up. No risk reads a calibration, so none becomes due."""
+    _update(connection, patient_id, calibrated_until=to_time(until_s))
 
 
 def _visible(access: Access) -> Select:
     return sa.select(patients).where(access.sees_rows(patients))
 
 
-def _find(connection: Connection, access: Access, name: str) -> Patient | None:
-    return first_record(Patient, connection.execute(_visible(access).where(patients.c.name == name)))
+def _named(access: Access, name: str) -> Select:
+    return _visible(access).where(patients.c.name == name)
 
 
-def _locked(connection: Connection, access: Access, name: str) -> Patient | None:
-    query = _visible(access).where(patients.c.name == name).with_for_update(key_share=True, skip_locked=True)
-    patient = first_record(Patient, connection.execute(query))
-    if patient is None and (skipped := _find(connection, access, name)):
+def _find(connection: Connection, query: Select) -> Patient | None:
+    return first_record(Patient, connection.execute(query))
+
+
+def _locked(connection: Connection, query: Select) -> Patient | None:
+    patient = _find(connection, query.with_for_update(key_share=True, skip_locked=True))
+    if patient is None and (skipped := _find(connection, query)):
         raise PatientBusy(skipped.id)
     return patient
 

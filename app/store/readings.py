@@ -77,6 +77,11 @@ def span(connection: Connection, patient_id: int) -> ReadingSpan | None:
     return ReadingSpan(first.timestamp(), newest.timestamp())
 
 
+def count(connection: Connection, patient_id: int, period: Period) -> int:
+    query = sa.select(sa.func.count()).select_from(readings).where(records.of_patient(readings, patient_id, period))
+    return connection.execute(query).scalar_one()
+
+
 def listing(
     connection: Connection, patient_id: int, period: Period, *, after_s: float | None, limit: int
 ) -> list[StoredReading]:

@@ -76,6 +76,15 @@ def test_a_superseded_attempt_writes_nothing(tenant, context):
     assert not ok(forecast(tenant))["model"]["personal"]
 
 
+def test_an_attempt_that_was_taken_over_does_not_count(tenant, context):
+    tenant.send(days(0.2))
+    job_id = queued(tenant)[0]["id"]
+    for job in [jobs.begin(context, job_id) for _ in range(2)]:
+        jobs.attempt(context, job, calibration.calibrate)
+    job = ok(tenant.get(f"/v1/jobs/{job_id}"))
+    assert (job["status"], job["attempts"]) == ("succeeded", 1)
+
+
 def test_a_fit_on_readings_deleted_meanwhile_is_dropped(tenant, context):
     def work(context, job):
         finish = calibration.calibrate(context, job)

@@ -3,19 +3,26 @@
 Where the first tenant's work has to last, the test holds a lock that it needs, so nothing depends on timing.
 """
 
+import math
 import secrets
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from types import SimpleNamespace
 
+import psutil
 import psycopg
 import pytest
 
-from app.store import keys
+from app.store import jobs, keys
 from app.store.database import Database
+from app.store.jobs import Subject
 from tests.processes.harness import Deployment, TcpPostgres, connect, wait_for
 from tests.support import NOON_S, PATIENT, calm, iso, ok, readings_of, trace
 
 WAITING_FOR_LOCKS = "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+IN_TRANSACTIONS = """SELECT count(*) FROM pg_stat_activity
+    WHERE backend_type = 'client backend' AND xact_start IS NOT NULL AND pid <> pg_backend_pid()"""
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +56,49 @@ def upload(client, step):
     return client.post(f"{PATIENT}/readings", json={"readings": [{"time": iso(NOON_S + 300 * step), "glucose": 99}]})
 
 
+def add_patients(site, client, count):
+    """They have no readings, so their risks and their jobs cost little."""
+    site.postgres.ask(
+        f"""INSERT INTO patients (tenant_id, name, timezone, risk_due_at)
+        SELECT {client.tenant_id}, number, 'UTC', NULL FROM generate_series(1, {count}) number RETURNING id"""
+    )
+
+
+def ask_for_calibration(client):
+    return ok(client.post("/v1/jobs", json={"kind": "calibrate", "patient_id": "p"}))["id"]
+
+
+def job(client, job_id):
+    return ok(client.get(f"/v1/jobs/{job_id}"))
+
+
+def finished(client, job_id):
+    return wait_for(lambda: (found := job(client, job_id))["finished_at"] and found)
+
+
+def automatic_calibration(client):
+    ok(client.post(f"{PATIENT}/readings", json={"readings": readings_of(trace(calm(48), NOON_S + 48 * 300))}))
+    return finished(client, ok(client.get("/v1/jobs"))["items"][0]["id"])
+
+
+@contextmanager
+def worker_paused(site):
+    """So that a test can fill the queues before anything is taken from them."""
+    (worker,) = psutil.Process(site.api.pid).children()
+
+    def pause_with_no_lock_held():
+        worker.resume()
+        wait_for(lambda: site.postgres.ask(IN_TRANSACTIONS) == [(0,)])
+        worker.suspend()
+        return site.postgres.ask(IN_TRANSACTIONS) == [(0,)]
+
+    wait_for(pause_with_no_lock_held)
+    try:
+        yield
+    finally:
+        worker.resume()
+
+
 def test_uploads_that_wait_for_an_import_hold_no_connection(site):
     busy, other = new_tenant(site), new_tenant(site)
     with ThreadPoolExecutor(26) as pool, psycopg.connect(site.postgres.url) as blocker:
@@ -80,3 +130,99 @@ def test_long_summaries_leave_room_for_another_tenants_reports(site):
         assert not any(each.done() for each in summaries)
         blocker.rollback()
         assert [ok(each.result())["readings"] for each in summaries] == [12] * 4
+
+
+def test_a_tenant_who_keeps_asking_for_calibrations_leaves_turns_to_another(site):
+    busy, other = new_tenant(site), new_tenant(site)
+    finished(busy, ask_for_calibration(busy))
+    with ThreadPoolExecutor(1) as pool:
+        calibration = pool.submit(automatic_calibration, other)
+        while not calibration.done():
+            ask_for_calibration(busy)
+            time.sleep(0.2)
+    assert (calibration.result()["status"], calibration.result()["automatic"]) == ("succeeded", True)
+
+
+def test_a_thousand_queued_jobs_leave_the_next_turn_to_another_tenant(site):
+    busy, other = new_tenant(site), new_tenant(site)
+    add_patients(site, busy, 1000)
+    patient_ids = site.postgres.ask(f"SELECT id FROM patients WHERE tenant_id = {busy.tenant_id} AND name <> 'p'")
+    with (database := Database(site.postgres.url)).transaction() as connection:
+        for (patient_id,) in patient_ids:
+            subject = Subject(tenant_id=busy.tenant_id, patient_id=patient_id)
+            jobs.add(connection, "calibrate", subject, {"routine": True}, automatic=True)
+        ((patient_id,),) = site.postgres.ask(f"SELECT id FROM patients WHERE tenant_id = {other.tenant_id}")
+        subject = Subject(tenant_id=other.tenant_id, patient_id=patient_id)
+        last_id = jobs.add(connection, "calibrate", subject, {"routine": True}, automatic=True)
+    database.close()
+    started_at = finished(other, last_id)["started_at"]
+    ahead = f"SELECT count(*) FROM jobs WHERE tenant_id = {busy.tenant_id} AND started_at < '{started_at}'"
+    assert site.postgres.ask(ahead)[0][0] <= 1
+    site.postgres.ask(
+        f"DELETE FROM procrastinate_jobs WHERE lock LIKE '{busy.tenant_id}-%' AND status = 'todo' RETURNING id"
+    )
+
+
+def test_a_sensors_long_calibration_leaves_room_for_another_tenants(site):
+    busy, other = new_tenant(site), new_tenant(site)
+    minutes = [step / 2 for step in range(21)]
+    run = {"minutes": minutes, "voltages": [2 + math.exp(-each) for each in minutes], "concentration": 5}
+    ok(busy.post("/v1/sensors/s/experiments", json=run))
+    with worker_paused(site):
+        sensor_job = ok(busy.post("/v1/sensors/s/calibrate"))["id"]
+        own_job = ask_for_calibration(busy)
+        blocker = psycopg.connect(site.postgres.url)
+        blocker.execute("LOCK TABLE experiments")
+    with blocker:
+        wait_for(lambda: job(busy, sensor_job)["status"] == "running")
+        assert automatic_calibration(other)["status"] == "succeeded"
+        assert finished(other, ask_for_calibration(other))["status"] == "succeeded"
+        assert [job(busy, each)["status"] for each in (sensor_job, own_job)] == ["running", "queued"]
+    assert finished(busy, own_job)["status"] == "succeeded"
+
+
+def test_a_worker_does_not_wait_for_a_patient_who_is_being_imported(site):
+    busy, other = new_tenant(site), new_tenant(site)
+    with worker_paused(site):
+        job_id = ask_for_calibration(busy)
+        importer = psycopg.connect(site.postgres.url)
+        importer.execute(f"SELECT FROM patients WHERE tenant_id = {busy.tenant_id} FOR NO KEY UPDATE")
+    with importer:
+        assert automatic_calibration(other)["status"] == "succeeded"
+        assert site.postgres.ask(WAITING_FOR_LOCKS) == [(0,)]
+        assert job(busy, job_id)["status"] == "queued"
+    assert finished(busy, job_id)["attempts"] == 1
+
+
+def test_an_activation_with_3000_patients_holds_up_no_low(site):
+    def activate(version):
+        ok(busy.post("/v1/models/hypo_risk/activate", json={"version": version}))
+
+    def send_low(client, age_s):
+        ok(client.post(f"{PATIENT}/readings", json={"readings": [{"time": iso(time.time() - age_s), "glucose": 50}]}))
+
+    def count(condition):
+        return site.postgres.ask(
+            f"SELECT count(*) FROM patients LEFT JOIN hypo_risks ON id = patient_id WHERE {condition}"
+        )[0][0]
+
+    busy, other = new_tenant(site), new_tenant(site)
+    add_patients(site, busy, 3000)
+    versions = ok(busy.get("/v1/models", params={"kind": "hypo_risk"}))["items"]
+    earlier, active = (each["version"] for each in versions if each["method"] == "event_rate")
+    of_busy = f"tenant_id = {busy.tenant_id} AND name <> 'p'"
+    wait_for(lambda: not count("risk_due_at <= now()"))
+    with worker_paused(site):
+        activate(active)
+        assert count(f"{of_busy} AND risk_due_at IS NOT NULL") == 0
+        activate(earlier)
+        assert count(f"{of_busy} AND risk_due_at <= now()") == 3000
+        for age_s in (360, 60):
+            send_low(other, age_s)
+            send_low(busy, age_s)
+        ok(other.put("/v1/patients/new", json={"timezone": "UTC"}))
+    served = f"tenant_id IN ({busy.tenant_id}, {other.tenant_id}) AND name IN ('p', 'new')"
+    wait_for(lambda: not count(f"{served} AND risk_due_at <= now()"))
+    last_served_at = f"(SELECT max(computed_at) FROM patients JOIN hypo_risks ON id = patient_id WHERE {served})"
+    assert count(f"{of_busy} AND computed_at < {last_served_at}") <= 1
+    assert count(f"{served} AND name = 'p' AND (answer->>'wear')::float > 0") == 2

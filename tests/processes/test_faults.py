@@ -53,6 +53,9 @@ def job_when(client, job_id, *statuses):
 
 
 def running_calibration(client):
+    """The tenant uses two costly methods, so that it lasts."""
+    ok(client.get(f"{PATIENT}/accuracy", params={"method": "physiological"}))
+    client.post(f"{PATIENT}/meal-forecast", json={"carbs_g": 40, "method": "physiological"})  # a use, though refused
     send(client, days(20))
     return wait_for(
         lambda: [job for job in ok(client.get("/v1/jobs", params={"status": "running"}))["items"] if job["progress"]]
