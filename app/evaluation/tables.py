@@ -1,5 +1,6 @@
 """Tables of scores, printed as Markdown so that the docs can hold them as they are."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -27,7 +28,7 @@ class Table:
 
 def _shown(cell: object) -> str:
     """A figure that could not be measured is a dash."""
-    return str(cell).replace("nan%", "-").replace("nan", "-")
+    return re.sub(r"(?<![A-Za-z])nan(?![a-z])%?", "-", str(cell))
 
 
 def mean(values: Sequence[float] | Array) -> float:
