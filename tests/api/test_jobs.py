@@ -54,7 +54,7 @@ def test_calibration_is_queued_by_itself_and_only_once(tenant):
 def test_calibration_fits_the_band_to_the_patients_errors(tenant):
     tenant.send(noisy(days(4)))
     before = ok(forecast(tenant, method="last_value"))
-    tenant.run_jobs()
+    tenant.run_job(kind="calibrate", patient_id="p")
     after = ok(forecast(tenant, method="last_value"))
     widths = [answer["points"][-1]["upper"] - answer["points"][-1]["lower"] for answer in (before, after)]
     assert after["model"]["personal"]
