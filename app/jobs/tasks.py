@@ -42,7 +42,7 @@ def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
         conninfo=context.database.conninfo, min_size=1, max_size=4, timeout=10, reconnect_timeout=2
     )
     app = procrastinate.App(connector=connector)
-    app.job_manager = FairJobManager(connector, stopping, slots(context.settings))
+    app.job_manager = FairJobManager(connector, stopping, context.database, slots(context.settings))
 
     @app.task(name="calibrate", queue="calibrate", retry=_RETRY)
     def calibrate(job_id: int) -> None:

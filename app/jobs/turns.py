@@ -11,6 +11,7 @@ from procrastinate.jobs import Job as QueueEntry
 
 from app.jobs.outcomes import InsistentJobManager
 from app.store import job_turns
+from app.store.database import Database
 
 _LONG_JOB_S = 2  # several times a routine calibration
 _LOOK_AGAIN_S = 0.5
@@ -34,8 +35,11 @@ class _Running(NamedTuple):
 
 
 class FairJobManager(InsistentJobManager):
-    def __init__(self, connector: BaseConnector, stopping: asyncio.Event, slots: Mapping[str, Slots]) -> None:
+    def __init__(
+        self, connector: BaseConnector, stopping: asyncio.Event, database: Database, slots: Mapping[str, Slots]
+    ) -> None:
         super().__init__(connector, stopping)
+        self._database = database
         self._slots = slots
         self._running: dict[int | None, _Running] = {}  # by the id of the queue's entry
         self._a_job_ended = {kind: asyncio.Event() for kind in slots}
@@ -71,7 +75,7 @@ class FairJobManager(InsistentJobManager):
             self._free_slot(job)
 
     async def _take(self, kind: str, worker_id: int, passed_over: set[int]) -> QueueEntry | None:
-        taken = await job_turns.take_next(self.connector, kind, worker_id, passed_over)
+        taken = await asyncio.to_thread(job_turns.take_next, self._database, kind, worker_id, passed_over)
         if taken is None:
             return None
         self._running[taken.entry.id] = _Running(kind, taken.tenant_id, time.monotonic())

@@ -7,13 +7,17 @@ follows the number of tenants who wait, and not the number of their jobs.
 from collections.abc import Collection
 from typing import LiteralString, NamedTuple
 
-from procrastinate.connector import BaseConnector
-from procrastinate.exceptions import UniqueViolation
 from procrastinate.jobs import Job as QueueEntry
+from psycopg.errors import UniqueViolation
+from psycopg.rows import dict_row
 
+from app.store.database import Database, driver
+
+# The queue is near empty when its statistics are taken and its plans are made, and long the next moment.
+_BY_INDEX_ALONE = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
 _TENANT: LiteralString = "split_part(lock, '-', 1)::bigint"
 _WAITING: LiteralString = "procrastinate_jobs entry WHERE status = 'todo' AND queue_name = %(kind)s"
-TAKE_NEXT: LiteralString = f"""
+_TAKE_NEXT: LiteralString = f"""
     WITH RECURSIVE waiting(tenant_id) AS (  -- one step through the index for each tenant
         SELECT 0::bigint
         UNION ALL
@@ -49,14 +53,13 @@ class Taken(NamedTuple):
     tenant_id: int
 
 
-async def take_next(
-    connector: BaseConnector, kind: str, worker_id: int, passed_over: Collection[int] = ()
-) -> Taken | None:
+def take_next(database: Database, kind: str, worker_id: int, passed_over: Collection[int] = ()) -> Taken | None:
     """The first job of the tenant whose last turn is longest ago, among those who are not passed over."""
+    parameters = {"kind": kind, "worker": worker_id, "passed_over": list(passed_over)}
     try:
-        rows = await connector.execute_query_all_async(
-            TAKE_NEXT, kind=kind, worker=worker_id, passed_over=list(passed_over)
-        )
+        with database.transaction() as connection, driver(connection).cursor(row_factory=dict_row) as cursor:
+            cursor.execute(_BY_INDEX_ALONE, prepare=False)
+            row = cursor.execute(_TAKE_NEXT, parameters).fetchone()
     except UniqueViolation:  # another worker has just taken a job with the same lock
         return None
-    return Taken(QueueEntry.from_row(rows[0]), rows[0]["tenant_id"]) if rows else None
+    return None if row is None else Taken(QueueEntry.from_row(row), row["tenant_id"])

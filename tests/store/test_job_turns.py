@@ -1,11 +1,8 @@
 """The order of the queue, on entries as the first release stored them."""
 
-import asyncio
-
 import psycopg
 import pytest
 from alembic import command
-from procrastinate import PsycopgConnector
 
 from app.services import method_use
 from app.store import job_turns, keys, schema
@@ -30,16 +27,10 @@ def add(connection, kind, name, tenant_id, subject, priority=0):
 
 
 def take_all(database, kind, passed_over=()):
-    async def take():
-        connector = PsycopgConnector(conninfo=database.conninfo, min_size=1)
-        await connector.open_async()
-        names = []
-        while taken := await job_turns.take_next(connector, kind, 1, passed_over):
-            names.append(taken.entry.task_kwargs["job_id"])
-        await connector.close_async()
-        return " ".join(names)
-
-    return asyncio.run(take())
+    names = []
+    while taken := job_turns.take_next(database, kind, 1, passed_over):
+        names.append(taken.entry.task_kwargs["job_id"])
+    return " ".join(names)
 
 
 @pytest.mark.parametrize(("kind", "other_kind"), [("calibrate", "train"), ("train", "calibrate")])
