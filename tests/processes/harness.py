@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import httpx2
 import psutil
@@ -105,6 +105,17 @@ class Deployment:
 
     def key(self, tenant="t"):
         return self.run("keys", "create", "--tenant", tenant).stdout.removesuffix("\n")
+
+
+@contextmanager
+def deployed_over_tcp(folder):
+    """A Postgres, and a deployment on it."""
+    postgres = TcpPostgres(folder)
+    try:
+        with Deployment(folder, database_url=postgres.url) as deployment:
+            yield postgres, deployment
+    finally:
+        postgres.stop()
 
 
 def connect(server, key=""):

@@ -17,7 +17,7 @@ import pytest
 from app.store import jobs, keys
 from app.store.database import Database
 from app.store.jobs import Subject
-from tests.processes.harness import Deployment, TcpPostgres, connect, wait_for
+from tests.processes.harness import connect, deployed_over_tcp, wait_for
 from tests.support import NOON_S, PATIENT, calm, iso, ok, readings_of, trace
 
 WAITING_FOR_LOCKS = "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
@@ -27,15 +27,10 @@ IN_TRANSACTIONS = """SELECT count(*) FROM pg_stat_activity
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("site")
-    postgres = TcpPostgres(folder)
-    try:
-        with Deployment(folder, database_url=postgres.url) as deployment:
-            api = deployment.serve()
-            connect(api)
-            yield SimpleNamespace(postgres=postgres, api=api)
-    finally:
-        postgres.stop()
+    with deployed_over_tcp(tmp_path_factory.mktemp("site")) as (postgres, deployment):
+        api = deployment.serve()
+        connect(api)
+        yield SimpleNamespace(postgres=postgres, api=api)
 
 
 def new_tenant(site):

@@ -14,23 +14,18 @@ import pytest
 
 from app.store import keys, tables
 from app.store.database import Database
-from tests.processes.harness import Deployment, TcpPostgres, connect, family, is_gone, kill_all, wait_for
+from tests.processes.harness import connect, deployed_over_tcp, family, is_gone, kill_all, wait_for
 from tests.support import NOON_S, PATIENT, days, iso, meals_of, ok, problem, readings_of
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     """All four start at once on an empty database, so their migrations race."""
-    folder = tmp_path_factory.mktemp("site")
-    postgres = TcpPostgres(folder)
-    try:
-        with Deployment(folder, database_url=postgres.url) as deployment:
-            apis = [deployment.serve("--no-worker") for _ in range(2)]
-            workers = [deployment.start("worker") for _ in range(2)]
-            wait_for(lambda: all("worker started" in each.log.read_text() for each in workers))
-            yield SimpleNamespace(postgres=postgres, deployment=deployment, apis=apis, workers=workers)
-    finally:
-        postgres.stop()
+    with deployed_over_tcp(tmp_path_factory.mktemp("site")) as (postgres, deployment):
+        apis = [deployment.serve("--no-worker") for _ in range(2)]
+        workers = [deployment.start("worker") for _ in range(2)]
+        wait_for(lambda: all("worker started" in each.log.read_text() for each in workers))
+        yield SimpleNamespace(postgres=postgres, deployment=deployment, apis=apis, workers=workers)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import psycopg
 import pytest
 
 from app.services.jobs import MAX_ATTEMPTS
-from tests.processes.harness import Deployment, TcpPostgres, connect, wait_for
+from tests.processes.harness import connect, deployed_over_tcp, wait_for
 from tests.support import PATIENT, days, ok, readings_of
 
 CUT_THOSE_WAITING = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
@@ -12,16 +12,11 @@ CUT_THOSE_WAITING = "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activit
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("site")
-    postgres = TcpPostgres(folder)
-    try:
-        with Deployment(folder, database_url=postgres.url) as deployment:
-            client = connect(deployment.serve(), deployment.key())
-            ok(client.put(PATIENT, json={"timezone": "UTC"}))
-            ok(client.post(f"{PATIENT}/readings", json={"readings": readings_of(days(0.1))}))
-            yield postgres, client
-    finally:
-        postgres.stop()
+    with deployed_over_tcp(tmp_path_factory.mktemp("site")) as (postgres, deployment):
+        client = connect(deployment.serve(), deployment.key())
+        ok(client.put(PATIENT, json={"timezone": "UTC"}))
+        ok(client.post(f"{PATIENT}/readings", json={"readings": readings_of(days(0.1))}))
+        yield postgres, client
 
 
 @pytest.mark.parametrize(
