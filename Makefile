@@ -26,6 +26,7 @@ benchmarks: $(VENV)/.dev
 	PYTHONPATH=build/aeon $(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.imports
 	$(BIN)/python -m benchmarks.service
+	$(BIN)/python -m benchmarks.worker
 	$(BIN)/python -m benchmarks.fairness
 
 # Record this checkout as a release, which `make test` then holds all later code to.
