@@ -76,7 +76,7 @@ def test_after_a_sensor_step_the_band_spans_both_readings_of_it(tenant, before_m
 def test_a_calibration_is_left_out_on_another_kind_of_sensor(tenant):
     changed_s = NOON_S - DAY_S
     tenant.send(noisy(days(2, changed_s)))
-    tenant.run_jobs()
+    tenant.run_job(kind="calibrate", patient_id="p")
     tenant.add_patient("uncalibrated", noisy(days(2, changed_s)))
     for name in ("p", "uncalibrated"):
         tenant.send(days(1, interval_min=15), name)
@@ -92,6 +92,7 @@ def test_time_on_a_stuck_sensor_does_not_narrow_the_band(tenant):
     tenant.add_patient("never_stuck", worn)
     tenant.send(trace([123] * 864, NOON_S - 2 * DAY_S))
     tenant.send(worn)
+    forecast(tenant, method="last_value")  # so that automatic jobs fit it
     tenant.run_jobs()
     once_stuck, never_stuck = (forecast(tenant, name, method="last_value", level=0.8) for name in ("p", "never_stuck"))
     assert once_stuck["model"]["personal"]

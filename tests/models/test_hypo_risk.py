@@ -15,7 +15,7 @@ from app.models.hypo_risk.event_rate_inputs import INPUTS, measure
 from app.models.hypo_risk.link import balanced_threshold
 from app.models.hypo_risk.outcome import Outcome, count_lows, weeks
 from app.models.hypo_risk.past import read_past
-from app.services import hypo_risk
+from app.services.risk_refresh import RiskRefresher
 from tests.support import NOON_S, PATIENT, codes, days, iso, ok, problem, trace
 
 
@@ -187,9 +187,9 @@ def test_too_little_wear_is_refused_with_the_wear_found(tenant):
 
 def test_the_ranking_is_kept_by_the_worker(tenant, stranger, context):
     def refreshed():
-        while any(item["status"] == "pending" for item in tenant.items("hypo-risk", "/v1")):
-            hypo_risk.refresh_due(context)
-        hypo_risk.refresh_due(context)
+        refresher = RiskRefresher(context)
+        while refresher.refresh_due():
+            pass
         return tenant.items("hypo-risk", "/v1")
 
     now_s = time.time()

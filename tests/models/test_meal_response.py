@@ -134,6 +134,7 @@ def test_calibration_shows_the_physiology_and_leaves_the_log_alone(tenant):
         )
 
     tenant.send(days(2))
+    ok(ask(tenant, method="physiological"))  # so that automatic jobs fit it
     tenant.run_jobs()
     assert "population values" in shown()["detail"]
     assert {"population_values", "outside_model_population"} <= set(codes(ok(ask(tenant, method="physiological"))))
