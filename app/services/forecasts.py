@@ -114,7 +114,10 @@ async def gather(context: Context, tenant_id: int, question: Question, visible_n
         log_start_s=at_s - LOG_CONTEXT_S,
         end_s=at_s,
     )
-    return Gathered(tenant_id, question, at_s, await histories.forecast_inputs(context.database, query))
+    patients = await histories.forecast_inputs(context.database, query)
+    if patients and context.asked_methods.is_news(tenant_id, question.method):
+        await context.asked_methods.note_async(context.database, tenant_id, question.method)
+    return Gathered(tenant_id, question, at_s, patients)
 
 
 def needs_loading(context: Context, gathered: Gathered) -> bool:

@@ -54,7 +54,7 @@ def test_calibration_is_queued_by_itself_and_only_once(tenant):
 def test_calibration_fits_the_band_to_the_patients_errors(tenant):
     tenant.send(noisy(days(4)))
     before = ok(forecast(tenant, method="last_value"))
-    tenant.run_jobs()
+    tenant.run_job(kind="calibrate", patient_id="p")
     after = ok(forecast(tenant, method="last_value"))
     widths = [answer["points"][-1]["upper"] - answer["points"][-1]["lower"] for answer in (before, after)]
     assert after["model"]["personal"]
@@ -74,6 +74,15 @@ def test_a_superseded_attempt_writes_nothing(tenant, context):
     first, _second = (jobs.begin(context, queued_id) for queued_id in [queued(tenant)[0]["id"]] * 2)
     jobs.attempt(context, first, calibration.calibrate)
     assert not ok(forecast(tenant))["model"]["personal"]
+
+
+def test_an_attempt_that_was_taken_over_does_not_count(tenant, context):
+    tenant.send(days(0.2))
+    job_id = queued(tenant)[0]["id"]
+    for job in [jobs.begin(context, job_id) for _ in range(2)]:
+        jobs.attempt(context, job, calibration.calibrate)
+    job = ok(tenant.get(f"/v1/jobs/{job_id}"))
+    assert (job["status"], job["attempts"]) == ("succeeded", 1)
 
 
 def test_a_fit_on_readings_deleted_meanwhile_is_dropped(tenant, context):

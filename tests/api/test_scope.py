@@ -43,7 +43,7 @@ class Call:
     @property
     def method(self):
         """The model's method, if the call names one."""
-        options = self.body if isinstance(self.body, dict) else self.params
+        options = self.params | (self.body if isinstance(self.body, dict) else {})
         return options.get("method")
 
     def __str__(self):
@@ -76,6 +76,10 @@ OF_A_PATIENT = [
     Call("POST", f"{PATIENT}/imports", body=b"time,glucose (mg/dL)\n2025-06-18 12:05,112\n", writes=True),
     Call("GET", f"{PATIENT}/readings"),
     Call("POST", f"{PATIENT}/readings", body={"readings": [{"time": iso(NOON_S + 300), "glucose": 99}]}, writes=True),
+    *(
+        Call("POST", f"{PATIENT}/readings", {"forecast": "true", "method": method}, body={"readings": []})
+        for method in FORECASTS
+    ),
     Call("DELETE", f"{PATIENT}/readings", {"from": EARLIER, "to": AT}, writes=True),
     Call("GET", f"{PATIENT}/meals"),
     Call("POST", f"{PATIENT}/meals", body={"meals": [{"time": AT, "carbs_g": 20}]}, writes=True),
@@ -107,7 +111,7 @@ OF_A_PATIENT = [
     listing(
         "POST",
         "/v1/readings",
-        '"stored":1',
+        '"stored"',
         body={"patients": [{"patient_id": "zoe", "readings": [{"time": iso(NOON_S + 300), "glucose": 99}]}]},
         writes=True,
     ),
