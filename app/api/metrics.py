@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 from app.api.siblings import Siblings
 from app.store import jobs
 from app.store.database import UNREACHABLE, Database
+from app.store.events import checks, deliveries
 
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
@@ -66,8 +67,10 @@ def _of_all(siblings: Siblings) -> list[Metric]:
 
 def _queue_depth(database: Database) -> Metric:
     """Read by the process that is asked. While the database is out of reach it is empty, and the rest is given."""
-    metric = GaugeMetricFamily("glycast_queue_depth", "Unfinished jobs", labels=("kind", "status"))
+    metric = GaugeMetricFamily("glycast_queue_depth", "Unfinished background work", labels=("kind", "status"))
     with suppress(*UNREACHABLE), database.transaction() as connection:
         for depth in jobs.depths(connection):
             metric.add_metric((depth.kind, depth.status), depth.jobs)
+        metric.add_metric(("check", "queued"), checks.count(connection))
+        metric.add_metric(("deliver", "queued"), deliveries.count_due(connection))
     return metric

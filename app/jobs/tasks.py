@@ -1,4 +1,4 @@
-"""The queue's tasks. Each carries only the id of a job."""
+"""The queue's tasks. Each carries only the id of a job or of a webhook."""
 
 import asyncio
 import os
@@ -8,11 +8,13 @@ from contextlib import suppress
 
 import procrastinate
 
+from app.jobs.courier import Courier
 from app.jobs.turns import FairJobManager, Slots
 from app.services import calibration, jobs, sensor_calibration, training
 from app.services.context import Context
 from app.settings import Settings
 from app.store.database import UNREACHABLE
+from app.store.events import deliveries
 from app.store.jobs import Job
 
 _RETRY = procrastinate.RetryStrategy(wait=2)  # without end: a job counts its own attempts
@@ -74,6 +76,12 @@ def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
             if exit_status == os.EX_TEMPFAIL or stopping.is_set():
                 await asyncio.to_thread(_excuse, context, job, stopping)
             raise Interrupted
+
+    courier = Courier(context, stopping)
+
+    @app.task(name=deliveries.TASK, queue=deliveries.TASK, retry=_RETRY)
+    async def deliver(webhook_id: int) -> None:
+        await courier.deliver(webhook_id)
 
     return app
 

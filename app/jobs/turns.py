@@ -47,6 +47,8 @@ class FairJobManager(InsistentJobManager):
     async def fetch_job(self, queues: Iterable[str] | None, worker_id: int) -> QueueEntry | None:
         """While the usual slots are full it waits here, since the end of a job would not wake procrastinate."""
         (kind,) = queues or ()
+        if kind not in self._slots:  # deliveries, which need no slots since each webhook has its own round
+            return await super().fetch_job([kind], worker_id)
         while not self._stopping.is_set():
             self._a_job_ended[kind].clear()
             running = [each for each in self._running.values() if each.kind == kind]

@@ -1,9 +1,11 @@
-"""A worker process. Calibration and training have a queue each, so that neither waits for the other."""
+"""A worker process. Calibration, training, risks, alerts and deliveries have a queue each, so none waits for another."""
 
 import asyncio
 import logging
 import signal
+import sys
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,11 +17,18 @@ from app.glucose.units import HOUR_S
 from app.jobs.tasks import queue_app, slots
 from app.services import catching_up, upkeep
 from app.services.context import Context
+from app.services.events import alerting, meals
 from app.services.risk_refresh import RiskRefresher
+from app.store.events import deliveries
 
 _MAX_SHUTDOWN_S = 20  # for the jobs that are under way
 _HEARTBEATS_TO_STALL = 4  # a worker that misses this many is taken to be dead
 _MAX_STALL_CHECK_S = 5
+_MIN_PAUSE_AFTER_FAULT_S = 1
+_MAX_WEBHOOKS_AT_ONCE = 1000
+_ALERT_PAUSE_S = 0.1  # the checks that gather meanwhile cost less together
+_THREADS = 20  # more than the duties hold at once, so that an alert never waits for one
+_SWITCH_THREADS_S = 0.001  # at Python's 5 ms, each of an alert's many queries would wait that long for a calibration
 
 log = logging.getLogger("glycast.worker")
 
@@ -34,6 +43,8 @@ class _Duty:
 
 async def work(context: Context) -> None:
     """Work until SIGTERM or SIGINT. A calibration under way is finished; a training goes back in the queue."""
+    sys.setswitchinterval(_SWITCH_THREADS_S)
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
@@ -65,6 +76,10 @@ def _duties(context: Context, app: procrastinate.App) -> list[_Duty]:
     ]
     return [
         *consumers,
+        _Duty(partial(consume, queues=[deliveries.TASK], concurrency=_MAX_WEBHOOKS_AT_ONCE), pause_s=1),
+        _Duty(partial(asyncio.to_thread, alerting.check_queued, context), pause_s=_ALERT_PAUSE_S),
+        _Duty(partial(asyncio.to_thread, alerting.tell_of_silences, context), pause_s=2),
+        _Duty(partial(asyncio.to_thread, meals.check_queued, context), pause_s=1),
         _Duty(partial(_requeue_stalled, app, stalled_s), pause_s=min(stalled_s / 2, _MAX_STALL_CHECK_S)),
         _Duty(partial(asyncio.to_thread, RiskRefresher(context).refresh_due), pause_s=1),
         _Duty(partial(asyncio.to_thread, catching_up.catch_up, context), pause_s=2),
@@ -76,13 +91,15 @@ def _duties(context: Context, app: procrastinate.App) -> list[_Duty]:
 async def _repeat(duty: _Duty, stopping: asyncio.Event) -> None:
     """procrastinate's worker ends when it loses the database, so it too is started again."""
     while not stopping.is_set():
+        pause_s = duty.pause_s
         try:
             if await duty.run() is True:
                 continue
         except Exception:
             log.exception("a duty failed and will be tried again")
+            pause_s = max(pause_s, _MIN_PAUSE_AFTER_FAULT_S)
         with suppress(TimeoutError):
-            await asyncio.wait_for(stopping.wait(), duty.pause_s)
+            await asyncio.wait_for(stopping.wait(), pause_s)
 
 
 async def _requeue_stalled(app: procrastinate.App, stalled_s: float) -> None:

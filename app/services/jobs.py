@@ -8,6 +8,7 @@ from contextlib import suppress
 from app.errors import GlycastError
 from app.services.answers import Answer
 from app.services.context import Context
+from app.services.events import outcomes
 from app.store import jobs, patients
 from app.store.database import UNREACHABLE, Connection
 from app.store.jobs import Job
@@ -55,7 +56,7 @@ def begin(context: Context, job_id: int) -> Job | None:
         job = jobs.claim(connection, job_id)
         if job is not None and job.counted_attempts > MAX_ATTEMPTS:
             reason = f"The job was cut off {MAX_ATTEMPTS} times. Check the worker's memory and logs."
-            jobs.mark_failed(connection, job, "job_interrupted", reason)
+            _mark_failed(connection, job, "job_interrupted", reason)
             return None
     return job
 
@@ -91,10 +92,17 @@ def _succeed(context: Context, job: Job, finish: Finish) -> None:
     with context.database.transaction() as connection:
         result = finish(connection)
         is_marked = jobs.mark_succeeded(connection, job, result.model_dump())
+        if is_marked:
+            outcomes.job_finished(connection, job)
     if not is_marked:  # its worker was taken for dead, as after a long loss of the database
         excuse(context, job)
 
 
 def _fail(context: Context, job: Job, code: str, reason: str) -> None:
     with context.database.transaction() as connection:
-        jobs.mark_failed(connection, job, code, reason)
+        _mark_failed(connection, job, code, reason)
+
+
+def _mark_failed(connection: Connection, job: Job, code: str, reason: str) -> None:
+    if jobs.mark_failed(connection, job, code, reason):
+        outcomes.job_finished(connection, job)

@@ -7,6 +7,7 @@ from app.glucose.sampling import wear
 from app.glucose.units import HOUR_S, MINUTE_S, WEEK_S
 from app.services import hypo_risk
 from app.services.context import Context
+from app.services.events import outcomes
 from app.services.hypo_risk import NoRisk, Risk
 from app.store import risk_queue, risks
 from app.store.database import Connection
@@ -57,7 +58,10 @@ def _refresh(context: Context, connection: Connection, claimed: Claim) -> bool:
     outcome, time_s = hypo_risk.assess_for_ranking(context, connection, claimed.patient, now_s, method=None)
     is_rescheduled = risk_queue.reschedule(connection, claimed, _next_due_s(claimed, outcome, time_s, now_s))
     if is_rescheduled or risk_queue.keep_from_deletion(connection, claimed):
-        risks.put(connection, claimed.patient.id, now_s, hypo_risk.document(outcome))
+        was_at_risk = risks.is_at_risk(connection, claimed.patient.id)
+        document = hypo_risk.document(outcome)
+        risks.put(connection, claimed.patient.id, now_s, document)
+        outcomes.risk_stored(connection, claimed.patient, was_at_risk=was_at_risk, risk=document)
     return is_rescheduled
 
 

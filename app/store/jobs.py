@@ -195,9 +195,10 @@ def mark_succeeded(connection: Connection, job: Job, result: dict[str, Any]) -> 
     return is_marked
 
 
-def mark_failed(connection: Connection, job: Job, code: str, reason: str) -> None:
+def mark_failed(connection: Connection, job: Job, code: str, reason: str) -> bool:
+    """False if the job is gone or a later attempt has taken it over."""
     now = sa.func.clock_timestamp()
-    _update_attempt(connection, job, status="failed", code=code, reason=reason, finished_at=now)
+    return _update_attempt(connection, job, status="failed", code=code, reason=reason, finished_at=now)
 
 
 def prune(connection: Connection, *, keep: timedelta) -> None:

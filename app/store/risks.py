@@ -48,6 +48,12 @@ def put(connection: Connection, patient_id: int, computed_s: float, answer: Risk
     connection.execute(row.on_conflict_do_update(index_elements=["patient_id"], set_=values))
 
 
+def is_at_risk(connection: Connection, patient_id: int) -> bool:
+    """False also without a stored risk."""
+    at_risk = hypo_risks.c.answer["at_risk"].as_boolean()
+    return bool(connection.scalar(sa.select(at_risk).where(hypo_risks.c.patient_id == patient_id)))
+
+
 def ranking(connection: Connection, access: Access, *, after: Rank | None, limit: int) -> list[StoredRisk]:
     """Every patient who may be seen, in the order of `Rank`."""
     minus_probability = -sa.func.coalesce(hypo_risks.c.probability, _NO_PROBABILITY)

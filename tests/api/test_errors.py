@@ -182,6 +182,11 @@ def artifact_too_new(tenant):
     return tenant.post("/v1/models/forecast/activate", version=version)
 
 
+def too_many_webhooks(tenant):
+    with tenant_with(Settings(webhook_allow="127.0.0.1/32"), tenant.context) as own:
+        return [own.post("/v1/webhooks", url="http://127.0.0.1/") for _ in range(21)][-1]
+
+
 # For each status and code, a function of a tenant that returns the refused response.
 REFUSALS = {
     (400, "not_stored"): not_stored,
@@ -196,6 +201,9 @@ REFUSALS = {
     (404, "version_not_found"): lambda tenant: tenant.post("/v1/models/forecast/activate", version="none"),
     (404, "sensor_not_found"): lambda tenant: tenant.get(SENSOR),
     (404, "experiment_not_found"): experiment_not_found,
+    (404, "webhook_not_found"): lambda tenant: tenant.get("/v1/webhooks/1"),
+    (409, "too_many_webhooks"): too_many_webhooks,
+    (422, "url_not_allowed"): lambda tenant: tenant.post("/v1/webhooks", url="https://127.0.0.1/"),
     (405, "method_not_allowed"): lambda tenant: tenant.request("PATCH", PATIENT),
     (409, "stale_data"): lambda tenant: tenant.get(f"{PATIENT}/forecast"),
     (409, "insufficient_data"): insufficient_data,

@@ -8,6 +8,7 @@ import pytest
 
 from app.services import upkeep
 from app.services.events import alerting, meals
+from app.services.risk_refresh import RiskRefresher
 from app.store.events import log
 from app.store.events.log import NewEvent
 from tests.api.backstage import sql
@@ -185,3 +186,23 @@ def test_events_go_with_age_and_with_their_patient(tenant):
     assert types(tenant) == ["glucose.recovered"]
     ok(tenant.request("DELETE", PATIENT))
     assert types(tenant) == []
+
+
+def test_a_jobs_end_is_told_whether_it_went_well_or_not(tenant):
+    failed = tenant.run_job(kind="calibrate", patient_id="p")
+    tenant.send(days(1))
+    (succeeded,) = tenant.run_jobs()
+    told = [(each["data"]["job_id"], each["data"]["status"], each["data"]["code"]) for each in events(tenant)]
+    assert told == [(failed["id"], "failed", "insufficient_data"), (succeeded["id"], "succeeded", None)]
+
+
+def test_a_risk_is_told_when_it_crosses_the_threshold(tenant):
+    def told_after(values):
+        ok(tenant.request("DELETE", f"{PATIENT}/readings", params={"from": iso(0), "to": iso(time.time())}))
+        tenant.send(trace(values, time.time()))
+        while RiskRefresher(tenant.context).refresh_due():
+            pass
+        return [event["data"]["at_risk"] for event in events(tenant, type="risk.changed")]
+
+    safe, unsafe = calm(7 * 288, 170), [*calm(270, 90), *calm(18, 48)] * 7
+    assert [told_after(values) for values in (safe, unsafe, unsafe, safe)] == [[], [True], [True], [True, False]]

@@ -14,6 +14,11 @@ from fastapi.routing import iter_route_contexts
 
 from app.models import catalog
 from app.models.sensor.estimators import FAMILIES
+from app.services.events import addresses
+from app.store import patients
+from app.store.access import Access
+from app.store.events import log, webhooks
+from app.store.events.log import NewEvent
 from tests.api.backstage import add_version, shipped_arrays
 from tests.api.nightscout_site import V3App, profile
 from tests.support import NOON_S, calm, iso, ok, problem, trace
@@ -115,6 +120,11 @@ OF_A_PATIENT = [
         body={"patients": [{"patient_id": "zoe", "readings": [{"time": iso(NOON_S + 300), "glucose": 99}]}]},
         writes=True,
     ),
+    Call("GET", f"{PATIENT}/alerts"),
+    Call("PUT", f"{PATIENT}/alerts", body={"low": {"glucose": 60}}, writes=True),
+    Call("DELETE", f"{PATIENT}/alerts", writes=True),
+    listing("GET", "/v1/events", "zoe"),
+    Call("GET", "/v1/events", {"patient_id": "zoe"}, shows="glucose.high", other_tenant=OWN_DATA),
     listing("GET", "/v1/patients", "zoe"),
     listing("GET", "/v1/jobs", "zoe"),
     listing("GET", "/v1/jobs", "zoe", params={"patient_id": "zoe"}),
@@ -131,6 +141,12 @@ OF_THE_TENANT = [
     ),
     of_tenant("GET", "/v1/models", OWN_DATA, shows="ar2-own"),
     of_tenant("POST", "/v1/models/{kind}/activate", "version_not_found", body={"version": "ar2-own"}, writes=True),
+    of_tenant(
+        "POST", "/v1/webhooks", OWN_DATA, body={"url": "http://127.0.0.1/", "events": ["risk.changed"]}, writes=True
+    ),
+    of_tenant("GET", "/v1/webhooks", OWN_DATA, shows="clinics-own"),
+    of_tenant("GET", "/v1/webhooks/{webhook_id}", "webhook_not_found"),
+    of_tenant("DELETE", "/v1/webhooks/{webhook_id}", "webhook_not_found", writes=True),
     of_tenant("GET", "/v1/sensors", OWN_DATA, shows="bench"),
     of_tenant("GET", SENSOR, "sensor_not_found"),
     of_tenant("DELETE", SENSOR, "sensor_not_found", writes=True),
@@ -174,7 +190,8 @@ OF_AN_UPLOADER = [
     ),
 ]
 TOKEN_EXCHANGE = Call("GET", "/api/v2/authorization/request/{key}")
-CALLS = [*OF_A_PATIENT, *OF_THE_TENANT, *OF_AN_UPLOADER, TOKEN_EXCHANGE]
+STREAM = Call("GET", "/v1/events/stream", {"patient_id": "zoe"})  # tests/processes/test_delivery.py reads it
+CALLS = [*OF_A_PATIENT, *OF_THE_TENANT, *OF_AN_UPLOADER, TOKEN_EXCHANGE, STREAM]
 KEYLESS = [
     *("/healthz", "/readyz", "/metrics", "/api/v1/status", "/api/v1/verifyauth"),
     *("/", "/page/demo.json", "/page/{name}", "/docs", "/docs/oauth2-redirect", "/openapi.json"),
@@ -184,15 +201,18 @@ _ZOES = "patient_id IN (SELECT id FROM patients WHERE tenant_id = %(tenant)s AND
 _CLINICS_ROWS = {
     "patients": "tenant_id = %(tenant)s AND name = 'zoe'",
     "experiments": "sensor_id IN (SELECT id FROM sensors WHERE tenant_id = %(tenant)s)",
-    **dict.fromkeys(("readings", "meals", "doses", "calibrations"), _ZOES),
+    **dict.fromkeys(("readings", "meals", "doses", "calibrations", "alerts"), _ZOES),
     **dict.fromkeys(("nightscout_treatments", "nightscout_profiles", "nightscout_entries"), _ZOES),
-    **dict.fromkeys(("keys", "jobs", "sensors", "model_versions", "active_models"), "tenant_id = %(tenant)s"),
+    **dict.fromkeys(
+        ("keys", "jobs", "sensors", "model_versions", "active_models", "webhooks"), "tenant_id = %(tenant)s"
+    ),
 }
 
 
 @pytest.fixture
-def clinic(tenant):
+def clinic(tenant, monkeypatch):
     """Zoe has worn a sensor for long enough that every model answers."""
+    monkeypatch.setattr(addresses, "may_reach", lambda *_: True)  # so that a webhook can be made on loopback
     tenant.add_patient("zoe", trace([*calm(520, 180), 187], step_min=15))
     ok(tenant.request("PUT", f"{ZOE}/therapy", json={"insulin_sensitivity_mg_dl": 45, "carb_ratio_g": 12}))
     tenant.add_patient("max")
@@ -200,7 +220,13 @@ def clinic(tenant):
     ok(zoe.request("POST", "/api/v1/treatments", json=[TREATMENT | {"insulin": 3}]))
     ok(zoe.request("POST", "/api/v1/profile", json={"defaultProfile": "Zoes", "startDate": AT, "store": {}}))
     add_version(tenant, "forecast", "ar2", shipped_arrays("forecast", "ar2"), version="ar2-own")
+    ok(tenant.request("PUT", f"{ZOE}/alerts", json={"high": {"glucose": 180}}))
+    with tenant.context.database.transaction() as connection:
+        zoes_id = patients.get(connection, Access.to_tenant(tenant.id), "zoe").id
+        log.add(connection, [NewEvent(tenant.id, zoes_id, "glucose.high", {"patient_id": "zoe"})])
+        webhook = webhooks.add(connection, tenant.id, "http://127.0.0.1/clinics-own", ["risk.changed"], "mg/dL", "s")
     ids = {
+        "webhook_id": webhook.id,
         "meal_id": tenant.items("meals", ZOE)[0]["id"],
         "dose_id": tenant.items("insulin", ZOE)[0]["id"],
         "job_id": tenant.items("jobs", "/v1")[0]["id"],
@@ -314,6 +340,11 @@ def test_an_uploader_reaches_only_the_patient_of_its_key(client, clinic, strange
 
     assert_let_in(clinic.zoe, call, clinic)
     assert (rows_of(clinic) != before) == call.writes
+
+
+def test_the_stream_is_refused_without_a_key_and_for_another_patient(client, clinic):
+    problem(send(client, STREAM, clinic), 401, "unauthorized")
+    problem(send(clinic.max, STREAM, clinic), 404, "patient_not_found")
 
 
 def test_a_token_reaches_only_the_patient_of_its_key(client, clinic):

@@ -108,11 +108,11 @@ class Deployment:
 
 
 @contextmanager
-def deployed_over_tcp(folder):
+def deployed_over_tcp(folder, **settings):
     """A Postgres, and a deployment on it."""
     postgres = TcpPostgres(folder)
     try:
-        with Deployment(folder, database_url=postgres.url) as deployment:
+        with Deployment(folder, database_url=postgres.url, **settings) as deployment:
             yield postgres, deployment
     finally:
         postgres.stop()

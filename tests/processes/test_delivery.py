@@ -5,7 +5,7 @@ import secrets
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from types import SimpleNamespace
 
 import httpx2
@@ -13,26 +13,20 @@ import pytest
 
 from app.store import keys
 from app.store.database import Database
-from tests.processes.harness import Deployment, TcpPostgres, connect, family, kill_all, wait_for
+from tests.processes.harness import connect, deployed_over_tcp, family, kill_all, wait_for
 from tests.receiver import Receiver
 from tests.support import iso, ok
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("site")
-    postgres = TcpPostgres(folder)
-    database = Database(postgres.url)
-    try:
-        with Deployment(folder, database_url=postgres.url, webhook_allow="127.0.0.1/32") as deployment:
-            apis = [deployment.serve("--no-worker") for _ in range(2)]
-            worker = deployment.start("worker")
-            for api in apis:
-                connect(api)
+    with deployed_over_tcp(tmp_path_factory.mktemp("site"), webhook_allow="127.0.0.1/32") as (postgres, deployment):
+        apis = [deployment.serve("--no-worker") for _ in range(2)]
+        worker = deployment.start("worker")
+        for api in apis:
+            connect(api)
+        with closing(Database(postgres.url)) as database:
             yield SimpleNamespace(database=database, deployment=deployment, apis=apis, worker=worker)
-    finally:
-        database.close()
-        postgres.stop()
 
 
 def new_key(site, tenant, patient=None):

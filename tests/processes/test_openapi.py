@@ -18,6 +18,8 @@ def test_generated_requests(tmp_path):
         command += ["--header", f"Authorization: Bearer {key}", "--header", f"api-secret: {uploader_key}"]
         command += ["--seed", "1", "--max-examples", "15", "--phases", "examples,coverage,fuzzing", "--no-color"]
         command += ["--generation-database", "none", "--suppress-health-check", "all", "--request-timeout", "60"]
+        # A stream has no end, and a webhook's made-up host would be looked up.
+        command += ["--exclude-operation-id", "stream_events", "--exclude-operation-id", "add_webhook"]
         # Deleting comes last, or the other routes would meet no patient.
         for which in ("--exclude-method", "--include-method"):
             ran = subprocess.run([*command, which, "DELETE"], cwd=tmp_path, capture_output=True, text=True, check=False)
