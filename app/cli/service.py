@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from app.services.context import Context
 
 _MAX_SHUTDOWN_S = 20  # for the requests that are under way
+_NEW_OBJECTS_A_COLLECTION = 20_000  # at Python's few hundred, the requests under way would set one off all the time
 
 
 @contextmanager
@@ -44,6 +45,7 @@ def serve_http(app: "FastAPI", listener: socket.socket) -> None:
         timeout_graceful_shutdown=_MAX_SHUTDOWN_S,
     )
     gc.freeze()  # the libraries' million objects would otherwise be walked in every full collection
+    gc.set_threshold(_NEW_OBJECTS_A_COLLECTION)
     uvicorn.Server(config).run([listener])
 
 

@@ -1,4 +1,4 @@
-"""A worker process. Calibration, training, risks, alerts and deliveries have a queue each, so none waits for another."""
+"""A worker process. Calibration, training, risks, alerts and deliveries have a queue each, so none waits for others."""
 
 import asyncio
 import logging

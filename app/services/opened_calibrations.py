@@ -34,9 +34,14 @@ class OpenedCalibrations:
         slot = (patient.patient_id, patient.version)
         opened = self._kept.get(slot)
         if opened is None or opened.version != version:
-            opened = _Opened(version, Artifact.parse(manifest, arrays, version).weights())
+            opened = _Opened(version, _owning_its_arrays(Artifact.parse(manifest, arrays, version).weights()))
             with self._lock:
                 self._kept[slot] = opened
                 if len(self._kept) > _MAX_KEPT:
                     self._kept.popitem(last=False)
         return opened.weights
+
+
+def _owning_its_arrays(weights: Weights) -> Weights:
+    """Loaded arrays are views of buffers, which the garbage collector would walk for every patient that is kept."""
+    return Weights({name: array.copy() for name, array in weights.arrays.items()}, weights.settings)
