@@ -1,24 +1,30 @@
 """A running service with one tenant's many simulated patients, who are copies of one with a long record."""
 
+import subprocess
 import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+import psutil
 import psycopg
 
+from app.cli.serving import WORKER_NICENESS
 from app.embedded_postgres.lifetime import embedded
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
 from app.jobs.tasks import work_for
+from app.models.alerts.episodes import RECOMMENDED_CHANCE
 from app.services import jobs
 from app.services.context import Context
 from app.settings import Settings
 from app.store.database import Database
-from tests.processes.harness import Deployment, connect
+from tests.processes.harness import Deployment, connect, wait_for
 from tests.support import meals_of, ok, readings_of
 
 ORIGINAL = "long"
 RECORD_DAYS = 120
+_SETTINGS = {"rate_limit_per_minute": 10**9, "stalled_job_s": 30, "webhook_allow": "127.0.0.1/32"}
 _AHEAD_S = 3 * 3600  # the simulation goes on past the present, for the readings that a benchmark sends
 
 # The copies are p1, p2, ..., with the ids 1, 2, ...
@@ -26,12 +32,17 @@ _PATIENTS = """INSERT INTO patients (tenant_id, name, timezone, condition)
     SELECT id, 'p' || number, 'Europe/Berlin', 'type1'
     FROM tenants, generate_series(1, %(count)s) number ORDER BY number"""
 _ORIGINAL_ID = f"(SELECT id FROM patients WHERE name = '{ORIGINAL}')"
-_READINGS = f"""INSERT INTO readings SELECT p.id, r.time, r.glucose_mg_dl + mod(p.id, 40), 0 FROM patients p, readings r
-    WHERE r.patient_id = {_ORIGINAL_ID} AND p.id <> r.patient_id AND ({{which}})
-    AND r.time > to_timestamp(%(start)s) AND r.time <= to_timestamp(%(end)s) ORDER BY {{order}}"""
-_MEALS = f"""INSERT INTO meals (patient_id, time, carbs_g) SELECT p.id, m.time, m.carbs_g FROM patients p, meals m
-    WHERE m.patient_id = {_ORIGINAL_ID} AND p.id <> m.patient_id AND ({{which}})
-    AND m.time > to_timestamp(%(start)s) AND m.time <= to_timestamp(%(end)s)"""
+# Each lives the original's life up to a day late and a little higher, so that they do not all eat or go low at once.
+_LAG_STEP_S, _LAG_STEPS, _OFFSETS_MG_DL = 300, 288, 40
+_SHUFFLE = 97  # prime to the number of lags
+_OWN_PART = f"""FROM patients p
+    CROSS JOIN LATERAL (SELECT mod(p.id * {_SHUFFLE}, {_LAG_STEPS}) * interval '{_LAG_STEP_S} seconds' AS lag) own
+    JOIN {{table}} r ON r.patient_id = {_ORIGINAL_ID}
+        AND r.time > to_timestamp(%(start)s) - lag AND r.time <= to_timestamp(%(end)s) - lag
+    WHERE p.name <> '{ORIGINAL}' AND ({{which}})"""
+_READINGS = f"""INSERT INTO readings SELECT p.id, r.time + lag, glucose_mg_dl + mod(p.id, {_OFFSETS_MG_DL}), 0
+    {_OWN_PART} ORDER BY {{order}}"""
+_MEALS = f"INSERT INTO meals (patient_id, time, carbs_g) SELECT p.id, r.time + lag, carbs_g {_OWN_PART}"
 _CALIBRATIONS = f"""INSERT INTO calibrations
     (patient_id, base_version, data_until, kind, method, version, manifest, arrays)
     SELECT p.id, base_version, data_until - interval '1 day', kind, method, version || p.id, manifest, arrays
@@ -40,6 +51,8 @@ _CALIBRATIONS = f"""INSERT INTO calibrations
 _UP_TO_DATE = """UPDATE patients
     SET calibrated_until = now() - interval '2 hours', risk_due_at = now() + interval '1 hour',
     first_reading_at = now() - interval '60 days', newest_reading_at = now()"""
+_ALERTS = """INSERT INTO alerts (patient_id, low_soon_chance, low_mg_dl, high_mg_dl, stale_min)
+    SELECT id, %(chance)s, 70, 250, 30 FROM patients"""
 
 
 class Clinic:
@@ -49,7 +62,7 @@ class Clinic:
         self.names = [f"p{number}" for number in range(1, patients + 1)]
         self.database_url = stack.enter_context(embedded(folder / "data"))
         self.context = Context.open(Settings(), Database(self.database_url))
-        self.deployment = stack.enter_context(Deployment(folder, rate_limit_per_minute=10**9, stalled_job_s=30))
+        self.deployment = stack.enter_context(Deployment(folder, **_SETTINGS))
         self.key = self.deployment.key()
         self.server = self.deployment.serve("--no-worker", *serve_options)
         self.client = connect(self.server, self.key)
@@ -76,9 +89,26 @@ class Clinic:
     def copy_records(self, from_days_ago: float, to_days_ago: float = 0, *, which: str = "true") -> None:
         """The last day's rows interleave on disk, as live ones do. `which` is a condition on the patient `p`."""
         period = {"start": self.made_at_s - from_days_ago * DAY_S, "end": self.made_at_s - to_days_ago * DAY_S}
-        order = "p.id, r.time" if to_days_ago else "r.time"
-        self.sql(_READINGS.format(which=which, order=order), **period)
-        self.sql(_MEALS.format(which=which), **period)
+        order = "1, 2" if to_days_ago else "2"
+        self.sql(_READINGS.format(table="readings", which=which, order=order), **period)
+        self.sql(_MEALS.format(table="meals", which=which), **period)
+
+    def glucose_mg_dl(self, number: int, at_s: float) -> int:
+        """What a copy's sensor reads."""
+        lag_s = number * _SHUFFLE % _LAG_STEPS * _LAG_STEP_S
+        original_mg_dl = np.interp(at_s - lag_s, self.simulation.time_s, self.simulation.glucose_mg_dl)
+        return round(original_mg_dl) + number % _OFFSETS_MG_DL
+
+    def set_alerts(self) -> None:
+        """Give everyone all four rules."""
+        self.sql(_ALERTS, chance=RECOMMENDED_CHANCE)
+
+    def start_worker(self) -> subprocess.Popen[bytes]:
+        """At the priority at which `glycast serve` runs its own."""
+        worker = self.deployment.start("worker")
+        psutil.Process(worker.pid).nice(WORKER_NICENESS)
+        wait_for(lambda: "worker started" in worker.log.read_text())
+        return worker
 
     def settle(self) -> None:
         """Do now what Postgres would otherwise catch up on during a measurement."""

@@ -1,4 +1,4 @@
-"""A fleet of simulated patients, with a worker running: python -m benchmarks.fleet [--patients N] [--minutes M]
+"""A simulated fleet, with a worker running: python -m benchmarks.fleet [--patients N] [--minutes M] [--alerts]
 
 Every five minutes each patient sends a reading, and then asks for a forecast. Patients come at their own times,
 whether or not earlier ones have been answered, and an upload's latency counts from that time. Their daily
@@ -7,6 +7,7 @@ calibrations and hourly risks fall due evenly, as in a fleet that has run for lo
 
 import argparse
 import asyncio
+import gc
 import tempfile
 import time
 from collections import deque
@@ -18,13 +19,12 @@ import numpy as np
 import psutil
 import uvloop
 
-from app.cli.serving import WORKER_NICENESS
 from app.evaluation.tables import Table
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 from benchmarks.clinic import Clinic
 from benchmarks.load import Connection, Result, get, post
-from tests.processes.harness import wait_for
-from tests.support import iso
+from tests.receiver import Receiver
+from tests.support import iso, ok
 
 _PERIOD_S = 5 * MINUTE_S
 _MAX_IDLE_S = 3  # the server closes a connection after five
@@ -35,8 +35,12 @@ _RISK_SHARE = "(mod(p.id * 7919, 10007) / 10007.0)"
 _CALIBRATION_SHARE = "(mod(p.id * 6007, 9973) / 9973.0)"
 _STAGGER = f"""UPDATE patients p SET risk_due_at = now() + {_RISK_SHARE} * interval '1 hour',
     calibrated_until = now() - (1 - {_CALIBRATION_SHARE}) * interval '1 day' - interval '150 seconds'"""
-_CATCH_UP = """INSERT INTO readings SELECT id, to_timestamp(%(at)s + (id - 1.0) / %(patients)s * 300),
-    %(glucose)s + mod(id, 40), 0 FROM patients WHERE id <= %(patients)s"""
+_CATCH_UP = """INSERT INTO readings SELECT id, to_timestamp(time_s), glucose, 0
+    FROM unnest(%(times)s::float8[], %(glucose)s::int[]) WITH ORDINALITY sent(time_s, glucose, id)"""
+_LOWS_A_SECOND = 2  # with alerts, so many readings are made lows, and their webhooks are timed
+_LOW_MG_DL = 50
+_QUEUED_CHECKS = "SELECT count(*) FROM checks"
+_EVENTS = "SELECT count(*) FROM events"
 _QUEUED_JOBS = "SELECT count(*) FROM jobs WHERE status = 'queued'"
 _OVERDUE_RISKS = "SELECT count(*) FROM patients WHERE risk_due_at < now()"
 _CALIBRATED = "SELECT count(*) FROM jobs WHERE status = 'succeeded' AND finished_at > to_timestamp(%(since)s)"
@@ -50,10 +54,12 @@ class Latencies:
 
 
 class Fleet:
-    def __init__(self, clinic: Clinic, duration_s: float) -> None:
+    def __init__(self, clinic: Clinic, duration_s: float, *, has_alerts: bool) -> None:
         self.clinic = clinic
         self.duration_s = duration_s
+        self.has_alerts = has_alerts
         self.latencies = Latencies()
+        self.lows_stored_s: dict[tuple[str, str], float] = {}  # by the patient and the reading's time
         self._idle: deque[tuple[float, Connection]] = deque()
 
     def prepare(self) -> None:
@@ -66,24 +72,32 @@ class Fleet:
         clinic.settle()
         # Filling the database took minutes, for which the readings are added now.
         for at_s in np.arange(time.time() - _PERIOD_S - MINUTE_S, clinic.made_at_s + _PERIOD_S / 2, -_PERIOD_S):
-            clinic.sql(_CATCH_UP, at=at_s, patients=len(clinic.names), glucose=self._glucose_mg_dl(at_s))
+            times_s = np.linspace(at_s, at_s + _PERIOD_S, len(clinic.names), endpoint=False).tolist()
+            glucose = [clinic.glucose_mg_dl(number, time_s) for number, time_s in enumerate(times_s, start=1)]
+            clinic.sql(_CATCH_UP, times=times_s, glucose=glucose)
         clinic.sql(_STAGGER)
 
     async def run(self) -> None:
         patients = len(self.clinic.names)
+        visits_a_low = max(round(patients / _PERIOD_S / _LOWS_A_SECOND), 1)
         started_s = time.time()
         async with asyncio.TaskGroup() as visits:
             for visit in range(round(self.duration_s / _PERIOD_S * patients)):
                 due_s = started_s + visit * _PERIOD_S / patients
                 await asyncio.sleep(due_s - time.time())
-                visits.create_task(self._visit(visit % patients + 1, due_s))
+                lap, index = divmod(visit, patients)
+                is_low = self.has_alerts and (index + lap) % visits_a_low == 0
+                visits.create_task(self._visit(index + 1, due_s, is_low))
 
-    async def _visit(self, number: int, due_s: float) -> None:
+    async def _visit(self, number: int, due_s: float, is_low: bool) -> None:
         path = f"/v1/patients/p{number}"
-        reading = {"time": iso(due_s - 1), "glucose": self._glucose_mg_dl(due_s) + number % 40}
+        measured_at = iso(int(due_s))
+        reading = {"time": measured_at, "glucose": _LOW_MG_DL if is_low else self.clinic.glucose_mg_dl(number, due_s)}
         connection = await self._connection()
         await connection.ask(post(f"{path}/readings", {"readings": [reading]}, self.clinic.key), b'"stored":1,')
         stored_s = time.time()
+        if is_low:
+            self.lows_stored_s[f"p{number}", measured_at] = stored_s
         await connection.ask(get(f"{path}/forecast", self.clinic.key), b'"personal":true')
         self.latencies.uploads_s.append(stored_s - due_s)
         self.latencies.forecasts_s.append(time.time() - stored_s)
@@ -97,45 +111,59 @@ class Fleet:
             connection.close()
         return await Connection.open(self.clinic.server.url)
 
-    def _glucose_mg_dl(self, at_s: float) -> int:
-        simulation = self.clinic.simulation
-        return round(np.interp(at_s, simulation.time_s, simulation.glucose_mg_dl))
 
-
-async def _watch_queues(clinic: Clinic, duration_s: float) -> list[tuple[float, float]]:
-    """The queued calibrations and the overdue risks, at the end of each tenth of the run."""
-    depths = []
+async def _watch_queues(clinic: Clinic, duration_s: float) -> dict[str, list[float]]:
+    """The depth of each queue at the end of each tenth of the run."""
+    queries = {"Calibrations queued": _QUEUED_JOBS, "Risks overdue": _OVERDUE_RISKS, "Checks queued": _QUEUED_CHECKS}
+    depths: dict[str, list[float]] = {name: [] for name in queries}
     for _ in range(10):
         await asyncio.sleep(duration_s / 10)
-        jobs = await asyncio.to_thread(clinic.sql, _QUEUED_JOBS)
-        depths.append((jobs, await asyncio.to_thread(clinic.sql, _OVERDUE_RISKS)))
+        for name, query in queries.items():
+            depths[name].append(await asyncio.to_thread(clinic.sql, query))
     return depths
 
 
-def measure(fleet: Fleet) -> Table:
-    clinic = fleet.clinic
-    worker = clinic.deployment.start("worker")
-    psutil.Process(worker.pid).nice(WORKER_NICENESS)  # as `glycast serve` runs its own
-    wait_for(lambda: "worker started" in worker.log.read_text())
-    fleet.prepare()
+def _webhook_latencies_s(fleet: Fleet, receiver: Receiver) -> list[float]:
+    """From the 2xx of each reading that was made a low. One that fell in an episode under way has no event."""
+    time.sleep(2)
+    arrivals = [(each.event["data"], each.at_s) for each in receiver.received if each.event["type"] == "glucose.low"]
+    stored_s = fleet.lows_stored_s
+    return [at_s - stored_s[low] for data, at_s in arrivals if (low := (data["patient_id"], data["time"])) in stored_s]
 
-    async def run_and_watch() -> list[tuple[float, float]]:
-        _, depths = await asyncio.gather(fleet.run(), _watch_queues(clinic, fleet.duration_s))
+
+def _figures(latencies_s: list[float], duration_s: float) -> str:
+    result = Result.of(latencies_s, duration_s)
+    return f"{len(latencies_s):,} in all, p50 {result.p50_ms:.1f} ms, p99 {result.p99_ms:.1f} ms"
+
+
+def measure(fleet: Fleet, receiver: Receiver) -> Table:
+    clinic, duration_s = fleet.clinic, fleet.duration_s
+    clinic.start_worker()
+    fleet.prepare()
+    if fleet.has_alerts:
+        clinic.set_alerts()
+        ok(clinic.client.post("/v1/webhooks", json={"url": receiver.url}))
+
+    async def run_and_watch() -> dict[str, list[float]]:
+        _, depths = await asyncio.gather(fleet.run(), _watch_queues(clinic, duration_s))
         return depths
 
+    gc.freeze()
     started_s = time.time()
     psutil.cpu_percent()
-    queued_jobs, overdue_risks = zip(*uvloop.run(run_and_watch()), strict=True)
+    depths = uvloop.run(run_and_watch())
     busy_cores = psutil.cpu_percent() / 100 * psutil.cpu_count()
 
-    table = Table(f"{len(clinic.names):,} patients for {fleet.duration_s / MINUTE_S:g} minutes", ("Part", "Measured"))
-    for part, latencies_s in (("Uploads", fleet.latencies.uploads_s), ("Forecasts", fleet.latencies.forecasts_s)):
-        result = Result.of(latencies_s, fleet.duration_s)
-        table.add(part, f"{result.per_second:.0f} a second, p50 {result.p50_ms:.1f} ms, p99 {result.p99_ms:.1f} ms")
-    table.add("Calibrations done", f"{clinic.sql(_CALIBRATED, since=started_s):.0f}")
-    table.add("Calibrations queued, after each tenth", " ".join(f"{depth:.0f}" for depth in queued_jobs))
-    table.add("Risks done", f"{clinic.sql(_RISKS, since=started_s):.0f}")
-    table.add("Risks overdue, after each tenth", " ".join(f"{depth:.0f}" for depth in overdue_risks))
+    table = Table(f"{len(clinic.names):,} patients for {duration_s / MINUTE_S:g} minutes", ("Part", "Measured"))
+    table.add("Uploads", _figures(fleet.latencies.uploads_s, duration_s))
+    table.add("Forecasts", _figures(fleet.latencies.forecasts_s, duration_s))
+    if fleet.has_alerts:
+        table.add("From a low's 2xx to its webhook", _figures(_webhook_latencies_s(fleet, receiver), duration_s))
+        table.add("Events delivered", f"{len(receiver.received):,} of {clinic.sql(_EVENTS):,.0f}")
+    table.add("Calibrations done", f"{clinic.sql(_CALIBRATED, since=started_s):,.0f}")
+    table.add("Risks done", f"{clinic.sql(_RISKS, since=started_s):,.0f}")
+    for name, at_tenths in depths.items():
+        table.add(f"{name}, after each tenth", " ".join(f"{depth:.0f}" for depth in at_tenths))
     table.add("Cores busy, with the load generator", f"{busy_cores:.2f}")
     table.add("The API process, MB", f"{psutil.Process(clinic.server.pid).memory_info().rss / 1e6:.0f}")
     return table
@@ -145,6 +173,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--patients", type=int, default=30_000)
     parser.add_argument("--minutes", type=float, default=10)
-    arguments = parser.parse_args()
+    parser.add_argument("--alerts", action="store_true", help="Give everyone all rules, and send events by webhook.")
+    asked = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        print(measure(Fleet(Clinic(Path(folder), stack, arguments.patients), arguments.minutes * MINUTE_S)))
+        fleet = Fleet(Clinic(Path(folder), stack, asked.patients), asked.minutes * MINUTE_S, has_alerts=asked.alerts)
+        print(measure(fleet, stack.enter_context(Receiver())))

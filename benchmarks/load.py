@@ -1,6 +1,7 @@
 """A small HTTP load generator for loopback. It costs far less than the servers that it measures."""
 
 import asyncio
+import gc
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -71,5 +72,6 @@ def load(
     async def clients() -> None:
         await asyncio.gather(*(client(time.perf_counter() + duration_s) for _ in range(connections)))
 
+    gc.freeze()  # or a full collection in this process would count as the server's latency
     uvloop.run(clients())
     return Result.of(latencies_s, duration_s)

@@ -74,7 +74,7 @@ def forecasts(clinic: Clinic, bare_url: str) -> Table:
         _compare(table, "Idle", connections, ours, bare)
 
     job_id = ok(clinic.client.post("/v1/jobs", json={"kind": "train", "model": "forecast"}))["id"]
-    worker = clinic.deployment.start("worker")
+    worker = clinic.start_worker()
     wait_for(lambda: clinic.client.get(f"/v1/jobs/{job_id}").json()["status"] == "running")
     time.sleep(5)
     _compare(table, "While a worker trains", 32, ours, bare)
@@ -104,6 +104,15 @@ def uploads(clinic: Clinic, bare_url: str) -> Table:
     bare = partial(load, bare_url, (post(f"/rows/{number}", row) for number, row in new_readings(first_s)))
     for connections in (32, 8, 1):
         _compare(table, "Idle", connections, ours, bare)
+
+    clinic.set_alerts()
+    _compare(table, "With alerts, no worker", 32, ours, bare)
+    clinic.sql("DELETE FROM checks")
+    worker = clinic.start_worker()
+    _compare(table, "With alerts, a worker checks", 32, ours, bare)
+    worker.terminate()
+    worker.wait()
+    clinic.sql("DELETE FROM alerts")
 
     def upload_batch() -> None:
         rows = [next(readings) for _ in range(_BATCH)]
