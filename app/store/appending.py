@@ -3,7 +3,16 @@
 What is new depends on the stored readings around it, so the statement compares and then sets: the caller says which
 readings they believe to be there, and their own are added only if that is so. A statement reads from before it takes
 a lock. So it also checks that the patient's row is still the version that it read, since every writer of readings
-updates that row (`patients.note_readings`).
+updates that row (`patients.note_readings`). Postgres keeps a row's version in `xmin`.
+
+    sent     each upload, with its patient and the readings that are stored around it
+    locked   those that may go ahead: the belief was right, the patient is unchanged and free, and no calibration has
+             read that time yet, which would call for another at once
+    added    their readings
+    checked  a check of the alert rules for each, as in `checks.add`
+    noted    their patients' rows, as in `patients.note_readings`
+
+The result has a row for each upload that was added, and a row with the stored readings for each that was mistaken.
 """
 
 from collections.abc import Sequence
@@ -89,7 +98,8 @@ class Mistaken(NamedTuple):
 async def append(database: Database, tenant_id: int, appends: Sequence[Append]) -> dict[str, Appended | Mistaken]:
     """The outcomes by name. Each name comes once, and must have passed `Access.sees`.
 
-    A patient has no outcome, and nothing added, if they are unknown, locked, or calibrated up to a later time.
+    A patient has no outcome, and nothing added, if they are unknown, locked, just changed, or calibrated up to a
+    later time.
     """
     parameters = {
         "tenant": tenant_id,
