@@ -58,17 +58,23 @@ class Turns:
         self._held[tenant_id] -= 1
         if not self._held[tenant_id]:
             del self._held[tenant_id]
-        while (next_tenant_id := self._next_in_turn()) is not None and self._has_room_for(next_tenant_id):
-            line = self._waiting.pop(next_tenant_id)
+        self._fill_free_places()
+
+    def _fill_free_places(self) -> None:
+        while True:
+            tenant_id = self._next_in_turn()
+            if tenant_id is None or not self._has_room_for(tenant_id):
+                return
+            line = self._waiting.pop(tenant_id)
             turn = line.popleft()
             if line:
-                self._waiting[next_tenant_id] = line
+                self._waiting[tenant_id] = line  # now behind every other tenant
             if not turn.cancelled():
-                self._held[next_tenant_id] += 1
+                self._held[tenant_id] += 1
                 turn.set_result(None)
 
     def _next_in_turn(self) -> int | None:
         for tenant_id in self._waiting:
-            if tenant_id not in self._held:
+            if tenant_id not in self._held:  # none can hold fewer, so the rest need no look
                 return tenant_id
         return min(self._waiting, key=self._held.__getitem__, default=None)
