@@ -24,7 +24,7 @@ class RiskRefresher:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._last_tenant_id = {True: 0, False: 0}  # by urgency, in the order in which they are served
+        self._last_tenant_id = {True: 0, False: 0}  # by whether the risk was urgent
 
     def refresh_due(self) -> bool:
         """Store the risks that are due, each in a transaction of its own, for a second. True if more may be due."""
@@ -40,7 +40,8 @@ class RiskRefresher:
         return True
 
     def _claim_next(self, connection: Connection, passed_over: set[int]) -> Claim | None:
-        for urgent, after in self._last_tenant_id.items():
+        for urgent in (True, False):
+            after = self._last_tenant_id[urgent]
             while patient_id := risk_queue.next_due(
                 connection, urgent=urgent, after_tenant_id=after, passed_over=passed_over
             ):
