@@ -33,7 +33,9 @@ def read(rows: Sequence[object], unit: Unit, now_s: float) -> LiveReadings | Non
         if not isinstance(row, dict) or row.get("unit") or row.get("limit"):
             return None
         glucose = row.get("glucose")
-        if not isinstance(glucose, int | float) or isinstance(glucose, bool) or not 0 < glucose < highest_mg_dl:
+        if not isinstance(glucose, int | float) or isinstance(glucose, bool):
+            return None
+        if not 0 < glucose < highest_mg_dl:  # before it is converted, since a huge integer overflows a float
             return None
         try:
             time_s, _, has_offset = times.iso(row.get("time"))

@@ -25,6 +25,7 @@ class Note(NamedTuple):
 
 def mark_all(connection: Connection, tenant_id: int, part: Part) -> None:
     """Make each patient's risk due now, or their calibration due with their next upload."""
+    # SQLAlchemy's `key_share` without `read` is FOR NO KEY UPDATE, the lock that a patient's writers take.
     unlocked = sa.select(patients.c.id).filter_by(tenant_id=tenant_id).with_for_update(key_share=True, skip_locked=True)
     update = sa.update(patients).where(patients.c.id.in_(unlocked.correlate(None))).values(_MARKS[part])
     marked = update.returning(patients.c.id).cte("marked")

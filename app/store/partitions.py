@@ -67,7 +67,7 @@ def drop_before(database: Database, scheme: Scheme, cutoff: datetime) -> None:
     try:
         with database.transaction() as connection:
             connection.execute(sa.text(_GIVE_UP_SOON))
-            _take_turn(connection)
+            _lock_upkeep(connection)
             for partition in _partitions(connection, scheme)[:-1]:  # the last tells where the next begins
                 if partition.end <= cutoff:
                     connection.execute(sa.text(f"DROP TABLE {partition.name}"))
@@ -84,9 +84,9 @@ def early_end(connection: Connection, scheme: Scheme) -> datetime | None:
 def _add_until(connection: Connection, scheme: Scheme, until: datetime) -> None:
     if _partitions(connection, scheme)[-1].end > until:
         return
-    _take_turn(connection)
+    _lock_upkeep(connection)
     parent = scheme.table.name
-    start = _partitions(connection, scheme)[-1].end
+    start = _partitions(connection, scheme)[-1].end  # again, since another process may have added some meanwhile
     while start <= until:
         end = _end_of(scheme, start)
         name = f"{parent}_{start:%Y%m%d}"
@@ -111,7 +111,7 @@ def _partitions(connection: Connection, scheme: Scheme) -> list[_Partition]:
     return [_Partition(name, end.astimezone(UTC)) for name, end in rows]
 
 
-def _take_turn(connection: Connection) -> None:
+def _lock_upkeep(connection: Connection) -> None:
     connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_UPKEEP_LOCK)))
 
 

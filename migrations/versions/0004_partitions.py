@@ -34,7 +34,7 @@ def _partition_readings() -> None:
     _begin("readings", by="time")
     op.execute("ALTER TABLE readings ADD PRIMARY KEY (patient_id, time) INCLUDE (glucose_mg_dl)")
     # A new database gets months for the past half year too, where its patients' first imports will fall.
-    _attach("readings", by="time", span="month", earliest_end="6 months")
+    _attach("readings", by="time", span="month", max_age="6 months")
 
 
 def _partition_nightscout_entries() -> None:
@@ -45,7 +45,7 @@ def _partition_nightscout_entries() -> None:
         "CREATE INDEX nightscout_entries_disputed_idx ON nightscout_entries (patient_id, time) WHERE is_disputed"
     )
     op.execute("ALTER TABLE nightscout_entries ADD PRIMARY KEY (patient_id, time)")
-    _attach("nightscout_entries", by="time", span="month", earliest_end="0")
+    _attach("nightscout_entries", by="time", span="month", max_age="0")
 
 
 def _partition_served_forecasts() -> None:
@@ -54,7 +54,7 @@ def _partition_served_forecasts() -> None:
     _begin("served_forecasts", by="last_reading")
     op.execute("ALTER TABLE served_forecasts ADD PRIMARY KEY (patient_id, method, last_reading, level, horizon_min)")
     op.execute("CREATE INDEX served_forecasts_at_idx ON served_forecasts USING brin (at)")
-    _attach("served_forecasts", by="last_reading", span="week", earliest_end="0")
+    _attach("served_forecasts", by="last_reading", span="week", max_age="0")
 
 
 def _begin(table: str, *, by: str) -> None:
@@ -65,10 +65,10 @@ def _begin(table: str, *, by: str) -> None:
     op.create_foreign_key(f"{table}_patient_id_fkey", table, "patients", ["patient_id"], ["id"], ondelete="CASCADE")
 
 
-def _attach(table: str, *, by: str, span: str, earliest_end: str) -> None:
-    """The early partition ends with the span of its newest row, and no longer ago than `earliest_end`."""
+def _attach(table: str, *, by: str, span: str, max_age: str) -> None:
+    """The early partition ends with the span of its newest row, and no longer ago than `max_age`."""
     find_end = f"""
-        SELECT date_trunc('{span}', greatest(max({by}) + interval '1 {span}', now() - interval '{earliest_end}'), 'UTC')
+        SELECT date_trunc('{span}', greatest(max({by}) + interval '1 {span}', now() - interval '{max_age}'), 'UTC')
         FROM {table}_early"""
     end = op.get_bind().scalar(sa.text(find_end))
     op.execute(f"ALTER TABLE {table} ATTACH PARTITION {table}_early FOR VALUES FROM (MINVALUE) TO ('{end}')")
