@@ -17,8 +17,8 @@ from app.store.database import Database, driver
 _BY_INDEX_ALONE = "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_sort = off"
 _TENANT: LiteralString = "split_part(lock, '-', 1)::bigint"
 _WAITING: LiteralString = "procrastinate_jobs entry WHERE status = 'todo' AND queue_name = %(kind)s"
-# `waiting` lists the tenants with entries. `chosen` is the first entry that may run, of the tenant whose turn it is: one
-# that is not put off for a retry, and whose subject has no job running. `noted` sends that tenant to the back.
+# `waiting` lists the tenants with entries. `chosen` is the first entry that may run, of the tenant whose turn it is:
+# one that is not put off for a retry, and whose subject has no job running. `noted` sends that tenant to the back.
 _TAKE_NEXT: LiteralString = f"""
     WITH RECURSIVE waiting(tenant_id) AS (  -- one step through the index for each tenant
         SELECT 0::bigint
