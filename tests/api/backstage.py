@@ -3,6 +3,7 @@
 import hashlib
 import json
 import secrets
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -23,6 +24,15 @@ def sql(tenant, statement, **values):
     with psycopg.connect(tenant.context.database.conninfo) as connection:
         cursor = connection.execute(statement, {"tenant": tenant.id} | values)
         return cursor.fetchall() if cursor.description else None
+
+
+def until_a_lock_is_awaited(conninfo):
+    awaited = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
+    deadline_s = time.monotonic() + 10
+    with psycopg.connect(conninfo, autocommit=True) as connection:
+        while not connection.execute(awaited).rowcount:
+            assert time.monotonic() < deadline_s, "no statement waits for a lock"
+            time.sleep(0.01)
 
 
 @contextmanager

@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from app.api import lock_waits
 from app.ingest import live
 from app.services import batches
-from tests.api.backstage import sql
+from app.store import patients
+from app.store.access import Access
+from tests.api.backstage import sql, until_a_lock_is_awaited
 from tests.support import NOON_S, PATIENT, calm, iso, ok, problem, readings_of, trace
 
 ROWS = st.builds(
@@ -79,6 +81,33 @@ def test_copies_that_race_are_stored_once(tenant):
     assert len(tenant.items("readings")) == 10
 
 
+@pytest.fixture
+def pause_lock(tenant):
+    """The number of an advisory lock. An update of patients waits for it with its snapshot taken and no row locked."""
+    sql(
+        tenant,
+        """CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END'""",
+    )
+    sql(tenant, "CREATE TRIGGER pause BEFORE UPDATE ON patients FOR EACH STATEMENT EXECUTE FUNCTION pause()")
+    yield 1
+    sql(tenant, "DROP FUNCTION pause CASCADE")
+
+
+def test_a_copy_committed_between_the_short_ways_look_and_its_lock_is_not_stored_again(tenant, pause_lock):
+    """The patient is free by then and the primary key allows both, so only the version of the patient's row tells."""
+    database = tenant.context.database
+    with ThreadPoolExecutor(1) as pool, database.transaction() as rival:
+        rival.exec_driver_sql(f"SELECT pg_advisory_xact_lock({pause_lock})")
+        paused = pool.submit(tenant.post, f"{PATIENT}/readings", readings=one(NOON_S))
+        until_a_lock_is_awaited(database.conninfo)
+        patient = patients.get(rival, Access.to_tenant(tenant.id), "p", lock=True)
+        batches.add_readings(rival, patient, batches.read_readings(one(NOON_S + 20), "mg/dL"))
+    report = ok(paused.result())
+    assert (report["stored"], report["duplicates"]) == (0, 1)
+    assert [reading["time"] for reading in tenant.items("readings")] == [iso(NOON_S + 20)]
+
+
 def test_readings_one_at_a_time_queue_the_first_calibration(tenant):
     rows = readings_of(trace(calm(38)))
     for count, row in enumerate(rows, start=1):
@@ -139,7 +168,7 @@ def test_many_patients_each_get_a_report_or_a_problem(tenant):
     assert [reading["glucose"] for reading in tenant.items("readings", "/v1/patients/q")] == [99.1]
 
 
-@pytest.mark.parametrize(("patients", "rows"), [(1001, 0), (2, 25_001)])
-def test_the_limits_of_an_upload_for_many(tenant, patients, rows):
-    uploads = [{"patient_id": "p", "readings": [{}] * rows}] * patients
+@pytest.mark.parametrize(("patient_count", "rows"), [(1001, 0), (2, 25_001)])
+def test_the_limits_of_an_upload_for_many(tenant, patient_count, rows):
+    uploads = [{"patient_id": "p", "readings": [{}] * rows}] * patient_count
     problem(tenant.post("/v1/readings", patients=uploads), 422, "invalid_request")
