@@ -106,9 +106,9 @@ def _end_of(scheme: Scheme, start: datetime) -> datetime:
 
 
 def _partitions(connection: Connection, scheme: Scheme) -> list[_Partition]:
-    """Oldest first."""
+    """Oldest first. One that is dropped while they are being listed comes without its end, and is left out."""
     rows = connection.execute(_LIST, {"parent": scheme.table.name})
-    return [_Partition(name, end.astimezone(UTC)) for name, end in rows]
+    return [_Partition(name, end.astimezone(UTC)) for name, end in rows if end is not None]
 
 
 def _lock_upkeep(connection: Connection) -> None:

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import psycopg
@@ -5,6 +6,7 @@ import pytest
 from alembic import command
 
 from app.store import partitions, schema, served
+from tests.api.backstage import until_a_lock_is_awaited
 
 NOW = datetime.now(UTC)
 A_PATIENT = """INSERT INTO tenants (name) VALUES ('t');
@@ -78,3 +80,12 @@ def test_upkeep_does_not_wait_for_a_busy_table_and_catches_up_later(empty_databa
     partitions.add_ahead(empty_database, next_month)
     ask(READING, [beyond])
     assert homes(ask, "readings") == [f"readings_{beyond:%Y%m}01"]
+
+
+def test_a_process_can_start_while_another_drops_a_partition(empty_database):
+    schema.migrate(empty_database)
+    with ThreadPoolExecutor(1) as pool, psycopg.connect(empty_database.conninfo) as pruner:
+        pruner.execute("DROP TABLE served_forecasts_early")
+        starting = pool.submit(schema.migrate, empty_database)
+        until_a_lock_is_awaited(empty_database.conninfo)
+    starting.result()
