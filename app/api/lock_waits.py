@@ -37,9 +37,10 @@ class LockWaits:
                 await self._until_free(patient_id, deadline_s)
                 try:
                     return await attempt()
-                except PatientBusy:  # another writer came first
+                except PatientBusy as busy:  # another writer came first
                     if time.monotonic() > deadline_s:
                         raise
+                    patient_id = busy.patient_id  # a patient who was erased and made again has a new one
 
     async def _until_free(self, patient_id: int, deadline_s: float) -> None:
         pause_s = _FIRST_PAUSE_S
