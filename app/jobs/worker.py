@@ -27,7 +27,7 @@ _MAX_STALL_CHECK_S = 5
 _MIN_PAUSE_AFTER_FAULT_S = 1
 _MAX_WEBHOOKS_AT_ONCE = 1000
 _ALERT_PAUSE_S = 0.1  # the checks that gather meanwhile cost less together
-_THREADS = 20  # more than the duties hold at once, so that an alert never waits for one
+_THREADS_BESIDE_JOBS = 15  # more than the other duties hold at once, so that an alert never waits for one
 _SWITCH_THREADS_S = 0.001  # at Python's 5 ms, each of an alert's many queries would wait that long for a calibration
 
 log = logging.getLogger("glycast.worker")
@@ -44,7 +44,8 @@ class _Duty:
 async def work(context: Context) -> None:
     """Work until SIGTERM or SIGINT. A calibration under way is finished; a training goes back in the queue."""
     sys.setswitchinterval(_SWITCH_THREADS_S)
-    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
+    job_threads = sum(of_kind.total for of_kind in slots(context.settings).values())
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(job_threads + _THREADS_BESIDE_JOBS))
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
