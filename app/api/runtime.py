@@ -1,8 +1,10 @@
 """The state of one API process."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, nullcontext, suppress
+import logging
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, nullcontext, suppress
 
 from app.api.event_feed import EventFeed
 from app.api.forecast_runner import ForecastRunner
@@ -20,6 +22,9 @@ from app.services.served_log import ServedLog
 from app.store.database import UNREACHABLE
 
 _FLUSH_EVERY_S = 1
+_CLOCK_CHECK_S = 5
+
+log = logging.getLogger("glycast.api")
 
 
 class Runtime:
@@ -58,15 +63,32 @@ class Runtime:
     async def _keep_flushing_served(self) -> None:
         while True:
             await asyncio.sleep(_FLUSH_EVERY_S)
-            await self._flush_served()
+            with _surviving_faults():
+                await self._flush_served()
 
     async def _keep_making_room(self) -> None:
-        """Readings must find their partition even where no worker runs."""
+        """Readings must find their partition even where no worker runs.
+
+        The hour is the wall clock's, since the event loop's clock stands still while the machine is suspended.
+        """
+        made_room_s = time.time()
         while True:
-            await asyncio.sleep(HOUR_S)
-            with suppress(*UNREACHABLE):
+            await asyncio.sleep(_CLOCK_CHECK_S)
+            if time.time() - made_room_s < HOUR_S:
+                continue
+            with _surviving_faults(), suppress(*UNREACHABLE):
                 await asyncio.to_thread(upkeep.make_room, self.context)
+                made_room_s = time.time()
 
     async def _flush_served(self) -> None:
         with suppress(*UNREACHABLE):  # they wait for the next round
             await asyncio.to_thread(self.served.flush, self.context.database)
+
+
+@contextmanager
+def _surviving_faults() -> Iterator[None]:
+    """No one awaits a duty, so an exception would end it unseen for the life of the process."""
+    try:
+        yield
+    except Exception:
+        log.exception("a duty failed and will be tried again")
