@@ -107,6 +107,22 @@ def test_rules_are_checked_by_any_route(tenant, route):
     assert types(tenant) == ["glucose.high"]
 
 
+@pytest.mark.parametrize("fault", [ValueError, KeyError])
+def test_one_patients_damaged_calibration_silences_no_one_else(tenant, monkeypatch, fault):
+    def calibration_of(_self, patient):
+        if patient.name == "damaged":
+            raise fault
+
+    monkeypatch.setattr(type(tenant.context.calibrations), "of", calibration_of)
+    tenant.add_patient("damaged")
+    for path, lowest in (("/v1/patients/damaged", 60), (PATIENT, 78)):
+        ok(tenant.request("PUT", f"{path}/alerts", json=RULES))
+        falling = trace([*calm(12, 150), *np.linspace(150, lowest, 7)], time.time())
+        ok(tenant.post(f"{path}/readings", readings=readings_of(falling)))
+    told = {event["data"]["patient_id"]: event["type"] for event in events(tenant)}
+    assert told == {"damaged": "glucose.low", "p": "glucose.low_soon"}
+
+
 def test_the_past_raises_no_alarm(tenant):
     ok(set_rules(tenant, **RULES, stale={"minutes": 30}))
     tenant.send(days(3, time.time() - 86_400))

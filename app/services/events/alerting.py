@@ -9,7 +9,6 @@ from typing import cast
 
 import numpy as np
 
-from app.errors import GlycastError
 from app.glucose.units import HOUR_S, MINUTE_S
 from app.models import catalog
 from app.models.alerts import episodes, sights
@@ -23,7 +22,7 @@ from app.services.answers import SHARE_DECIMALS, warnings_of
 from app.services.context import Context
 from app.services.events.payloads import EventData, new_event
 from app.store import histories
-from app.store.database import Connection, to_time
+from app.store.database import UNREACHABLE, Connection, to_time
 from app.store.events import alerts, checks, log
 from app.store.events.alerts import Watch
 from app.store.events.checks import Claimed
@@ -95,10 +94,7 @@ def _check(context: Context, connection: Connection, tenant_id: int, claimed: li
         for patient in patients
         if patient.patient_id in watches
     ]
-    try:
-        _add_forecasts(context, connection, tenant_id, subjects)
-    except (GlycastError, ValueError, ArithmeticError):  # a low must be told of even if the model is damaged
-        _log.exception("alerts were checked without a forecast")
+    _add_forecasts_where_possible(context, connection, tenant_id, subjects)
 
     events = [event for subject in subjects for event in _advance(tenant_id, subject)]
     for subject in subjects:
@@ -118,6 +114,22 @@ def _subject(patient: ForecastInput, watch: Watch, uploads_s: list[float], now_s
     moments = moments_of(history, np.array([*earlier_s, max(newest_s, now_s)]))
     moments = moments.take(moments.verdict != STALE)
     return _Subject(patient, watch, moments, sights.of_readings(moments))
+
+
+def _add_forecasts_where_possible(
+    context: Context, connection: Connection, tenant_id: int, subjects: list[_Subject]
+) -> None:
+    """A damaged model or calibration must not hide a low, nor cost other patients their forecasts."""
+    try:
+        _add_forecasts(context, connection, tenant_id, subjects)
+    except UNREACHABLE:
+        raise
+    except Exception:  # of any kind, since the round would otherwise be tried again for ever
+        if len(subjects) == 1:
+            _log.exception("alerts were checked without a forecast")
+            return
+        for subject in subjects:
+            _add_forecasts_where_possible(context, connection, tenant_id, [subject])
 
 
 def _add_forecasts(context: Context, connection: Connection, tenant_id: int, subjects: list[_Subject]) -> None:

@@ -4,7 +4,6 @@ import logging
 import time
 from datetime import datetime
 
-from app.errors import GlycastError
 from app.glucose.units import MINUTE_S
 from app.services import meal_flags
 from app.services.context import Context
@@ -12,7 +11,7 @@ from app.services.events.payloads import EventData, new_event
 from app.services.paging import PageRequest
 from app.store import patients
 from app.store.access import Access
-from app.store.database import Connection
+from app.store.database import UNREACHABLE, Connection
 from app.store.events import checks, log
 from app.store.events.checks import Claimed
 from app.store.events.log import NewEvent
@@ -33,7 +32,9 @@ def check_queued(context: Context) -> bool:
         for each in claimed:
             try:
                 event = _event_of(context, connection, each)
-            except (GlycastError, ValueError, ArithmeticError):  # or one patient would hold up everyone
+            except UNREACHABLE:
+                raise
+            except Exception:  # or one patient would hold up everyone
                 _log.exception("a meal could not be looked for")
                 continue
             if event is not None:
