@@ -133,6 +133,13 @@ def test_the_past_raises_no_alarm(tenant):
     assert types(tenant) == []
 
 
+def test_a_backfill_raises_no_alarm_though_it_is_checked_together_with_the_present(tenant):
+    ok(set_rules(tenant, **RULES))
+    send(tenant, 110)
+    send(tenant, 65, minutes_ago=10)
+    assert types(tenant) == []
+
+
 def test_silence_is_told_once_until_readings_are_fresh_again(tenant):
     ok(set_rules(tenant, stale={"minutes": 20}))
     send(tenant, 100, minutes_ago=40)

@@ -43,7 +43,7 @@ class Claimed(NamedTuple):
     patient_id: int
     tenant_id: int
     patient_name: str
-    reading_times_s: list[float]  # the newest reading of each upload that had any, oldest first
+    reading_times_s: list[float]  # the newest reading of each upload that was no backfill, oldest first
 
 
 def add(connection: Connection, patient_id: int, reading_s: float | None) -> None:
@@ -65,11 +65,13 @@ def claim(connection: Connection, kind: CheckKind, max_patients: int) -> list[Cl
     rows = driver(connection).execute(_CLAIM, {"kind": kind, "limit": max_patients, "locks": _LOCKS[kind]}).fetchall()
     patient_ids = [patient_id for patient_id, *_ in rows]
     taken = sa.delete(checks).where(checks.c.kind == kind, checks.c.patient_id == any_of(patient_ids, sa.BigInteger))
-    times_s: dict[int, set[float]] = defaultdict(set)
-    for patient_id, reading_at in connection.execute(taken.returning(checks.c.patient_id, checks.c.reading_at)):
-        if reading_at is not None:
-            times_s[patient_id].add(reading_at.timestamp())
-    return [Claimed(patient_id, tenant_id, name, sorted(times_s[patient_id])) for patient_id, tenant_id, name in rows]
+    uploads = connection.execute(taken.returning(checks.c.id, checks.c.patient_id, checks.c.reading_at))
+    times_s: dict[int, list[float]] = defaultdict(list)
+    for _, patient_id, reading_at in sorted(uploads, key=lambda upload: upload.id):
+        own_s = times_s[patient_id]
+        if reading_at is not None and (not own_s or reading_at.timestamp() > own_s[-1]):
+            own_s.append(reading_at.timestamp())
+    return [Claimed(patient_id, tenant_id, name, times_s[patient_id]) for patient_id, tenant_id, name in rows]
 
 
 def count(connection: Connection) -> int:
