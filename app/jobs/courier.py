@@ -60,6 +60,7 @@ class Courier:
     ) -> tuple[Webhook | None, list[Attempt]]:
         """In one transaction, record the attempts that have ended, and begin as many as there is room for."""
         with self._context.database.transaction() as connection:
+            webhooks.lock(connection, webhook_id)
             for attempt, outcome in ended:
                 retry_after = sending.retry_after(attempt, outcome)
                 deliveries.record(connection, webhook_id, attempt, **outcome._asdict(), retry_after=retry_after)

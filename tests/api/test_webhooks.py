@@ -3,6 +3,8 @@
 import asyncio
 import ssl
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from ipaddress import ip_address, ip_network
 
@@ -14,7 +16,7 @@ from app.errors import BadInput
 from app.jobs.courier import Courier
 from app.services.events import addresses, sending
 from app.settings import Settings
-from app.store.events import log
+from app.store.events import deliveries, log
 from app.store.events.log import NewEvent
 from tests.api.backstage import sql, tenant_with
 from tests.receiver import Receiver
@@ -117,6 +119,22 @@ def test_a_receiver_that_is_gone_gets_no_more(sender):
             assert deliver(sender, webhook)["status"] == "failed"
     assert len(receiver.received) == 1
     assert ok(sender.get("/v1/webhooks"))["items"][0]["disabled_at"]
+
+
+def test_a_webhook_can_be_deleted_while_its_failure_is_recorded(sender, monkeypatch):
+    record, deletions = deliveries.record, []
+
+    def record_and_meet_a_deletion(*args, **kwargs):
+        record(*args, **kwargs)
+        deletions.append(pool.submit(sender.request, "DELETE", f"/v1/webhooks/{webhook['id']}"))
+        time.sleep(0.3)
+
+    monkeypatch.setattr(deliveries, "record", record_and_meet_a_deletion)
+    with Receiver(lambda _: 500) as receiver, ThreadPoolExecutor(1) as pool:
+        webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
+        happen(sender)
+        asyncio.run(Courier(sender.context, asyncio.Event()).deliver(webhook["id"]))
+    assert [each.result().status_code for each in deletions] == [204]
 
 
 def test_each_attempt_checks_the_address_again(sender):

@@ -50,6 +50,11 @@ def find_enabled(connection: Connection, webhook_id: int) -> Webhook | None:
     return first_record(Webhook, connection.execute(sa.select(webhooks).filter_by(id=webhook_id, disabled_at=None)))
 
 
+def lock(connection: Connection, webhook_id: int) -> None:
+    """Before any of its deliveries, which is the order in which a deletion locks them. New events do not wait."""
+    connection.execute(sa.select(webhooks.c.id).filter_by(id=webhook_id).with_for_update(key_share=True))
+
+
 def listing(connection: Connection, tenant_id: int) -> list[Webhook]:
     """Oldest first. A tenant has few."""
     query = sa.select(webhooks).filter_by(tenant_id=tenant_id).order_by(webhooks.c.id)
