@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
 import httpx2
@@ -19,6 +19,7 @@ _PORTS = range(1, 65536)
 _LOOK_UP_TIMEOUT_S = 5
 # A look-up cannot be cancelled, so one that hangs must not take a thread that other work needs.
 _look_ups = ThreadPoolExecutor(max_workers=64, thread_name_prefix="look-up")
+_under_way: dict[bytes, Future[list[Address]]] = {}  # by host, so that one which hangs holds a single thread
 
 _NAT64 = IPv6Network("64:ff9b::/96")  # its last four bytes are the IPv4 address that is reached
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
@@ -65,10 +66,21 @@ def _is_public(address: Address) -> bool:
 
 async def look_up(url: httpx2.URL) -> list[Address]:
     """The host's addresses in the system's order of preference. There are none if it cannot be found just now."""
-    loop = asyncio.get_running_loop()
+    host = url.raw_host
+    shared = _under_way.get(host)
+    if shared is None:
+        shared = _under_way[host] = _look_ups.submit(_resolve, host)
+        shared.add_done_callback(lambda _: _under_way.pop(host, None))
     try:
         async with asyncio.timeout(_LOOK_UP_TIMEOUT_S):
-            found = await loop.run_in_executor(_look_ups, socket.getaddrinfo, url.raw_host, None, 0, socket.SOCK_STREAM)
+            return await asyncio.shield(asyncio.wrap_future(shared))  # others may still be waiting for it
+    except TimeoutError:
+        return []
+
+
+def _resolve(host: bytes) -> list[Address]:
+    try:
+        found = socket.getaddrinfo(host, None, 0, socket.SOCK_STREAM)
     except (OSError, UnicodeError):
         return []
     return list(dict.fromkeys(ip_address(socket_address[0]) for *_, socket_address in found))
