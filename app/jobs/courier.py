@@ -72,6 +72,7 @@ class Courier:
                 return None, []
             attempts = deliveries.claim(connection, webhook_id, limit=room, lease=_LEASE)
             has_failed = any(outcome.error for _, outcome in ended)
-            if has_failed or (is_idle and not attempts):
+            is_retrying = any(attempt.number > 1 for attempt in attempts)  # which used up the task that was scheduled
+            if has_failed or is_retrying or (is_idle and not attempts):
                 deliveries.schedule_next(connection, webhook_id)
             return webhook, attempts

@@ -180,6 +180,24 @@ def test_the_certificate_must_be_for_the_name_in_the_url(sender, monkeypatch, ce
     assert [each.headers["host"] for each in receiver.received] == ([] if error else [webhook["url"][8:-1]])
 
 
+def test_a_retry_that_hangs_does_not_put_off_the_next_one(sender):
+    wakes = "SELECT wakes_at < now() + interval '6 seconds' FROM webhooks WHERE id = %(id)s"
+    due = """UPDATE deliveries SET attempts = 1, next_attempt_at = now() + interval '5 seconds' * (event_id %% 2)
+        WHERE webhook_id = %(id)s"""
+    was_scheduled = []
+
+    def answer(_received):
+        was_scheduled.extend(sql(sender, wakes, id=webhook["id"]))
+        return 204
+
+    with Receiver(answer) as receiver:
+        webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
+        happen(sender, 2)
+        sql(sender, due, id=webhook["id"])
+        asyncio.run(Courier(sender.context, asyncio.Event()).deliver(webhook["id"]))
+    assert was_scheduled == [(True,)]
+
+
 def test_a_slow_receiver_holds_up_no_other(sender):
     let_go = threading.Event()
 
