@@ -81,13 +81,14 @@ def _low_standing(rules: Rules, sight: Sight) -> _Standing | None:
             return None
         return _Standing(sight.time_s, "low" if is_low else None, sight.glucose_mg_dl - rules.low_mg_dl, is_calm=True)
 
-    chance = 1.0 if sight.glucose_mg_dl < LOW_MG_DL else sight.chance or 0.0
+    # A reading under 70 makes certain what `low_soon` foretells, also where the `low` rule is lower or off.
+    chance = 1.0 if sight.glucose_mg_dl < LOW_MG_DL else (sight.chance or 0.0)
     alarm: Alarm | None = None
     if is_low:
         alarm = "low"
     elif chance >= rules.low_soon_chance or sight.insulin_brings_low:
         alarm = "low_soon"
-    limit_mg_dl = max(rules.low_mg_dl or LOW_MG_DL, LOW_MG_DL)
+    limit_mg_dl = max(rules.low_mg_dl or LOW_MG_DL, LOW_MG_DL)  # a recovery has to clear both rules' limits
     is_calm = alarm is None and chance < _CALM_SHARE * rules.low_soon_chance
     return _Standing(sight.time_s, alarm, sight.glucose_mg_dl - limit_mg_dl, is_calm)
 
@@ -121,6 +122,7 @@ def _is_news(episode: Episode, now: _Standing) -> bool:
 
 
 def _seen(episode: Episode, now: _Standing) -> Episode:
+    """The episode with this reading as its newest."""
     is_back = now.margin_mg_dl >= 0
     is_clear = now.margin_mg_dl >= _CLEARLY_BACK_MG_DL and now.is_calm
     return replace(
@@ -133,7 +135,9 @@ def _seen(episode: Episode, now: _Standing) -> Episode:
 
 
 def _is_over(episode: Episode, now: _Standing) -> bool:
-    is_far_back = now.is_calm and now.margin_mg_dl >= max(episode.least_margin_mg_dl, 0) + _FAR_BACK_MG_DL
+    # A low can be foretold far above the limit, so the way back is measured from the worst reading if that is higher.
+    far_margin_mg_dl = max(episode.least_margin_mg_dl, 0) + _FAR_BACK_MG_DL
+    is_far_back = now.is_calm and now.margin_mg_dl >= far_margin_mg_dl
     return (
         is_far_back
         or _has_lasted(episode.clear_since_s, _CLEARLY_BACK_FOR_S, now.time_s)

@@ -37,7 +37,7 @@ def with_forecasts(model: Forecaster, cases: Sequence[Case]) -> list[list[Sight]
         return []
     found = outlook(model, cases, _INSULIN_LOW_WITHIN_MIN)
     chances = found.forecasts.p_low[:, LOW_SOON_MIN // STEP_MIN - 1, BELOW_70].tolist()
-    lacks_carbs = found.warnings & warnings.INSULIN_WITHOUT_CARBS > 0
+    lacks_carbs = (found.warnings & warnings.INSULIN_WITHOUT_CARBS) > 0
     is_near = found.if_no_action.min(axis=1) < LOW_MG_DL
     is_grave = -found.effects.net[:, -1] >= _GRAVE_FALL_MG_DL
     insulin_brings_low = (lacks_carbs & (is_near | is_grave)).tolist()

@@ -111,7 +111,8 @@ def _subject(patient: ForecastInput, watch: Watch, uploads_s: list[float], now_s
     newest_s = history.time_s.item(-1)
     since_s = max(now_s - _MAX_AGE_S, watch.checked_until_s or 0)
     earlier_s = [time_s for time_s in uploads_s if since_s < time_s < newest_s]
-    moments = moments_of(history, np.array([*earlier_s, max(newest_s, now_s)]))
+    present_s = max(newest_s, now_s)  # not the reading's time, so that a dose logged since then counts
+    moments = moments_of(history, np.array([*earlier_s, present_s]))
     moments = moments.take(moments.verdict != STALE)
     return _Subject(patient, watch, moments, sights.of_readings(moments))
 
@@ -174,6 +175,7 @@ def _glucose_data(patient_name: str, rules: Rules, sight: Sight, signal: Signal)
 
 
 def _set_time_of_silence(watch: Watch, newest_s: float, now_s: float) -> None:
+    """Say when `tell_of_silences` is to tell of this patient. A silence that was told of is not told again."""
     watch.stale_s = None
     if watch.rules.stale_min is None:
         return

@@ -111,8 +111,8 @@ def schedule_next(connection: Connection, webhook_id: int) -> None:
     if due_at is None:
         return
     wakes_at = webhooks.c.wakes_at
-    is_seen_to = sa.func.coalesce((wakes_at > sa.func.now()) & (wakes_at <= due_at), False)
-    earlier = sa.update(webhooks).where(webhooks.c.id == webhook_id, ~is_seen_to).values(wakes_at=due_at)
+    is_scheduled = sa.func.coalesce((wakes_at > sa.func.now()) & (wakes_at <= due_at), False)
+    earlier = sa.update(webhooks).where(webhooks.c.id == webhook_id, ~is_scheduled).values(wakes_at=due_at)
     if connection.execute(earlier).rowcount:
         _defer(connection, webhook_id, at=due_at)
 

@@ -32,7 +32,7 @@ def add(
 
 
 def count(connection: Connection, tenant_id: int) -> int:
-    """It locks the tenant, so that the count stays true."""
+    """The tenant is locked until the transaction ends, so that the count stays true."""
     connection.execute(sa.select(tenants.c.id).filter_by(id=tenant_id).with_for_update(key_share=True))
     return connection.execute(sa.select(sa.func.count()).where(webhooks.c.tenant_id == tenant_id)).scalar_one()
 
