@@ -60,6 +60,7 @@ class Courier:
     ) -> tuple[Webhook | None, list[Attempt]]:
         """In one transaction, record the attempts that have ended, and begin as many as there is room for."""
         with self._context.database.transaction() as connection:
+            webhooks.lock(connection, webhook_id)
             for attempt, outcome in ended:
                 retry_after = sending.retry_after(attempt, outcome)
                 deliveries.record(connection, webhook_id, attempt, **outcome._asdict(), retry_after=retry_after)
@@ -71,6 +72,7 @@ class Courier:
                 return None, []
             attempts = deliveries.claim(connection, webhook_id, limit=room, lease=_LEASE)
             has_failed = any(outcome.error for _, outcome in ended)
-            if has_failed or (is_idle and not attempts):
+            is_retrying = any(attempt.number > 1 for attempt in attempts)  # which used up the task that was scheduled
+            if has_failed or is_retrying or (is_idle and not attempts):
                 deliveries.schedule_next(connection, webhook_id)
             return webhook, attempts

@@ -3,8 +3,11 @@
 import asyncio
 import ssl
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from ipaddress import ip_address, ip_network
+from types import SimpleNamespace
 
 import pytest
 import standardwebhooks
@@ -14,7 +17,7 @@ from app.errors import BadInput
 from app.jobs.courier import Courier
 from app.services.events import addresses, sending
 from app.settings import Settings
-from app.store.events import log
+from app.store.events import deliveries, log
 from app.store.events.log import NewEvent
 from tests.api.backstage import sql, tenant_with
 from tests.receiver import Receiver
@@ -46,6 +49,26 @@ def test_a_host_that_is_not_found_yet_may_be_named_for_https_alone():
     addresses.check(addresses.parse("https://app.example/"), found=[], allowed=[])
     with pytest.raises(BadInput):
         addresses.check(addresses.parse("http://app.example/"), found=[], allowed=[])
+
+
+def test_a_host_whose_look_ups_hang_holds_up_no_other(monkeypatch):
+    let_go = threading.Event()
+
+    def getaddrinfo(host, *_):
+        if host == b"hangs.example":
+            let_go.wait()
+        return [(0, 0, 0, "", ("127.0.0.1", 0))]
+
+    async def look_up_all():
+        hosts = ["hangs.example"] * 100 + ["sound.example"]
+        return await asyncio.gather(*(addresses.look_up(addresses.parse(f"https://{host}/")) for host in hosts))
+
+    monkeypatch.setattr(addresses, "socket", SimpleNamespace(getaddrinfo=getaddrinfo, SOCK_STREAM=0))
+    monkeypatch.setattr(addresses, "_LOOK_UP_TIMEOUT_S", 0.5)
+    try:
+        assert asyncio.run(look_up_all()) == [[]] * 100 + [[ip_address("127.0.0.1")]]
+    finally:
+        let_go.set()
 
 
 @pytest.mark.parametrize(
@@ -119,6 +142,22 @@ def test_a_receiver_that_is_gone_gets_no_more(sender):
     assert ok(sender.get("/v1/webhooks"))["items"][0]["disabled_at"]
 
 
+def test_a_webhook_can_be_deleted_while_its_failure_is_recorded(sender, monkeypatch):
+    record, deletions = deliveries.record, []
+
+    def record_and_meet_a_deletion(*args, **kwargs):
+        record(*args, **kwargs)
+        deletions.append(pool.submit(sender.request, "DELETE", f"/v1/webhooks/{webhook['id']}"))
+        time.sleep(0.3)
+
+    monkeypatch.setattr(deliveries, "record", record_and_meet_a_deletion)
+    with Receiver(lambda _: 500) as receiver, ThreadPoolExecutor(1) as pool:
+        webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
+        happen(sender)
+        asyncio.run(Courier(sender.context, asyncio.Event()).deliver(webhook["id"]))
+    assert [each.result().status_code for each in deletions] == [204]
+
+
 def test_each_attempt_checks_the_address_again(sender):
     with Receiver() as receiver:
         webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
@@ -139,6 +178,24 @@ def test_the_certificate_must_be_for_the_name_in_the_url(sender, monkeypatch, ce
         happen(sender)
         assert deliver(sender, webhook)["error"] == error
     assert [each.headers["host"] for each in receiver.received] == ([] if error else [webhook["url"][8:-1]])
+
+
+def test_a_retry_that_hangs_does_not_put_off_the_next_one(sender):
+    wakes = "SELECT wakes_at < now() + interval '6 seconds' FROM webhooks WHERE id = %(id)s"
+    due = """UPDATE deliveries SET attempts = 1, next_attempt_at = now() + interval '5 seconds' * (event_id %% 2)
+        WHERE webhook_id = %(id)s"""
+    was_scheduled = []
+
+    def answer(_received):
+        was_scheduled.extend(sql(sender, wakes, id=webhook["id"]))
+        return 204
+
+    with Receiver(answer) as receiver:
+        webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
+        happen(sender, 2)
+        sql(sender, due, id=webhook["id"])
+        asyncio.run(Courier(sender.context, asyncio.Event()).deliver(webhook["id"]))
+    assert was_scheduled == [(True,)]
 
 
 def test_a_slow_receiver_holds_up_no_other(sender):

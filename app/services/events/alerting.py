@@ -9,7 +9,6 @@ from typing import cast
 
 import numpy as np
 
-from app.errors import GlycastError
 from app.glucose.units import HOUR_S, MINUTE_S
 from app.models import catalog
 from app.models.alerts import episodes, sights
@@ -23,7 +22,7 @@ from app.services.answers import SHARE_DECIMALS, warnings_of
 from app.services.context import Context
 from app.services.events.payloads import EventData, new_event
 from app.store import histories
-from app.store.database import Connection, to_time
+from app.store.database import UNREACHABLE, Connection, to_time
 from app.store.events import alerts, checks, log
 from app.store.events.alerts import Watch
 from app.store.events.checks import Claimed
@@ -95,10 +94,7 @@ def _check(context: Context, connection: Connection, tenant_id: int, claimed: li
         for patient in patients
         if patient.patient_id in watches
     ]
-    try:
-        _add_forecasts(context, connection, tenant_id, subjects)
-    except (GlycastError, ValueError, ArithmeticError):  # a low must be told of even if the model is damaged
-        _log.exception("alerts were checked without a forecast")
+    _add_forecasts_where_possible(context, connection, tenant_id, subjects)
 
     events = [event for subject in subjects for event in _advance(tenant_id, subject)]
     for subject in subjects:
@@ -115,9 +111,26 @@ def _subject(patient: ForecastInput, watch: Watch, uploads_s: list[float], now_s
     newest_s = history.time_s.item(-1)
     since_s = max(now_s - _MAX_AGE_S, watch.checked_until_s or 0)
     earlier_s = [time_s for time_s in uploads_s if since_s < time_s < newest_s]
-    moments = moments_of(history, np.array([*earlier_s, max(newest_s, now_s)]))
+    present_s = max(newest_s, now_s)  # not the reading's time, so that a dose logged since then counts
+    moments = moments_of(history, np.array([*earlier_s, present_s]))
     moments = moments.take(moments.verdict != STALE)
     return _Subject(patient, watch, moments, sights.of_readings(moments))
+
+
+def _add_forecasts_where_possible(
+    context: Context, connection: Connection, tenant_id: int, subjects: list[_Subject]
+) -> None:
+    """A damaged model or calibration must not hide a low, nor cost other patients their forecasts."""
+    try:
+        _add_forecasts(context, connection, tenant_id, subjects)
+    except UNREACHABLE:
+        raise
+    except Exception:  # of any kind, since the round would otherwise be tried again for ever
+        if len(subjects) == 1:
+            _log.exception("alerts were checked without a forecast")
+            return
+        for subject in subjects:
+            _add_forecasts_where_possible(context, connection, tenant_id, [subject])
 
 
 def _add_forecasts(context: Context, connection: Connection, tenant_id: int, subjects: list[_Subject]) -> None:
@@ -162,6 +175,7 @@ def _glucose_data(patient_name: str, rules: Rules, sight: Sight, signal: Signal)
 
 
 def _set_time_of_silence(watch: Watch, newest_s: float, now_s: float) -> None:
+    """Say when `tell_of_silences` is to tell of this patient. A silence that was told of is not told again."""
     watch.stale_s = None
     if watch.rules.stale_min is None:
         return

@@ -32,7 +32,7 @@ def add(
 
 
 def count(connection: Connection, tenant_id: int) -> int:
-    """It locks the tenant, so that the count stays true."""
+    """The tenant is locked until the transaction ends, so that the count stays true."""
     connection.execute(sa.select(tenants.c.id).filter_by(id=tenant_id).with_for_update(key_share=True))
     return connection.execute(sa.select(sa.func.count()).where(webhooks.c.tenant_id == tenant_id)).scalar_one()
 
@@ -48,6 +48,11 @@ def get(connection: Connection, tenant_id: int, webhook_id: int) -> Webhook:
 def find_enabled(connection: Connection, webhook_id: int) -> Webhook | None:
     """For a task, whose right to the webhook was checked when it was queued."""
     return first_record(Webhook, connection.execute(sa.select(webhooks).filter_by(id=webhook_id, disabled_at=None)))
+
+
+def lock(connection: Connection, webhook_id: int) -> None:
+    """Before any of its deliveries, which is the order in which a deletion locks them. New events do not wait."""
+    connection.execute(sa.select(webhooks.c.id).filter_by(id=webhook_id).with_for_update(key_share=True))
 
 
 def listing(connection: Connection, tenant_id: int) -> list[Webhook]:
