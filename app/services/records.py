@@ -16,6 +16,7 @@ from app.services.paging import Page, PageRequest
 from app.store import calibrations, patients, readings, served
 from app.store.database import Connection
 from app.store.entries import DOSES, MEALS, DoseEntry, DoseKind, Entry, EntryTable, MealEntry, Position, Stored
+from app.store.events import checks
 from app.store.patients import Patient
 from app.store.periods import Period
 from app.store.readings import StoredReading
@@ -118,6 +119,7 @@ def change_meal(
     changed = MEALS.update(connection, wanted)
     corrections.change_meal(connection, patient.id, old, changed)
     queueing.calibrate_if_due(connection, patient, min(old.time, changed.entry.time).timestamp())
+    checks.add(connection, patient.id, reading_s=None)
     return shown_meal(changed)
 
 
@@ -150,6 +152,7 @@ def delete_dose(connection: Connection, patient: Patient, dose_id: int) -> None:
 def recalibrate_after(connection: Connection, patient: Patient, deletion: Deletion) -> None:
     if deletion.earliest is not None:
         queueing.calibrate_if_due(connection, patient, deletion.earliest.timestamp())
+        checks.add(connection, patient.id, reading_s=None)  # a dose may have lost the meal that balanced it
 
 
 def _refit_without(connection: Connection, patient: Patient, deleted_readings: Deletion) -> None:

@@ -229,3 +229,14 @@ def test_a_risk_is_told_when_it_crosses_the_threshold(tenant):
 
     safe, unsafe = calm(7 * 288, 170), [*calm(270, 90), *calm(18, 48)] * 7
     assert [told_after(values) for values in (safe, unsafe, unsafe, safe)] == [[], [True], [True], [True, False]]
+
+
+def test_deleting_the_meal_that_balanced_a_dose_warns(tenant):
+    ok(set_rules(tenant, **RULES))
+    now = iso(time.time())
+    tenant.send(trace(calm(24, 130), time.time()))
+    (meal_id,) = ok(tenant.post(f"{PATIENT}/meals", meals=[{"time": now, "carbs_g": 140}]))["ids"]
+    ok(tenant.post(f"{PATIENT}/insulin", doses=[{"time": now, "units": 12, "kind": "bolus"}]))
+    assert types(tenant) == []
+    ok(tenant.request("DELETE", f"{PATIENT}/meals/{meal_id}"))
+    assert types(tenant) == ["glucose.low_soon"]

@@ -43,6 +43,7 @@ def signals(rules, *readings):
         (ALL, [(95, 0.5), (96, 0.3), (97, 0.3), *[(99, 0.1)] * 4], "0:low_soon 6:recovered"),
         (ALL, [(200, 0, True), (201, 0), (199, 0, True), *[(199, 0)] * 4], "0:low_soon 6:recovered"),
         (ALL, [(60, 1), *[(74, 0.5)] * 7, (60, 1)], "0:low 8:low"),
+        (ALL, [*[(80, 0.5)] * 7, (74, 0.39), (72, 0.6), (78, 0.3)], "0:low_soon 9:recovered"),
         (ALL, [(300, 0, True)], "0:low_soon 0:high"),
     ],
 )

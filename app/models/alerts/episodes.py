@@ -39,6 +39,8 @@ class Episode:
     alarm: Alarm  # the gravest that was signalled
     seen_s: float  # its newest reading
     least_margin_mg_dl: float  # how far within the limit glucose was at its worst; negative if beyond it
+    margin_mg_dl: float  # the same at its newest reading
+    is_worsening: bool = False  # whether that reading is worse than the one before
     back_since_s: float | None = None  # since when glucose has been within the limit
     clear_since_s: float | None = None  # since when it has been clearly so
 
@@ -105,7 +107,7 @@ def _advance(episode: Episode | None, now: _Standing | None, side: Side) -> tupl
         return None, None
     follows_gap = episode is not None and now.time_s - episode.seen_s > _MAX_GAP_S
     if now.alarm and (episode is None or follows_gap or _is_news(episode, now)):
-        return _seen(Episode(now.alarm, now.time_s, now.margin_mg_dl), now), Signal(now.alarm, side)
+        return _seen(Episode(now.alarm, now.time_s, now.margin_mg_dl, now.margin_mg_dl), now), Signal(now.alarm, side)
     if episode is None:
         return None, None
     episode = _seen(episode, now)
@@ -129,6 +131,8 @@ def _seen(episode: Episode, now: _Standing) -> Episode:
         episode,
         seen_s=now.time_s,
         least_margin_mg_dl=min(episode.least_margin_mg_dl, now.margin_mg_dl),
+        margin_mg_dl=now.margin_mg_dl,
+        is_worsening=episode.is_worsening if now.time_s == episode.seen_s else now.margin_mg_dl < episode.margin_mg_dl,
         back_since_s=(episode.back_since_s or now.time_s) if is_back else None,
         clear_since_s=(episode.clear_since_s or now.time_s) if is_clear else None,
     )
@@ -141,7 +145,7 @@ def _is_over(episode: Episode, now: _Standing) -> bool:
     return (
         is_far_back
         or _has_lasted(episode.clear_since_s, _CLEARLY_BACK_FOR_S, now.time_s)
-        or _has_lasted(episode.back_since_s, _BACK_FOR_LONG_S, now.time_s)
+        or (_has_lasted(episode.back_since_s, _BACK_FOR_LONG_S, now.time_s) and not episode.is_worsening)
     )
 
 
