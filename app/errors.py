@@ -26,9 +26,15 @@ class NotStored(GlycastError):
 
 
 class Unauthorized(GlycastError):
-    """No key, or one that is unknown or revoked."""
+    """No key, or one that is unknown, expired or revoked."""
 
     status = 401
+
+
+class Forbidden(GlycastError):
+    """The key is valid, and may not do this."""
+
+    status = 403
 
 
 class NotFound(GlycastError):

@@ -77,14 +77,17 @@ def new_database(postgres):
 class Tenant:
     """A client that carries one key."""
 
-    def __init__(self, client, context, name=None, patient=None):
+    def __init__(self, client, context, name=None, patient=None, **key_options):
         self.client, self.context, self.name = client, context, name or secrets.token_hex(6)
         with context.database.transaction() as connection:
-            self.key = keys.create(connection, self.name, patient)
+            self.key = keys.create(connection, self.name, patient, **key_options)
             self.id = keys.ensure_tenant(connection, self.name)
 
-    def for_patient(self, patient):
-        return Tenant(self.client, self.context, self.name, patient)
+    def for_patient(self, patient, **key_options):
+        return Tenant(self.client, self.context, self.name, patient, **key_options)
+
+    def with_scopes(self, *scopes):
+        return self.for_patient(None, scopes=scopes)
 
     def request(self, method, path, headers=None, **options):
         return self.client.request(

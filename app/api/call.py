@@ -11,8 +11,9 @@ from app.api.lanes import Lane
 from app.api.runtime import Runtime
 from app.errors import GlycastError
 from app.services.context import Context
-from app.store import patients, sensors
-from app.store.access import Access
+from app.store import audit, patients, sensors
+from app.store.access import Access, KeyScope
+from app.store.audit import Action, AuditDetails
 from app.store.database import Connection
 from app.store.keys import Caller
 from app.store.patients import Patient
@@ -30,9 +31,23 @@ class Call:
         self.caller: Caller | None = request.scope["caller"]  # None only on a route that needs no key
 
     @property
-    def access(self) -> Access:
+    def known_caller(self) -> Caller:
         assert self.caller is not None
-        return self.caller.access
+        return self.caller
+
+    @property
+    def access(self) -> Access:
+        return self.known_caller.access
+
+    def require(self, scope: KeyScope, purpose: str) -> None:
+        """For a request that needs more than `scopes` lists for its route. `purpose` begins the error's sentence."""
+        self.known_caller.reach.require(frozenset([scope]), purpose)
+
+    def audit(
+        self, connection: Connection, action: Action, details: AuditDetails, patient_name: str | None = None
+    ) -> None:
+        """Record an act of this key, in the act's own transaction."""
+        audit.add(connection, self.known_caller.actor, action, details, patient_name)
 
     def transaction(self) -> AbstractContextManager[Connection]:
         return self.context.database.transaction()

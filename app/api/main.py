@@ -8,7 +8,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from app import __version__
-from app.api import openapi
+from app.api import openapi, routing
 from app.api.gate.middleware import Gate
 from app.api.routes import (
     events,
@@ -17,6 +17,7 @@ from app.api.routes import (
     hypo_risk,
     imports,
     jobs,
+    keys,
     meal_flags,
     meal_forecasts,
     models,
@@ -58,6 +59,7 @@ ROUTES = (
     reports,
     events,
     webhooks,
+    keys,
     jobs,
     models,
     sensors,
@@ -82,7 +84,7 @@ def create_app(context: Context, demo_key: str | None = None, siblings: Siblings
     app.state.runtime = runtime
     app.add_middleware(Gate, runtime=runtime)
     for module in ROUTES:
-        app.include_router(module.router)
+        routing.include(app, module.router)
     document_of_routes = app.openapi
     app.openapi = lambda: openapi.complete(document_of_routes(), context.registry)  # type: ignore[method-assign]
     return app

@@ -19,7 +19,7 @@ MAX_LEVEL = 0.99
 DEFAULT_LEVEL = 0.95
 DEFAULT_HORIZON_MIN = 15
 
-_MAX_ROW_ID = 2**63 - 1  # a bigint
+MAX_ROW_ID = 2**63 - 1  # a bigint
 _ZONES_BY_LOWER_CASE = {name.lower(): name for name in available_timezones() - {"localtime", "Factory"}}
 _UNITS_BY_LOWER_CASE = {"mg/dl": "mg/dL", "mmol/l": "mmol/L"}
 
@@ -39,7 +39,7 @@ Timezone = Annotated[str, AfterValidator(_spelled_zone)]
 UnitName = Annotated[Unit, BeforeValidator(_spelled_unit)]
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 
-RowId = Annotated[int, Path(ge=1, le=_MAX_ROW_ID, examples=[1])]
+RowId = Annotated[int, Path(ge=1, le=MAX_ROW_ID, examples=[1])]
 PatientId = Annotated[str, Path(pattern=NAME_PATTERN, description="Chosen by the client.", examples=["simulated"])]
 UnitQuery = Annotated[UnitName, Query(description="The unit of glucose in the answer.")]
 AtQuery = Annotated[str | None, Query(description="Replay this moment (ISO 8601). The default is now.")]

@@ -6,12 +6,14 @@ import json
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.routing import APIRoute
 
-from app.api import large_json
+from app.api import large_json, scopes
 from app.api.call import Call
 from app.api.lanes import Lane
+from app.errors import Unauthorized
+from app.store.keys import Caller
 
 _MAX_BYTES_PARSED_ON_LOOP = 128 * 1024  # a few milliseconds, whatever the shape
 
@@ -25,17 +27,18 @@ class _JsonRequest(Request):
 
 
 class _Route(APIRoute):
-    """Its JSON body, if it is large, is parsed off the event loop."""
+    """It checks the key's scopes before the body is read. A JSON body that is large is parsed off the event loop."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
-        if self.body_field is None:
-            return handle
+        needs_by_method = {method: scopes.needed_for(method, self.path) for method in self.methods or ()}
+        has_body = self.body_field is not None
 
-        async def handle_with_body(request: Request) -> Response:
-            return await handle(_JsonRequest(request.scope, request.receive))
+        async def handle_if_allowed(request: Request) -> Response:
+            _check_scopes(request.scope["caller"], needs_by_method[request.method])
+            return await handle(_JsonRequest(request.scope, request.receive) if has_body else request)
 
-        return handle_with_body
+        return handle_if_allowed
 
 
 class Router(APIRouter):
@@ -48,6 +51,20 @@ class Router(APIRouter):
         if "call" in inspect.signature(endpoint).parameters and not inspect.iscoroutinefunction(endpoint):
             endpoint = _in_quick_lane(endpoint)
         super().add_api_route(path, endpoint, **options)
+
+
+def include(app: FastAPI, router: APIRouter) -> None:
+    if not isinstance(router, Router):
+        raise TypeError("Routes belong on a Router, since no other checks their scopes.")
+    app.include_router(router)
+
+
+def _check_scopes(caller: Caller | None, needs: scopes.Needs) -> None:
+    if needs is None:
+        return
+    if caller is None:  # the route is outside the paths on which the gate looks for a key
+        raise Unauthorized("unauthorized", "This route needs a key.")
+    caller.reach.require(needs)
 
 
 def _in_quick_lane(endpoint: Callable[..., object]) -> Callable[..., Awaitable[object]]:

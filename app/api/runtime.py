@@ -40,13 +40,14 @@ class Runtime:
     async def lifespan(self, _app: object) -> AsyncIterator[None]:
         """While the application runs, keep the async pool open and do what goes on between requests."""
         await self.context.database.open_pool()
-        loops = (self._keep_flushing_served(), self._keep_making_room(), self.event_feed.keep_polling())
+        loops = (self._keep_flushing(), self._keep_making_room(), self.event_feed.keep_polling())
         duties = [asyncio.create_task(loop) for loop in loops]
         async with self.siblings.joined(self._flush_served) if self.siblings else nullcontext():
             yield
         for duty in duties:
             duty.cancel()
         await self._flush_served()
+        await self._note_key_uses()
         await self.context.database.close_pool()
 
     async def flush_all_served(self) -> None:
@@ -55,10 +56,11 @@ class Runtime:
         if self.siblings is not None:
             await self.siblings.flush_others()
 
-    async def _keep_flushing_served(self) -> None:
+    async def _keep_flushing(self) -> None:
         while True:
             await asyncio.sleep(_FLUSH_EVERY_S)
             await self._flush_served()
+            await self._note_key_uses()
 
     async def _keep_making_room(self) -> None:
         """Readings must find their partition even where no worker runs."""
@@ -70,3 +72,7 @@ class Runtime:
     async def _flush_served(self) -> None:
         with suppress(*UNREACHABLE):  # they wait for the next round
             await asyncio.to_thread(self.served.flush, self.context.database)
+
+    async def _note_key_uses(self) -> None:
+        with suppress(*UNREACHABLE):
+            await self.authenticator.note_uses()

@@ -23,14 +23,17 @@ _MAX_SIMULATED_S = 21 * DAY_S  # at one time
 
 class DemoKeys(NamedTuple):
     tenant: str
-    patient: str  # reaches the simulated patient alone
+    patient: str  # for any visitor, so it reaches the simulated patient alone and has no `admin`
 
 
 def start(context: Context) -> DemoKeys:
     """Make the patient if they are new, and bring their record up to now."""
     with context.database.transaction() as connection:
         patients.put(connection, _access(connection), PATIENT, _DETAILS, mark_simulated=True)
-        demo_keys = DemoKeys(tenant=keys.create(connection, TENANT), patient=keys.create(connection, TENANT, PATIENT))
+        demo_keys = DemoKeys(
+            tenant=keys.create(connection, TENANT),
+            patient=keys.create(connection, TENANT, PATIENT, scopes=("read", "write"), name="The demo's page"),
+        )
     top_up(context, time.time())
     return demo_keys
 

@@ -3,13 +3,14 @@
 from datetime import UTC, datetime, timedelta
 
 from app.services.context import Context
-from app.store import calibrations, jobs, partitions, served
+from app.store import audit, calibrations, jobs, partitions, served
 from app.store.events import log
 
 _KEEP_ALL_CALIBRATIONS = timedelta(days=14)
 _KEEP_WEEKLY_CALIBRATIONS = timedelta(days=90)
 _KEEP_FINISHED_JOBS = timedelta(days=14)
 _KEEP_EVENTS = timedelta(days=30)
+_KEEP_AUDIT_ENTRIES = timedelta(days=730)
 _KEEP_SERVED_FORECASTS = timedelta(days=90)
 
 
@@ -19,6 +20,8 @@ def prune(context: Context) -> None:
         jobs.prune(connection, keep=_KEEP_FINISHED_JOBS)
     with context.database.transaction() as connection:
         log.prune(connection, keep=_KEEP_EVENTS)
+    with context.database.transaction() as connection:
+        audit.prune(connection, keep=_KEEP_AUDIT_ENTRIES)
     served.prune(context.database, before=datetime.now(UTC) - _KEEP_SERVED_FORECASTS)
 
 

@@ -43,6 +43,11 @@ def driver(connection: Connection) -> psycopg.Connection[Any]:
     return cast(psycopg.Connection[Any], connection.connection.driver_connection)
 
 
+def commit_snapshot(snapshot: Connection) -> None:
+    """Keep what was written in a snapshot, which is otherwise rolled back. This ends it."""
+    snapshot.commit()
+
+
 def server_uptime_s(url: str) -> float | None:
     """How long a server has been running, or None if it does not answer."""
     try:

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, fields
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
+import psycopg
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
@@ -140,6 +141,17 @@ def delete(connection: Connection, patient: Patient) -> None:
     """Keys hold a patient's name and no foreign key, so they do not cascade like the rest."""
     connection.execute(sa.delete(patients).where(patients.c.id == patient.id))
     connection.execute(sa.delete(keys).filter_by(tenant_id=patient.tenant_id, patient_name=patient.name))
+
+
+def keep_from_erasure(snapshot: Connection, patient: Patient) -> None:
+    """Until the snapshot ends. It raises if the patient has been erased since the snapshot began."""
+    query = sa.select(patients.c.id).filter_by(id=patient.id).with_for_update(read=True, key_share=True)
+    try:
+        snapshot.execute(query)
+    except sa.exc.OperationalError as error:
+        if isinstance(error.orig, psycopg.errors.SerializationFailure):
+            raise not_found(patient.name) from None
+        raise
 
 
 def set_therapy(connection: Connection, patient_id: int, therapy: Therapy | None) -> None:

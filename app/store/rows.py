@@ -46,6 +46,15 @@ def lazily(connection: Connection, query: Select, item_of: Callable[[Row], Item]
         yield map(item_of, result)
 
 
+def page_by_id(
+    query: Select, id_column: sa.ColumnElement[int], *, after_id: int | None, limit: int, descending: bool
+) -> Select:
+    """In the order of the ids. `after_id` is the last one of the page before."""
+    if after_id is not None:
+        query = query.where(id_column < after_id if descending else id_column > after_id)
+    return query.order_by(id_column.desc() if descending else id_column).limit(limit)
+
+
 def any_of(values: Collection[Any], value_type: Any) -> sa.ColumnElement[Any]:
     """One array parameter, since an upload can hold more values than a statement can have parameters."""
     return sa.any_(sa.bindparam(None, list(values), sa.ARRAY(value_type)))

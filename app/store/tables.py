@@ -1,4 +1,4 @@
-"""The tables. Whatever belongs to a patient is removed with them by a cascading foreign key, but for keys."""
+"""The tables. All of a patient's is removed with them by a cascading foreign key, but for keys and audit entries."""
 
 from typing import Any
 
@@ -79,8 +79,30 @@ keys = sa.Table(
     _required("prefix"),
     _defaults_to_now(),
     sa.Column("revoked_at", Time),
+    _required("scopes", ARRAY(sa.Text)),
+    sa.Column("name", sa.Text),
+    sa.Column("expires_at", Time),
+    sa.Column("last_used_at", Time),
     sa.UniqueConstraint("digest"),
     sa.Index(None, "tenant_id", "patient_name"),
+    sa.Index(None, "tenant_id", "id"),
+)
+
+# An entry outlasts its key and its patient, so it has no foreign key to either.
+audit_entries = sa.Table(
+    "audit_entries",
+    metadata,
+    _id(),
+    _owner("tenant"),
+    _defaults_to_now(),
+    _required("action"),
+    sa.Column("key_id", sa.BigInteger),
+    sa.Column("patient_name", sa.Text),  # cleared when the patient is erased
+    sa.Column("patient_digest", sa.LargeBinary),
+    _required("details", JSON),
+    sa.Index(None, "tenant_id", "id"),
+    sa.Index(None, "created_at"),
+    _index_where_set("patient_digest"),
 )
 
 patients = sa.Table(

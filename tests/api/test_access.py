@@ -103,8 +103,10 @@ def test_every_example_in_the_docs_works(tenant):
     names = {"key": own.key}
     ranks = {"PUT": 0, "POST": 1, "GET": 2, "PATCH": 3, "DELETE": 4}
     for method, path in sorted(GUARDED, key=lambda each: (ranks[each[0]], each[1].startswith("/v1"), -len(each[1]))):
-        answer = ok(send_example(own if path.startswith("/api") else tenant, method, path, **names))
+        ids = names | {"id": names["key_id"]} if path == "/v1/keys/{id}" else names
+        answer = ok(send_example(own if path.startswith("/api") else tenant, method, path, **ids))
         if method == "POST":  # ids come from earlier answers
             made = {"meals": "meal_id", "insulin": "dose_id", "jobs": "job_id", "experiments": "experiment_id"}
+            made |= {"keys": "key_id"}
             if name := made.get(path.rpartition("/")[2]):
                 names[name] = answer.get("id") or answer["ids"][0]

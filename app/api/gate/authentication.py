@@ -11,7 +11,7 @@ from app.api.coalescing import Coalescer
 from app.errors import Unauthorized
 from app.store import keys
 from app.store.database import Database
-from app.store.keys import Caller
+from app.store.keys import Caller, Use
 from app.store.nightscout import tokens
 
 API_PREFIX = "/v1/"
@@ -26,7 +26,8 @@ _SHA1 = re.compile(r"[0-9a-fA-F]{40}")
 class Authenticator:
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._lookups: Coalescer[None, str, Caller] = Coalescer(self._find)  # all keys are of one group
+        self._lookups: Coalescer[None, str, Use] = Coalescer(self._find)  # all keys are of one group
+        self._unnoted_key_ids: set[int] = set()
 
     async def caller_of(self, scope: Scope, headers: Headers) -> Caller | None:
         """None only for a path that needs no key. A Nightscout path is also brought into its plain form."""
@@ -46,21 +47,35 @@ class Authenticator:
             how_to_send = "a patient's key as the API secret"
         else:
             return None
-        caller = await self._lookups.ask(None, key_sha1) if key_sha1 else None
-        if caller is None and path not in _KEY_OPTIONAL:
-            detail = f"Send {how_to_send}, with a key from `glycast keys create` that is not revoked."
-            raise Unauthorized("unauthorized", detail)
-        return caller
+        use = await self._lookups.ask(None, key_sha1) if key_sha1 else None
+        if use is not None:
+            return self._admit(use)
+        if path in _KEY_OPTIONAL:
+            return None
+        detail = f"Send {how_to_send}, with a key from `glycast keys create` that has not expired or been revoked."
+        raise Unauthorized("unauthorized", detail)
+
+    async def note_uses(self) -> None:
+        """Write the time of last use of the keys that are due for it, all in one statement."""
+        key_ids = set(self._unnoted_key_ids)
+        if key_ids:
+            await keys.note_use(self._database, key_ids)
+            self._unnoted_key_ids -= key_ids
+
+    def _admit(self, use: Use) -> Caller:
+        if use.is_worth_noting:
+            self._unnoted_key_ids.add(use.caller.key_id)
+        return use.caller
 
     async def _caller_of_token(self, scope: Scope, token: str) -> Caller:
         bearer = await tokens.find(self._database, token)
         if bearer is None:
-            detail = f"The token has expired, or its key is revoked. GET {_TOKEN_EXCHANGE_PREFIX}KEY gives a new one."
+            detail = f"The token or its key is no longer valid. GET {_TOKEN_EXCHANGE_PREFIX}KEY gives a new one."
             raise Unauthorized("unauthorized", detail)
         scope[TOKEN_ID] = bearer.token_id
-        return bearer.caller
+        return self._admit(bearer.use)
 
-    async def _find(self, _group: None, keys_sha1: list[str]) -> Mapping[str, Caller]:
+    async def _find(self, _group: None, keys_sha1: list[str]) -> Mapping[str, Use]:
         return await keys.find(self._database, keys_sha1)
 
 

@@ -31,7 +31,12 @@ class JobIn(Body):
 
 @router.post("", status_code=202)
 def add_job(body: JobIn, call: CurrentCall) -> JobOut:
-    """Calibrate a patient, or train a model on the tenant's patients. The same job is queued only once."""
+    """Calibrate a patient, or train a model on the tenant's patients. The same job is queued only once.
+
+    Training also needs the scope `admin`.
+    """
+    if body.kind == "train":
+        call.require("admin", "Training")
     asked = JobRequest(body.kind, body.patient_id, body.model, body.method, body.settings)
     with call.transaction() as connection:
         return queueing.request(call.context, connection, call.access, asked)

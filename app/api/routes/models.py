@@ -35,7 +35,9 @@ def activate_version(
 ) -> Version:
     """It answers for its method from the next request on, on every replica. An older one is the rollback."""
     with call.transaction() as connection:
-        return versions.activate(call.context, connection, call.access.require_tenant(), kind, body.version)
+        version = versions.activate(call.context, connection, call.access.require_tenant(), kind, body.version)
+        call.audit(connection, "model.activated", {"kind": kind, "version": version.version})
+        return version
 
 
 @router.get("/patients/{id}/calibration")

@@ -44,6 +44,7 @@ _Finder = Callable[[Connection, Patient, Filter, int], Sequence[Timed]]
 _Deleter = Callable[[Connection, Patient, Filter, int | None], Deleted]
 
 _FILTERED_TREATMENTS_COUNT = 1000  # Nightscout's default with a filter
+_MAX_DELETED_AS_CORRECTION = 20  # apps take back a meal or a reading by a filter, which could also match all
 
 
 class Status(TypedDict):
@@ -102,9 +103,14 @@ async def nightscout_status() -> Status:
 @router.get("/verifyauth", response_model=Document)
 async def nightscout_verify(call: CurrentCall) -> Verification:
     """Answers 200 also when it refuses, as Nightscout does."""
-    allowed = call.caller is not None and call.access.is_one_patient
-    message = "OK" if allowed else "UNAUTHORIZED"
-    permissions = Permissions(canRead=allowed, canWrite=allowed, isAdmin=False, message=message)
+    is_patients_key = call.caller is not None and call.access.is_one_patient
+    scopes = call.known_caller.reach.scopes if is_patients_key else frozenset()
+    permissions = Permissions(
+        canRead="read" in scopes,
+        canWrite="write" in scopes,
+        isAdmin=False,  # it stands for Nightscout's own administration, which no key reaches
+        message="OK" if is_patients_key else "UNAUTHORIZED",
+    )
     return Verification(status=200, message=permissions)
 
 
@@ -137,7 +143,7 @@ def nightscout_current(request: Request, call: CurrentCall) -> Response:
 def nightscout_delete_entries(
     request: Request, call: CurrentCall, count: DeleteCount = None, _until: DeleteUntil = None
 ) -> DeleteResult:
-    """Deletes the readings that a GET with the same filter gives. It needs a filter."""
+    """Deletes the readings that a GET with the same filter gives. It needs a filter, and `admin` for over 20."""
     return _delete(request, call, entry_writing.delete_matching, count)
 
 
@@ -165,7 +171,10 @@ def nightscout_treatments(request: Request, call: CurrentCall, count: Count = 10
 def nightscout_delete_treatments(
     request: Request, call: CurrentCall, count: DeleteCount = None, _until: DeleteUntil = None
 ) -> DeleteResult:
-    """Deletes the treatments that a GET with the same filter gives, but for those made through /v1."""
+    """Deletes the treatments that a GET with the same filter gives, but for those made through /v1.
+
+    Over 20 at once also need the scope `admin`.
+    """
     return _delete(request, call, treatment_writing.delete_matching, count)
 
 
@@ -230,7 +239,11 @@ async def _write(request: Request, call: Call, writer: _Writer) -> Response:
 def _delete(request: Request, call: Call, deleter: _Deleter, count: int | None) -> DeleteResult:
     with call.write_patient(call.access.require_patient()) as (connection, patient):
         wanted = nightscout_filters.of_delete(request.query_params, patient.timezone)
-        return _delete_result(deleter(connection, patient, wanted, count))
+        deleted = deleter(connection, patient, wanted, count)
+        if deleted.documents > _MAX_DELETED_AS_CORRECTION:  # a refusal rolls the deletion back
+            call.require("admin", f"Deleting more than {_MAX_DELETED_AS_CORRECTION} documents at once")
+            call.audit(connection, "records.deleted", {"count": deleted.documents}, patient.name)
+        return _delete_result(deleted)
 
 
 def _delete_result(deleted: Deleted) -> DeleteResult:

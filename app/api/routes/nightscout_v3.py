@@ -1,5 +1,6 @@
 """Nightscout's API v3 and its token exchange, for AndroidAPS and Juggluco. The key names the patient."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,6 +30,7 @@ MAX_LIMIT = 1000
 _API_VERSION = "3.0.4"
 _TOKEN_LIFETIME_S = int(8 * HOUR_S)
 _COLLECTIONS: tuple[Collection, ...] = get_args(Collection)
+_SCOPE_OF_PERMISSION = {"c": "write", "r": "read", "u": "write", "d": "write"}
 _SEARCH_OPTIONS = ("sort", "sort$desc", "limit", "skip", "fields", "now", *nightscout_filters.SECRET_PARAMS)
 
 CollectionName = Annotated[Collection, Path(examples=["treatments"])]
@@ -45,13 +47,15 @@ _CHANGE_RESPONSES: dict[int | str, openapi.Node] = {400: openapi.problem_respons
 def nightscout_token(
     key: Annotated[str, Path(description="A patient's key.", examples=["KEY"])], call: CurrentCall
 ) -> Document:
-    """A token for `Authorization: Bearer` under /api/v3. It lasts eight hours, or until its key is revoked."""
-    assert call.caller is not None  # the gate has checked the key in the path
+    """A token for `Authorization: Bearer` under /api/v3. It lasts eight hours, or until its key ends."""
+    caller = call.known_caller  # the gate has checked the key in the path
     call.access.require_patient()
     issued_s = int(time.time())
     expires_s = issued_s + _TOKEN_LIFETIME_S
+    if caller.reach.expires_at is not None:
+        expires_s = min(expires_s, math.ceil(caller.reach.expires_at.timestamp()))
     with call.transaction() as connection:
-        token = tokens.create(connection, call.caller.key_id, to_time(expires_s))
+        token = tokens.create(connection, caller.key_id, to_time(expires_s))
     return {"token": token, "iat": issued_s, "exp": expires_s}
 
 
@@ -59,12 +63,14 @@ def nightscout_token(
 @router.get("/v3/version", include_in_schema=False)
 def nightscout_v3_status(call: CurrentCall) -> Document:
     call.patient(call.access.require_patient())
+    scopes = call.known_caller.reach.scopes
+    permissions = "".join(letter for letter, scope in _SCOPE_OF_PERMISSION.items() if scope in scopes)
     status = {
         "version": PROTOCOL_VERSION,
         "apiVersion": _API_VERSION,
         "srvDate": _ms(time.time()),
         "storage": {"storage": "glycast", "version": __version__},
-        "apiPermissions": dict.fromkeys(_COLLECTIONS, "crud"),
+        "apiPermissions": dict.fromkeys(_COLLECTIONS, permissions),
     }
     return _result(status)
 

@@ -23,7 +23,7 @@ def index() -> Response:
 
 @router.get("/page/demo.json")
 async def demo_key(call: CurrentCall) -> dict[str, str | None]:
-    """Under `--demo` only: a key that reaches the simulated patient and nothing else."""
+    """Under `--demo` only: a key that reads and writes the simulated patient's data and nothing else."""
     return {"key": call.runtime.demo_key}
 
 

@@ -14,7 +14,7 @@ from app.api.params import Body, PageQuery, PatientId, Timezone, UnitQuery, exam
 from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.glucose.history import Condition
-from app.services import patients
+from app.services import audit, patients
 from app.services.export import as_csv, as_json
 from app.services.paging import BY_NAME, Page
 from app.services.patients import PatientOut
@@ -59,6 +59,7 @@ def delete_patient(id: PatientId, call: CurrentCall) -> None:
     """Erase the patient with their records, calibrations, jobs and keys."""
     with call.write_patient(id) as (connection, patient):
         patients.delete(connection, patient)
+        audit.record_erasure(connection, call.known_caller.actor, patient)
 
 
 @router.get("/{id}/export", responses={200: {"content": {"text/csv": {}}}})
@@ -80,6 +81,7 @@ async def export_patient(
         file = tempfile.SpooledTemporaryFile(_MAX_EXPORT_IN_MEMORY)  # noqa: SIM115  closed by _chunks
         with call.read_patient(id) as (connection, patient):
             write(connection, patient, period.in_zone(patient.timezone), unit, file)
+            audit.record_export(connection, call.known_caller.actor, patient, format)
         return file
 
     file = await call.run_in(Lane.FILES, write_whole_file)

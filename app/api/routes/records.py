@@ -80,7 +80,9 @@ def delete_readings(
 ) -> Deleted:
     """Both ends are included. Calibrations fitted on these readings go too, and are fitted again."""
     with call.write_patient(id) as (connection, patient):
-        return records.delete_readings(connection, patient, PeriodParams(start, end).in_zone(patient.timezone))
+        deleted = records.delete_readings(connection, patient, PeriodParams(start, end).in_zone(patient.timezone))
+        call.audit(connection, "records.deleted", {"count": deleted.deleted}, patient.name)
+        return deleted
 
 
 @router.post("/meals")

@@ -74,6 +74,7 @@ def delete_sensor(id: SensorId, call: CurrentCall) -> None:
     """With its experiments and versions."""
     with call.open_sensor(id) as (connection, sensor):
         sensors.delete(connection, sensor)
+        call.audit(connection, "sensor.deleted", {"sensor_id": id})
 
 
 @router.post("/{id}/experiments", openapi_extra=_EXPERIMENT_BODY)

@@ -56,7 +56,7 @@ class FleetReadingsIn(Body):
 
 
 class UploadQuery(ForecastOptions):
-    forecast: bool = Field(False, description="Answer with the forecast too. The other parameters are for that.")
+    forecast: bool = Field(False, description="Add the forecast, which needs `read`. The rest is for that.")
     unit: UnitName | None = Field(None, description="The default is the unit of the readings.")
 
 
@@ -87,6 +87,7 @@ async def add_readings(
     if not query.forecast:
         return json_response(await call.runtime.uploads.one(call.access, upload))
 
+    call.require("read", "`forecast=true`")
     question = query.question(_moment_s(upload), query.unit or body.unit)  # refused before anything is stored
     report = dict(await call.runtime.uploads.one(call.access, upload))
     try:

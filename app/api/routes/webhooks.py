@@ -33,7 +33,9 @@ async def add_webhook(body: WebhookIn, call: CurrentCall) -> NewWebhook:
 
     def add() -> NewWebhook:
         with call.transaction() as connection:
-            return webhooks.add(connection, tenant_id, str(url), body.events, body.unit)
+            webhook = webhooks.add(connection, tenant_id, str(url), body.events, body.unit)
+            call.audit(connection, "webhook.created", {"webhook_id": webhook.id, "host": url.host})
+            return webhook
 
     return await call.run_in(Lane.QUICK, add)
 
@@ -55,3 +57,4 @@ def delete_webhook(webhook_id: RowId, call: CurrentCall) -> None:
     """What was still owed to it is not sent."""
     with call.transaction() as connection:
         webhooks.delete(connection, call.access.require_tenant(), webhook_id)
+        call.audit(connection, "webhook.deleted", {"webhook_id": webhook_id})

@@ -3,25 +3,24 @@
 import hashlib
 import secrets
 from datetime import datetime
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import sqlalchemy as sa
 
-from app.store.access import Access
 from app.store.database import Connection, Database
-from app.store.keys import Caller
+from app.store.keys import IS_VALID, USE_COLUMNS, Use, use_of
 from app.store.tables import nightscout_tokens as tokens
 
 PREFIX = "glt_"
 MAX_TOKENS_OF_A_KEY = 100  # a client whose token is dropped asks for another
 _RANDOM_BYTES = 24
-_FIND = """SELECT t.id, k.id, k.tenant_id, k.patient_name FROM nightscout_tokens t JOIN keys k ON k.id = t.key_id
-    WHERE t.digest = %(digest)s AND t.expires_at > now() AND k.revoked_at IS NULL"""
+_FIND: Final = f"""SELECT t.id, {USE_COLUMNS} FROM nightscout_tokens t JOIN keys k ON k.id = t.key_id
+    WHERE t.digest = %(digest)s AND t.expires_at > now() AND {IS_VALID}"""
 
 
 class Bearer(NamedTuple):
     token_id: int
-    caller: Caller
+    use: Use
 
 
 def create(connection: Connection, key_id: int, expires_at: datetime) -> str:
@@ -40,8 +39,8 @@ async def find(database: Database, token: str) -> Bearer | None:
     rows = await database.fetch(_FIND, {"digest": _digest(token)})
     if not rows:
         return None
-    ((token_id, key_id, tenant_id, patient_name),) = rows
-    return Bearer(token_id, Caller(key_id, Access(tenant_id, patient_name)))
+    ((token_id, *columns),) = rows
+    return Bearer(token_id, use_of(columns))
 
 
 def _digest(token: str) -> bytes:
