@@ -1,20 +1,37 @@
 """Settings, read from GLYCAST_* environment variables. docs/operations.md describes each."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
 from platformdirs import user_data_path
-from pydantic import BeforeValidator, Field, IPvAnyNetwork, PositiveInt
+from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, PositiveInt
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 MB = 1024 * 1024
 CONNECTIONS_PER_API_PROCESS = 40  # the most that its lanes and duties open, with the default settings
+
+_ORIGIN = re.compile(r"(?P<scheme>[a-z][a-z0-9+.-]*)://([a-z0-9_.-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?")
+_DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
 def _split_at_commas(given: object) -> object:
     if isinstance(given, str):
         return [part.strip() for part in given.split(",") if part.strip()]
     return given
+
+
+def _as_browsers_spell(origin: str) -> str:
+    """Origins are compared as text, so one in another spelling would never match."""
+    if origin == "*":
+        return origin
+    match = _ORIGIN.fullmatch(origin.lower().removesuffix("/"))
+    if match is None:
+        raise ValueError(f"{origin} is not an origin, such as https://app.example or http://localhost:5173")
+    return match[0].removesuffix(_DEFAULT_PORTS.get(match["scheme"], ""))
+
+
+_Origin = Annotated[str, AfterValidator(_as_browsers_spell)]
 
 
 class Settings(BaseSettings):
@@ -31,6 +48,7 @@ class Settings(BaseSettings):
     max_slow_requests: PositiveInt = 2
     worker_concurrency: PositiveInt = 1
     stalled_job_s: float = Field(30, ge=1)
+    cors_origins: Annotated[tuple[_Origin, ...], NoDecode, BeforeValidator(_split_at_commas)] = ()
     webhook_allow: Annotated[tuple[IPvAnyNetwork, ...], NoDecode, BeforeValidator(_split_at_commas)] = ()
 
     @property

@@ -9,6 +9,7 @@ from starlette.responses import Response
 
 from app import __version__
 from app.api import openapi, routing
+from app.api.gate import cors
 from app.api.gate.middleware import Gate
 from app.api.routes import (
     events,
@@ -83,6 +84,7 @@ def create_app(context: Context, demo_key: str | None = None, siblings: Siblings
     )
     app.state.runtime = runtime
     app.add_middleware(Gate, runtime=runtime)
+    cors.allow(app, context.settings.cors_origins)
     for module in ROUTES:
         routing.include(app, module.router)
     document_of_routes = app.openapi

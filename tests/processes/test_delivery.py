@@ -6,6 +6,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import httpx2
@@ -17,10 +18,15 @@ from tests.processes.harness import connect, deployed_over_tcp, family, kill_all
 from tests.receiver import Receiver
 from tests.support import iso, ok
 
+ORIGIN = "https://app.example"
+
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    with deployed_over_tcp(tmp_path_factory.mktemp("site"), webhook_allow="127.0.0.1/32") as (postgres, deployment):
+    with deployed_over_tcp(tmp_path_factory.mktemp("site"), webhook_allow="127.0.0.1/32", cors_origins=ORIGIN) as (
+        postgres,
+        deployment,
+    ):
         apis = [deployment.serve("--no-worker") for _ in range(2)]
         worker = deployment.start("worker")
         for api in apis:
@@ -29,9 +35,9 @@ def site(tmp_path_factory):
             yield SimpleNamespace(database=database, deployment=deployment, apis=apis, worker=worker)
 
 
-def new_key(site, tenant, patient=None):
+def new_key(site, tenant, patient=None, **options):
     with site.database.transaction() as connection:
-        return keys.create(connection, tenant, patient)
+        return keys.create(connection, tenant, patient, **options)
 
 
 def sign_up(client, *names):
@@ -87,6 +93,22 @@ def test_a_stream_shows_only_what_its_key_may_see_and_ends_with_the_key(site):
         with site.database.transaction() as connection:
             keys.revoke(connection, follower_key)
         assert list(hers) == []
+
+
+def test_a_page_on_another_origin_resumes_a_stream_that_ends_when_its_key_expires(site):
+    tenant = secrets.token_hex(4)
+    clinic = connect(site.apis[0], new_key(site, tenant))
+    sign_up(clinic, "zoe")
+    go_low(clinic, "zoe")
+    (event,) = wait_for(lambda: ok(clinic.get("/v1/events"))["items"])
+    page = connect(site.apis[1])
+    expires_at = datetime.now(UTC) + timedelta(seconds=3)
+    key = new_key(site, tenant, "zoe", scopes=["read"], expires_at=expires_at)
+    headers = {"Authorization": f"Bearer {key}", "Origin": ORIGIN, "Last-Event-ID": "evt_0"}
+    response = page.get("/v1/events/stream", headers=headers)
+    assert datetime.now(UTC) >= expires_at
+    assert response.headers["access-control-allow-origin"] == ORIGIN
+    assert f"id: {event['id']}" in response.text
 
 
 def test_no_event_is_lost_when_the_api_the_worker_and_the_receiver_die_in_a_burst(site):
