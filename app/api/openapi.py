@@ -4,8 +4,9 @@ from typing import Any
 
 import orjson
 
-from app.api.gate.authentication import API_PREFIX, NIGHTSCOUT_PREFIXES
+from app.api import scopes
 from app.api.problems import MEDIA_TYPE, Problem
+from app.store.access import in_order, listed
 from app.store.registry import Registry
 
 # A part of the OpenAPI document, which is JSON of any shape.
@@ -13,7 +14,8 @@ Node = dict[str, Any]
 
 _SCHEMAS = "#/components/schemas/"
 _ERRORS = {
-    "401": "No key, or one that is unknown or revoked.",
+    "401": "No key, or one that is unknown, expired or revoked.",
+    "403": "The key lacks a scope, or would make a key that reaches further than itself.",
     "404": "It does not exist, or this key may not see it.",
     "409": "The data is unfit for an answer.",
     "413": "Past a size limit.",
@@ -22,6 +24,11 @@ _ERRORS = {
     "503": "The database or a model is out of reach.",
 }
 _KEYLESS_ERRORS = ("503",)
+# The parameters and fields of requests that hold a time. Routes take them as text, since a local time can be read
+# only in the patient's zone.
+_TIME_NAMES = ("at", "from", "to", "time", "timezone_from")
+_PLAIN_TEXT = {"type": "string"}
+_DATE_TIME = {"type": "string", "format": "date-time"}
 
 
 def complete(found: Node, registry: Registry) -> Node:
@@ -34,9 +41,17 @@ def complete(found: Node, registry: Registry) -> Node:
     schemas["Activation"]["examples"] = [{"version": registry.shipped_version("forecast", "quantile_net")}]
     for fastapi_error in ("HTTPValidationError", "ValidationError"):
         schemas.pop(fastapi_error, None)
+    for schema in schemas.values():
+        for field in schema.get("properties", {}).values():
+            _refer_to_row_schema(field, schemas)
+    for schema in schemas.values():
+        for name, field in schema.get("properties", {}).items():
+            _add_date_time(name, field)
     for path, operations in document["paths"].items():
-        for operation in operations.values():
-            _add_key_and_errors(operation, needs_key=path.startswith((API_PREFIX, *NIGHTSCOUT_PREFIXES)))
+        for method, operation in operations.items():
+            _add_key_and_errors(operation, scopes.needed_for(method.upper(), path))
+            for parameter in operation.get("parameters", ()):
+                _add_date_time(parameter["name"], parameter["schema"])
             _add_form_examples(operation)
     return document
 
@@ -55,11 +70,31 @@ def _with_schema_renamed(document: Node, name: str, new_name: str) -> Node:
     return copy
 
 
-def _add_key_and_errors(operation: Node, *, needs_key: bool) -> None:
-    operation["security"] = [{"key": []}] if needs_key else []
-    statuses = _ERRORS if needs_key else _KEYLESS_ERRORS
+def _add_key_and_errors(operation: Node, needs: scopes.Needs) -> None:
+    operation["security"] = [] if needs is None else [{"key": in_order(needs)}]
+    if needs:  # /docs shows the scopes of OAuth alone
+        sentence = f"It needs a key with {listed(needs)}."
+        operation["description"] = f"{operation.get('description', '')}\n\n{sentence}".lstrip()
+    statuses = _KEYLESS_ERRORS if needs is None else _ERRORS
     for status in statuses:
         operation["responses"][status] = problem_response(_ERRORS[status])
+
+
+def _refer_to_row_schema(field: Node, schemas: Node) -> None:
+    """pydantic puts a copy of a row's schema into each list whose rows skip validation."""
+    name = field.get("items", {}).get("title")
+    if name in schemas:
+        field["items"] = {"$ref": f"{_SCHEMAS}{name}"}
+
+
+def _add_date_time(name: str, schema: Node) -> None:
+    """Plain text stays one of the forms, since a `date-time` can be neither a local time nor a date."""
+    if name not in _TIME_NAMES:
+        return
+    if schema.get("type") == "string" and "format" not in schema:
+        schema["anyOf"] = [{"type": schema.pop("type")}]
+    if _PLAIN_TEXT in schema.get("anyOf", ()):
+        schema["anyOf"].insert(0, _DATE_TIME)
 
 
 def _add_form_examples(operation: Node) -> None:

@@ -20,6 +20,7 @@ def test_generated_requests(tmp_path):
         command += ["--generation-database", "none", "--suppress-health-check", "all", "--request-timeout", "60"]
         # A stream has no end, and a webhook's made-up host would be looked up.
         command += ["--exclude-operation-id", "stream_events", "--exclude-operation-id", "add_webhook"]
+        command += ["--exclude-operation-id", "revoke_key"]  # it would revoke the key of this very run
         # Deleting comes last, or the other routes would meet no patient.
         for which in ("--exclude-method", "--include-method"):
             ran = subprocess.run([*command, which, "DELETE"], cwd=tmp_path, capture_output=True, text=True, check=False)
