@@ -1,29 +1,34 @@
 """Whose key reaches what, for each HTTP method of each route and each `method` of each model.
 
 A clinic has the patient zoe, her neighbour max, a sensor and a version of its own. Each call is made with no key and
-with keys that must not reach its subject, and then with the keys that must.
+with keys that lack a scope or must not reach its subject, and then with the keys that must.
 """
 
+import copy
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
 import psycopg
 import pytest
+from fastapi import APIRouter, FastAPI
 from fastapi.routing import iter_route_contexts
 
+from app.api import routing
 from app.models import catalog
 from app.models.sensor.estimators import FAMILIES
 from app.services.events import addresses
-from app.store import patients
-from app.store.access import Access
+from app.store import keys, patients
+from app.store.access import ALL_SCOPES, Access
 from app.store.events import log, webhooks
 from app.store.events.log import NewEvent
 from tests.api.backstage import add_version, shipped_arrays
 from tests.api.nightscout_site import V3App, profile
 from tests.support import NOON_S, calm, iso, ok, problem, trace
 
-PATIENT, SENSOR = "/v1/patients/{id}", "/v1/sensors/{id}"
+PATIENT, SENSOR, KEY = "/v1/patients/{id}", "/v1/sensors/{id}", "/v1/keys/{id}"
 ZOE, MAX = "/v1/patients/zoe", "/v1/patients/max"
 AT, EARLIER = iso(NOON_S), iso(NOON_S - 1800)
 MINUTES = [step / 2 for step in range(21)]
@@ -44,6 +49,13 @@ class Call:
     shows: str | None = None  # a text in the owner's answer that no one else may see
     other_patient: str | None = "patient_not_found"
     other_tenant: str | None = "patient_not_found"
+    needs: str | None = None  # its scopes, with spaces between them, if they are not the usual ones
+
+    @property
+    def scopes(self):
+        """Usually `write` for a call that writes, and `read` for any other."""
+        usual = "write" if self.writes else "read"
+        return set((usual if self.needs is None else self.needs).split())
 
     @property
     def method(self):
@@ -75,21 +87,27 @@ FORECASTS = catalog.METHODS["forecast"]
 OF_A_PATIENT = [
     Call("GET", PATIENT),
     Call("PUT", PATIENT, body={"timezone": "Asia/Tokyo"}, writes=True, other_tenant=OWN_DATA),
-    Call("DELETE", PATIENT, writes=True),
+    Call("DELETE", PATIENT, writes=True, needs="admin"),
     Call("GET", f"{PATIENT}/export"),
     Call("GET", f"{PATIENT}/export", {"format": "csv"}),
     Call("POST", f"{PATIENT}/imports", body=b"time,glucose (mg/dL)\n2025-06-18 12:05,112\n", writes=True),
     Call("GET", f"{PATIENT}/readings"),
     Call("POST", f"{PATIENT}/readings", body={"readings": [{"time": iso(NOON_S + 300), "glucose": 99}]}, writes=True),
     *(
-        Call("POST", f"{PATIENT}/readings", {"forecast": "true", "method": method}, body={"readings": []})
+        Call(
+            "POST",
+            f"{PATIENT}/readings",
+            {"forecast": "true", "method": method},
+            body={"readings": []},
+            needs="read write",
+        )
         for method in FORECASTS
     ),
-    Call("DELETE", f"{PATIENT}/readings", {"from": EARLIER, "to": AT}, writes=True),
+    Call("DELETE", f"{PATIENT}/readings", {"from": EARLIER, "to": AT}, writes=True, needs="admin"),
     Call("GET", f"{PATIENT}/meals"),
     Call("POST", f"{PATIENT}/meals", body={"meals": [{"time": AT, "carbs_g": 20}]}, writes=True),
     Call("GET", f"{PATIENT}/meals/{{meal_id}}"),
-    Call("PATCH", f"{PATIENT}/meals/{{meal_id}}", body={"carbs_g": 50}, writes=True),
+    Call("PATCH", f"{PATIENT}/meals/{{meal_id}}", body={"carbs_g": 50}, writes=True, needs="read write"),
     Call("DELETE", f"{PATIENT}/meals/{{meal_id}}", writes=True),
     Call("GET", f"{PATIENT}/insulin"),
     Call("POST", f"{PATIENT}/insulin", body={"doses": [{"time": AT, "units": 2, "kind": "bolus"}]}, writes=True),
@@ -130,26 +148,53 @@ OF_A_PATIENT = [
     listing("GET", "/v1/jobs", "zoe", params={"patient_id": "zoe"}),
     Call("GET", "/v1/jobs/{job_id}", other_patient="job_not_found", other_tenant="job_not_found"),
     Call("POST", "/v1/jobs", body={"kind": "calibrate", "patient_id": "zoe"}, writes=True),
+    Call(
+        "POST",
+        "/v1/keys",
+        body={"patient_id": "zoe", "scopes": ["admin"]},
+        writes=True,
+        needs="admin",
+        other_patient="key_too_wide",
+        other_tenant=OWN_DATA,
+    ),
+    listing("GET", "/v1/keys", "Zoes spare", needs="admin"),
+    Call("DELETE", KEY, writes=True, needs="admin", other_patient="key_not_found", other_tenant="key_not_found"),
 ]
 OF_THE_TENANT = [
     *(
         call
         for kind, methods in catalog.METHODS.items()
         for call in with_each_method(
-            of_tenant("POST", "/v1/jobs", OWN_DATA, body={"kind": "train", "model": kind}, writes=True), methods
+            of_tenant(
+                "POST", "/v1/jobs", OWN_DATA, body={"kind": "train", "model": kind}, writes=True, needs="write admin"
+            ),
+            methods,
         )
     ),
     of_tenant("GET", "/v1/models", OWN_DATA, shows="ar2-own"),
-    of_tenant("POST", "/v1/models/{kind}/activate", "version_not_found", body={"version": "ar2-own"}, writes=True),
     of_tenant(
-        "POST", "/v1/webhooks", OWN_DATA, body={"url": "http://127.0.0.1/", "events": ["risk.changed"]}, writes=True
+        "POST",
+        "/v1/models/{kind}/activate",
+        "version_not_found",
+        body={"version": "ar2-own"},
+        writes=True,
+        needs="admin",
     ),
-    of_tenant("GET", "/v1/webhooks", OWN_DATA, shows="clinics-own"),
-    of_tenant("GET", "/v1/webhooks/{webhook_id}", "webhook_not_found"),
-    of_tenant("DELETE", "/v1/webhooks/{webhook_id}", "webhook_not_found", writes=True),
+    of_tenant(
+        "POST",
+        "/v1/webhooks",
+        OWN_DATA,
+        body={"url": "http://127.0.0.1/", "events": ["risk.changed"]},
+        writes=True,
+        needs="read admin",
+    ),
+    of_tenant("GET", "/v1/webhooks", OWN_DATA, shows="clinics-own", needs="admin"),
+    of_tenant("GET", "/v1/webhooks/{webhook_id}", "webhook_not_found", needs="admin"),
+    of_tenant("DELETE", "/v1/webhooks/{webhook_id}", "webhook_not_found", writes=True, needs="admin"),
+    of_tenant("GET", "/v1/audit", OWN_DATA, shows="zoe", needs="admin"),
     of_tenant("GET", "/v1/sensors", OWN_DATA, shows="bench"),
     of_tenant("GET", SENSOR, "sensor_not_found"),
-    of_tenant("DELETE", SENSOR, "sensor_not_found", writes=True),
+    of_tenant("DELETE", SENSOR, "sensor_not_found", writes=True, needs="admin"),
     of_tenant("GET", f"{SENSOR}/experiments", "sensor_not_found"),
     of_tenant(
         "POST",
@@ -165,7 +210,7 @@ OF_THE_TENANT = [
 ]
 # Here the key names the patient, so another patient's call succeeds on their own records.
 OF_AN_UPLOADER = [
-    Call("GET", "/api/v1/experiments/test"),
+    Call("GET", "/api/v1/experiments/test", needs=""),
     *(Call("GET", f"/api/v1/{path}", shows='"sgv":187') for path in ("entries", "entries/sgv", "entries/current")),
     Call("POST", "/api/v1/entries", body=[{"type": "sgv", "sgv": 99, "date": 1000 * (NOON_S + 300)}], writes=True),
     Call("GET", "/api/v1/treatments", shows=TREATMENT["_id"]),
@@ -178,19 +223,20 @@ OF_AN_UPLOADER = [
     ),
     *(Call("GET", f"/api/v1/{path}", shows="Zoes") for path in ("profile", "profile/current")),
     *(Call(verb, "/api/v1/profile", body=[profile(60)], writes=True) for verb in ("POST", "PUT")),
-    *(Call("GET", f"/api/v3/{path}") for path in ("status", "version", "lastModified")),
+    *(Call("GET", f"/api/v3/{path}", needs="") for path in ("status", "version")),
+    Call("GET", "/api/v3/lastModified"),
     *(Call("GET", f"/api/v3/{path}") for path in ("{collection}", "{collection}/history/{since_ms}")),
     Call("POST", "/api/v3/{collection}", body={"date": 1000 * NOON_S, "carbs": 8}, writes=True),
     Call("PATCH", "/api/v3/{collection}/{identifier}", body={"carbs": 8}, writes=True, other_patient="not_found"),
     Call("DELETE", "/api/v3/{collection}/{identifier}", writes=True),
     *(
-        Call(verb, f"/api/v1/{collection}", body=body)
+        Call(verb, f"/api/v1/{collection}", body=body, needs=needs)
         for collection in ("devicestatus", "activity")
-        for verb, body in (("GET", None), ("POST", [{}]), ("PUT", [{}]))
+        for verb, body, needs in (("GET", None, "read"), ("POST", [{}], "write"), ("PUT", [{}], "write"))
     ),
 ]
-TOKEN_EXCHANGE = Call("GET", "/api/v2/authorization/request/{key}")
-STREAM = Call("GET", "/v1/events/stream", {"patient_id": "zoe"})  # tests/processes/test_delivery.py reads it
+TOKEN_EXCHANGE = Call("GET", "/api/v2/authorization/request/{key}", needs="")
+STREAM = Call("GET", "/v1/events/stream", {"patient_id": "zoe"})
 CALLS = [*OF_A_PATIENT, *OF_THE_TENANT, *OF_AN_UPLOADER, TOKEN_EXCHANGE, STREAM]
 KEYLESS = [
     *("/healthz", "/readyz", "/metrics", "/api/v1/status", "/api/v1/verifyauth"),
@@ -200,12 +246,11 @@ KEYLESS = [
 _ZOES = "patient_id IN (SELECT id FROM patients WHERE tenant_id = %(tenant)s AND name = 'zoe')"
 _CLINICS_ROWS = {
     "patients": "tenant_id = %(tenant)s AND name = 'zoe'",
+    "(SELECT id, tenant_id, revoked_at FROM keys)": "tenant_id = %(tenant)s",  # any call can move a key's last use
     "experiments": "sensor_id IN (SELECT id FROM sensors WHERE tenant_id = %(tenant)s)",
     **dict.fromkeys(("readings", "meals", "doses", "calibrations", "alerts"), _ZOES),
     **dict.fromkeys(("nightscout_treatments", "nightscout_profiles", "nightscout_entries"), _ZOES),
-    **dict.fromkeys(
-        ("keys", "jobs", "sensors", "model_versions", "active_models", "webhooks"), "tenant_id = %(tenant)s"
-    ),
+    **dict.fromkeys(("jobs", "sensors", "model_versions", "active_models", "webhooks"), "tenant_id = %(tenant)s"),
 }
 
 
@@ -226,6 +271,7 @@ def clinic(tenant, monkeypatch):
         log.add(connection, [NewEvent(tenant.id, zoes_id, "glucose.high", {"patient_id": "zoe"})])
         webhook = webhooks.add(connection, tenant.id, "http://127.0.0.1/clinics-own", ["risk.changed"], "mg/dL", "s")
     ids = {
+        "key_id": ok(tenant.post("/v1/keys", patient_id="zoe", scopes=["admin"], name="Zoes spare"))["id"],
         "webhook_id": webhook.id,
         "meal_id": tenant.items("meals", ZOE)[0]["id"],
         "dose_id": tenant.items("insulin", ZOE)[0]["id"],
@@ -253,9 +299,26 @@ def rows_of(clinic):
 
 def send(caller, call, clinic):
     """`caller` is a Tenant, or the client itself for a request with no key."""
-    path = call.route.format(id="bench" if call.route.startswith(SENSOR) else "zoe", **clinic.ids)
+    subjects = {SENSOR: "bench", KEY: clinic.ids["key_id"]}
+    subject = next((each for start, each in subjects.items() if call.route.startswith(start)), "zoe")
+    path = call.route.format(id=subject, **clinic.ids)
     body = {"content": call.body} if isinstance(call.body, bytes) else {"json": call.body}
     return caller.request(call.verb, path, params=call.params, **body)
+
+
+def holders(call, clinic, patient):
+    """A key with just the call's scopes, and for each of those a key with every other scope."""
+    scope_sets = [call.scopes or {"admin"}, *(set(ALL_SCOPES) - {scope} for scope in call.scopes)]
+    found = [copy.copy(clinic.tenant) for _ in scope_sets]
+    with clinic.tenant.context.database.transaction() as connection:
+        for holder, scopes in zip(found, scope_sets, strict=True):
+            holder.key = keys.create(connection, holder.name, patient, scopes=scopes)
+    return found[0], found[1:]
+
+
+def assert_scopes_missed(callers, call, clinic):
+    for caller in callers:
+        problem(send(caller, call, clinic), 403, "insufficient_scope")
 
 
 def assert_kept_out(caller, call, clinic, code):
@@ -263,7 +326,7 @@ def assert_kept_out(caller, call, clinic, code):
     if code is OWN_DATA:
         ok(response)
     else:
-        problem(response, 404, code)
+        problem(response, 403 if code == "key_too_wide" else 404, code)
     assert call.shows is None or call.shows not in response.text
 
 
@@ -278,6 +341,21 @@ def test_every_route_has_a_case(client):
     served = {(verb, route.path) for route in routes for verb in route.methods or () if verb != "HEAD"}
     assert served == {(call.verb, call.route) for call in CALLS} | {("GET", path) for path in KEYLESS}
     assert [route.path for route in routes if not route.methods] == ["/static-offline-docs"]
+
+
+def test_a_route_cannot_be_served_without_a_scope():
+    with pytest.raises(LookupError, match="GET /v1/new has no scope"):
+        routing.Router().add_api_route("/v1/new", lambda: None)
+    with pytest.raises(TypeError, match="checks their scopes"):
+        routing.include(FastAPI(), APIRouter())
+
+
+def test_the_document_names_the_scopes_that_every_call_of_a_route_needs(client):
+    for path, operations in ok(client.get("/openapi.json"))["paths"].items():
+        for verb, operation in operations.items():
+            needed = [call.scopes for call in CALLS if (call.verb, call.route) == (verb.upper(), path)]
+            expected = [] if path in KEYLESS else [set.intersection(*needed)]
+            assert [set(each["key"]) for each in operation["security"]] == expected, (verb, path)
 
 
 def test_every_route_that_takes_a_method_has_cases_that_name_one(client):
@@ -301,14 +379,16 @@ def test_every_route_that_takes_a_method_has_cases_that_name_one(client):
 
 @pytest.mark.parametrize("call", OF_A_PATIENT, ids=str)
 def test_only_a_patient_and_their_tenant_reach_what_is_the_patients(client, clinic, stranger, call):
+    holder, lacking = holders(call, clinic, "zoe")
     before = rows_of(clinic)
     problem(send(client, call, clinic), 401, "unauthorized")
+    assert_scopes_missed(lacking, call, clinic)
     assert_kept_out(clinic.max, call, clinic, call.other_patient)
     assert_kept_out(stranger.for_patient("zoe"), call, clinic, call.other_tenant)
     assert_kept_out(stranger, call, clinic, call.other_tenant)
     assert rows_of(clinic) == before
 
-    assert_let_in(clinic.zoe, call, clinic)
+    assert_let_in(holder, call, clinic)
     assert (rows_of(clinic) != before) == call.writes
     if call.verb != "DELETE":  # nothing is deleted twice
         assert_let_in(clinic.tenant, call, clinic)
@@ -316,21 +396,25 @@ def test_only_a_patient_and_their_tenant_reach_what_is_the_patients(client, clin
 
 @pytest.mark.parametrize("call", OF_THE_TENANT, ids=str)
 def test_only_a_tenant_reaches_what_is_the_tenants(client, clinic, stranger, call):
+    holder, lacking = holders(call, clinic, patient=None)
     before = rows_of(clinic)
     problem(send(client, call, clinic), 401, "unauthorized")
+    assert_scopes_missed(lacking, call, clinic)
     assert_kept_out(clinic.zoe, call, clinic, call.other_patient)
     assert_kept_out(stranger, call, clinic, call.other_tenant)
     assert rows_of(clinic) == before
 
-    assert_let_in(clinic.tenant, call, clinic)
+    assert_let_in(holder, call, clinic)
     assert (rows_of(clinic) != before) == call.writes
 
 
 @pytest.mark.parametrize("call", OF_AN_UPLOADER, ids=str)
 def test_an_uploader_reaches_only_the_patient_of_its_key(client, clinic, stranger, call):
     stranger.add_patient("zoe")
+    holder, lacking = holders(call, clinic, "zoe")
     before = rows_of(clinic)
     problem(send(client, call, clinic), 401, "unauthorized")
+    assert_scopes_missed(lacking, call, clinic)
     problem(send(clinic.tenant, call, clinic), 401, "patient_key_needed")
     problem(send(stranger, call, clinic), 401, "patient_key_needed")
     code = "not_found" if call.other_patient == "not_found" else OWN_DATA
@@ -338,13 +422,28 @@ def test_an_uploader_reaches_only_the_patient_of_its_key(client, clinic, strange
     assert_kept_out(stranger.for_patient("zoe"), call, clinic, code)
     assert rows_of(clinic) == before
 
-    assert_let_in(clinic.zoe, call, clinic)
+    assert_let_in(holder, call, clinic)
     assert (rows_of(clinic) != before) == call.writes
 
 
-def test_the_stream_is_refused_without_a_key_and_for_another_patient(client, clinic):
+def test_the_stream_is_refused_without_a_key_or_its_scope_and_for_another_patient(client, clinic):
     problem(send(client, STREAM, clinic), 401, "unauthorized")
+    assert_scopes_missed(holders(STREAM, clinic, "zoe")[1], STREAM, clinic)
     problem(send(clinic.max, STREAM, clinic), 404, "patient_not_found")
+
+
+def test_the_stream_shows_an_event_only_to_its_patient_and_their_tenant(clinic, stranger):
+    """The test client returns a response only when it is whole, so these keys expire soon."""
+    options = {"scopes": ["read"], "expires_at": datetime.now(UTC) + timedelta(seconds=3)}
+    owners = [clinic.tenant.for_patient(name, **options) for name in ("zoe", None)]
+    others = [
+        clinic.tenant.for_patient("max", **options),
+        *(stranger.for_patient(name, **options) for name in ("zoe", None)),
+    ]
+    with ThreadPoolExecutor(5) as pool:
+        responses = list(pool.map(lambda caller: caller.get(STREAM.route, cursor="evt_0"), owners + others))
+    assert {response.status_code for response in responses} == {200}
+    assert ["glucose.high" in response.text for response in responses] == [True, True, False, False, False]
 
 
 def test_a_token_reaches_only_the_patient_of_its_key(client, clinic):
