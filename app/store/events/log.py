@@ -16,7 +16,7 @@ from app.store.access import Access
 from app.store.database import Connection, Database
 from app.store.events import deliveries
 from app.store.periods import Period, within
-from app.store.rows import all_records, any_of
+from app.store.rows import all_records, any_of, page_by_id
 from app.store.tables import events, patients
 
 EventType = Literal[
@@ -98,10 +98,8 @@ def listing(
         query = query.where(events.c.patient_id == patient.scalar_subquery())
     if wanted.types:
         query = query.where(events.c.type.in_(wanted.types))
-    if after_id is not None:
-        query = query.where(events.c.id < after_id if descending else events.c.id > after_id)
-    query = query.order_by(events.c.id.desc() if descending else events.c.id)
-    return all_records(StoredEvent, connection.execute(query.limit(limit)))
+    query = page_by_id(query, events.c.id, after_id=after_id, limit=limit, descending=descending)
+    return all_records(StoredEvent, connection.execute(query))
 
 
 def newest_data(connection: Connection, patient_id: int, event_type: EventType) -> dict[str, Any] | None:
