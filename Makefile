@@ -16,7 +16,7 @@ RESOLVE := $(UV) pip compile pyproject.toml --all-extras --quiet --no-header --n
 run: $(VENV)/.train
 	$(BIN)/glycast serve --demo $(ARGS)
 
-test: lint
+test: lint build/example/.installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-page: $(VENV)/.dev
@@ -55,6 +55,12 @@ constraints: $(UV)
 $(UV):
 	$(PYTHON) -m venv build/uv
 	build/uv/bin/python -m pip install --quiet uv
+
+# The example's generator needs an older typer than Glycast's, so it has an environment of its own.
+build/example/.installed: examples/requirements.txt
+	$(PYTHON) -m venv build/example
+	build/example/bin/python -m pip install --quiet --requirement $<
+	@touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Glycast needs Python 3.11 or newer: set PYTHON")'
