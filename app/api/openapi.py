@@ -5,6 +5,7 @@ from typing import Any
 import orjson
 
 from app.api import scopes
+from app.api.gate.authentication import API_PREFIX, NIGHTSCOUT_PREFIXES
 from app.api.problems import MEDIA_TYPE, Problem
 from app.store.access import in_order, listed
 from app.store.registry import Registry
@@ -49,7 +50,8 @@ def complete(found: Node, registry: Registry) -> Node:
             _add_date_time(name, field)
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
-            _add_key_and_errors(operation, scopes.needed_for(method.upper(), path))
+            _add_scopes(operation, scopes.needed_for(method.upper(), path))
+            _add_errors(operation, takes_key=path.startswith((API_PREFIX, *NIGHTSCOUT_PREFIXES)))
             for parameter in operation.get("parameters", ()):
                 _add_date_time(parameter["name"], parameter["schema"])
             _add_form_examples(operation)
@@ -70,12 +72,15 @@ def _with_schema_renamed(document: Node, name: str, new_name: str) -> Node:
     return copy
 
 
-def _add_key_and_errors(operation: Node, needs: scopes.Needs) -> None:
+def _add_scopes(operation: Node, needs: scopes.Needs) -> None:
     operation["security"] = [] if needs is None else [{"key": in_order(needs)}]
     if needs:  # /docs shows the scopes of OAuth alone
         sentence = f"It needs a key with {listed(needs)}."
         operation["description"] = f"{operation.get('description', '')}\n\n{sentence}".lstrip()
-    statuses = _KEYLESS_ERRORS if needs is None else _ERRORS
+
+
+def _add_errors(operation: Node, *, takes_key: bool) -> None:
+    statuses = _ERRORS if takes_key else _KEYLESS_ERRORS
     for status in statuses:
         operation["responses"][status] = problem_response(_ERRORS[status])
 
