@@ -111,7 +111,8 @@ async function importFile(file) {
     byId("new-id").value = "";
     tell([stored, ...first, ...report.warnings.map(({ detail }) => detail)].join(" "));
   } catch (error) {
-    if (isNew) await call(path, {}, { method: "DELETE" });
+    // A key without `admin` has to leave the empty patient, and the file's fault is still the one to tell.
+    if (isNew) await call(path, {}, { method: "DELETE" }).catch((refusal) => refusal.status === 403 || Promise.reject(refusal));
     refusedFile = error.code === "ambiguous_dates" ? file : null;
     byId("import").open = true;
     throw refusedFile ? new Error("The dates fit both day first and month first. Choose one under Dates.") : error;
