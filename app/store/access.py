@@ -96,7 +96,7 @@ class Reach(NamedTuple):
 
     def covers_keys(self) -> sa.ColumnElement[bool]:
         """The same rule in SQL, for the keys that this one may list and revoke."""
-        is_covered = keys.c.tenant_id == self.access.tenant_id
+        is_covered: sa.ColumnElement[bool] = keys.c.tenant_id == self.access.tenant_id
         is_covered &= keys.c.scopes.contained_by(in_order(self.scopes))
         if self.access.is_one_patient:
             is_covered &= keys.c.patient_name == self.access.patient_name
