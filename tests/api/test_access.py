@@ -102,7 +102,13 @@ def test_every_example_in_the_docs_works(tenant):
     own = tenant.for_patient("simulated")
     names = {"key": own.key}
     ranks = {"PUT": 0, "POST": 1, "GET": 2, "PATCH": 3, "DELETE": 4}
-    for method, path in sorted(GUARDED, key=lambda each: (ranks[each[0]], each[1].startswith("/v1"), -len(each[1]))):
+
+    def turn(operation):
+        method, path = operation
+        is_erasure = operation == ("DELETE", "/v1/patients/{id}")  # it takes the patient's keys along
+        return is_erasure, ranks[method], path.startswith("/v1"), -len(path)
+
+    for method, path in sorted(GUARDED, key=turn):
         ids = names | {"id": names["key_id"]} if path == "/v1/keys/{id}" else names
         answer = ok(send_example(own if path.startswith("/api") else tenant, method, path, **ids))
         if method == "POST":  # ids come from earlier answers
