@@ -96,10 +96,9 @@ class Reach(NamedTuple):
 
     def covers_keys(self) -> sa.ColumnElement[bool]:
         """The same rule in SQL, for the keys that this one may list and revoke."""
-        is_covered: sa.ColumnElement[bool] = keys.c.tenant_id == self.access.tenant_id
-        is_covered &= keys.c.scopes.contained_by(in_order(self.scopes))
+        conditions = [keys.c.tenant_id == self.access.tenant_id, keys.c.scopes.contained_by(in_order(self.scopes))]
         if self.access.is_one_patient:
-            is_covered &= keys.c.patient_name == self.access.patient_name
+            conditions.append(keys.c.patient_name == self.access.patient_name)
         if self.expires_at is not None:
-            is_covered &= keys.c.expires_at <= self.expires_at
-        return is_covered
+            conditions.append(keys.c.expires_at <= self.expires_at)
+        return sa.and_(*conditions)
