@@ -23,9 +23,9 @@ _NEEDS: dict[str, dict[str, Needs]] = {
     _PATIENT: {"GET": _READ, "PUT": _WRITE, "DELETE": _ADMIN},
     f"{_PATIENT}/export": {"GET": _READ},
     f"{_PATIENT}/therapy": {"GET": _READ, "PUT": _WRITE, "DELETE": _WRITE},
-    # Records. One period can hold all readings, and the answer to a PATCH shows all of its meal.
+    # Records. The answer to a PATCH shows all of its meal.
     "/v1/readings": {"POST": _WRITE},
-    f"{_PATIENT}/readings": {"GET": _READ, "POST": _WRITE, "DELETE": _ADMIN},
+    f"{_PATIENT}/readings": {"GET": _READ, "POST": _WRITE, "DELETE": _WRITE},
     f"{_PATIENT}/meals": {"GET": _READ, "POST": _WRITE},
     f"{_PATIENT}/meals/{{meal_id}}": {"GET": _READ, "PATCH": _READ | _WRITE, "DELETE": _WRITE},
     f"{_PATIENT}/insulin": {"GET": _READ, "POST": _WRITE},

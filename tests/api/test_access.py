@@ -2,12 +2,14 @@
 
 import re
 import time
+from unittest.mock import AsyncMock
 
 import pytest
 import sqlalchemy as sa
 from fastapi import FastAPI
 
 from app.api.main import ROUTES
+from app.services.events import addresses
 from app.store import keys, tables
 from tests.support import NOON_S, PATIENT, days, iso, ok, problem
 
@@ -97,7 +99,10 @@ def test_keys_are_stored_hashed_and_can_be_revoked(tenant, context):
     problem(tenant.get(PATIENT), 401, "unauthorized")
 
 
-def test_every_example_in_the_docs_works(tenant):
+def test_every_example_in_the_docs_works(tenant, monkeypatch):
+    monkeypatch.setattr(
+        addresses, "look_up", AsyncMock(return_value=[])
+    )  # as for the example's host, and with no query
     tenant.add_patient("simulated", days(8, time.time()))
     own = tenant.for_patient("simulated")
     names = {"key": own.key}
@@ -108,11 +113,11 @@ def test_every_example_in_the_docs_works(tenant):
         is_erasure = operation == ("DELETE", "/v1/patients/{id}")  # it takes the patient's keys along
         return is_erasure, ranks[method], path.startswith("/v1"), -len(path)
 
-    for method, path in sorted(GUARDED, key=turn):
+    for method, path in sorted(set(GUARDED) - {("GET", "/v1/events/stream")}, key=lambda each: (turn(each), each)):
         ids = names | {"id": names["key_id"]} if path == "/v1/keys/{id}" else names
         answer = ok(send_example(own if path.startswith("/api") else tenant, method, path, **ids))
         if method == "POST":  # ids come from earlier answers
             made = {"meals": "meal_id", "insulin": "dose_id", "jobs": "job_id", "experiments": "experiment_id"}
-            made |= {"keys": "key_id"}
+            made |= {"keys": "key_id", "webhooks": "webhook_id"}
             if name := made.get(path.rpartition("/")[2]):
                 names[name] = answer.get("id") or answer["ids"][0]

@@ -13,7 +13,7 @@ from app.store import keys, schema
 from tests.api.backstage import sql
 from tests.api.nightscout_site import V3App
 from tests.processes.harness import Deployment, wait_for
-from tests.support import NOON_S, PATIENT, calm, iso, ok, problem, trace
+from tests.support import NOON_S, PATIENT, calm, days, iso, ok, problem, trace
 
 SOON, LATER = "2090-01-01T00:00:00Z", "2091-01-01T00:00:00Z"
 
@@ -181,3 +181,15 @@ def test_the_command_line_makes_lists_and_revokes_a_followers_key(tenant, tmp_pa
     assert [(entry["action"], entry["key_id"]) for entry in entries] == [("key.created", None), ("key.revoked", None)]
     for flag, value in (("--scopes", "root"), ("--expires-at", "2020-01-01")):
         assert run(*create, flag, value, check=False).stderr.startswith(f"glycast: {flag} ")
+
+
+def test_a_phone_can_delete_a_bad_day_and_not_the_record(tenant):
+    tenant.send(days(3))
+    key = ok(tenant.post("/v1/keys", patient_id="p"))["key"]
+
+    def delete(start, end):
+        period = {"from": start, "to": end}
+        return tenant.request("DELETE", f"{PATIENT}/readings", {"Authorization": f"Bearer {key}"}, params=period)
+
+    problem(delete("2025-01-01", "2026-01-01"), 403, "insufficient_scope")
+    assert ok(delete("2025-06-17", "2025-06-17"))["deleted"] == 288

@@ -103,7 +103,7 @@ OF_A_PATIENT = [
         )
         for method in FORECASTS
     ),
-    Call("DELETE", f"{PATIENT}/readings", {"from": EARLIER, "to": AT}, writes=True, needs="admin"),
+    Call("DELETE", f"{PATIENT}/readings", {"from": EARLIER, "to": AT}, writes=True),
     Call("GET", f"{PATIENT}/meals"),
     Call("POST", f"{PATIENT}/meals", body={"meals": [{"time": AT, "carbs_g": 20}]}, writes=True),
     Call("GET", f"{PATIENT}/meals/{{meal_id}}"),

@@ -18,6 +18,8 @@ from app.store.entries import DoseKind
 
 router = Router(prefix="/v1/patients/{id}", tags=["records"])
 
+_MAX_DELETED_AS_CORRECTION = 300  # a day of a faulty sensor
+
 
 class MealIn(BaseModel):
     time: str
@@ -81,6 +83,8 @@ def delete_readings(
     """Both ends are included. Calibrations fitted on these readings go too, and are fitted again."""
     with call.write_patient(id) as (connection, patient):
         deleted = records.delete_readings(connection, patient, PeriodParams(start, end).in_zone(patient.timezone))
+        if deleted.deleted > _MAX_DELETED_AS_CORRECTION:  # a refusal undoes the transaction
+            call.require("admin", f"Deleting more than {_MAX_DELETED_AS_CORRECTION} readings at once")
         call.audit(connection, "records.deleted", {"count": deleted.deleted}, patient.name)
         return deleted
 

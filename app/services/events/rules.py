@@ -36,6 +36,8 @@ class SilenceRule(_Part):
 class AlertRules(_Part):
     """A rule that is left out or null is off."""
 
+    model_config = ConfigDict(json_schema_extra={"examples": [{"low_soon": {"chance": 0.3}, "low": {"glucose": 70}}]})
+
     low_soon: ChanceRule | None = None
     low: GlucoseRule | None = None
     high: GlucoseRule | None = None
