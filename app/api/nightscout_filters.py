@@ -12,6 +12,7 @@ from starlette.datastructures import QueryParams
 
 from app.api.times import moment_s
 from app.errors import BadInput
+from app.glucose.itinerary import Itinerary
 from app.ingest.parsing.values import shown
 from app.services.nightscout.documents import to_millisecond
 from app.store.nightscout.filters import OPERATIONS, AllOf, AnyOf, Comparison, Exists, Filter, Not, TimeComparison
@@ -47,11 +48,11 @@ class _Term(NamedTuple):
         return BadInput("unknown_filter", f"The filter {shown(self.name)} is not understood: {cause}.")
 
 
-def of_read(query: QueryParams, timezone: str) -> AllOf:
-    return _all_of(_bracketed_terms(query), timezone)
+def of_read(query: QueryParams, itinerary: Itinerary) -> AllOf:
+    return _all_of(_bracketed_terms(query), itinerary)
 
 
-def of_delete(query: QueryParams, timezone: str) -> AllOf:
+def of_delete(query: QueryParams, itinerary: Itinerary) -> AllOf:
     """A misspelled filter would widen a delete, so here any unknown parameter is refused."""
     for name in query:
         if not name.startswith("find") and name not in _HARMLESS_PARAMS:
@@ -60,13 +61,13 @@ def of_delete(query: QueryParams, timezone: str) -> AllOf:
     for term in terms:
         if _has_short_time(term):
             raise term.refusal("a time is ISO 8601, or milliseconds since 1970")
-    wanted = _all_of(terms, timezone)
+    wanted = _all_of(terms, itinerary)
     if not wanted.parts:
         raise BadInput("invalid_request", "A delete needs a filter, such as `find[created_at][$lte]=2026-03-14`.")
     return wanted
 
 
-def of_v3(query: QueryParams, timezone: str, options: Collection[str]) -> AllOf:
+def of_v3(query: QueryParams, itinerary: Itinerary, options: Collection[str]) -> AllOf:
     """Every parameter but the `options` is a filter. The operands of $in and $nin are separated by bars."""
     terms = []
     for name, value in query.multi_items():
@@ -74,7 +75,7 @@ def of_v3(query: QueryParams, timezone: str, options: Collection[str]) -> AllOf:
             field, _, operator = name.partition("$")
             operands = value.split("|") if operator in ("in", "nin") else [value]
             terms += [_Term(name, (field, f"${operator or 'eq'}"), operand) for operand in operands]
-    return _all_of(_within_limits(terms), timezone)
+    return _all_of(_within_limits(terms), itinerary)
 
 
 def has_start(wanted: Filter) -> bool:
@@ -120,51 +121,51 @@ def _by_first_key(terms: Iterable[_Term]) -> dict[str | None, list[_Term]]:
     return groups
 
 
-def _all_of(terms: list[_Term], timezone: str) -> AllOf:
+def _all_of(terms: list[_Term], itinerary: Itinerary) -> AllOf:
     """The terms start with a field, or with $and, $or or $nor."""
     parts: list[Filter] = []
     for key, group in _by_first_key(terms).items():
         if key == "$and":
-            parts.append(AllOf(_branches(group, timezone)))
+            parts.append(AllOf(_branches(group, itinerary)))
         elif key == "$or":
-            parts.append(AnyOf(_branches(group, timezone)))
+            parts.append(AnyOf(_branches(group, itinerary)))
         elif key == "$nor":
-            parts.append(Not(AnyOf(_branches(group, timezone))))
+            parts.append(Not(AnyOf(_branches(group, itinerary))))
         elif not key or key.startswith("$"):
             raise group[0].refusal("a field, $and, $or or $nor has to come here")
         else:
-            parts += _conditions_on(key, group, timezone)
+            parts += _conditions_on(key, group, itinerary)
     return AllOf(tuple(parts))
 
 
-def _branches(terms: list[_Term], timezone: str) -> tuple[Filter, ...]:
+def _branches(terms: list[_Term], itinerary: Itinerary) -> tuple[Filter, ...]:
     """The terms start with the number of their branch. Each with empty brackets is a branch of its own."""
     branches: list[Filter] = []
     for key, group in _by_first_key(terms).items():
         if key == "":
-            branches += [_all_of([term], timezone) for term in group]
+            branches += [_all_of([term], itinerary) for term in group]
         elif key is not None and key.isdecimal():
-            branches.append(_all_of(group, timezone))
+            branches.append(_all_of(group, itinerary))
         else:
             raise group[0].refusal("number its branches, as in find[$or][0][FIELD]")
     return tuple(branches)
 
 
-def _conditions_on(field: str, terms: list[_Term], timezone: str) -> list[Filter]:
+def _conditions_on(field: str, terms: list[_Term], itinerary: Itinerary) -> list[Filter]:
     """The terms start with an operator or with a field inside this one, or are plain equalities."""
     conditions: list[Filter] = []
     for key, group in _by_first_key(terms).items():
         if key in ("$in", "$nin"):
-            any_equal = AnyOf(tuple(_comparison(field, "$eq", _list_item(term), timezone) for term in group))
+            any_equal = AnyOf(tuple(_comparison(field, "$eq", _list_item(term), itinerary) for term in group))
             conditions.append(any_equal if key == "$in" else Not(any_equal))
         elif key == "$not":
-            conditions.append(Not(AllOf(tuple(_conditions_on(field, group, timezone)))))
+            conditions.append(Not(AllOf(tuple(_conditions_on(field, group, itinerary)))))
         elif key is None or key.startswith("$"):
-            conditions += [_comparison(field, key or "$eq", term, timezone) for term in group]
+            conditions += [_comparison(field, key or "$eq", term, itinerary) for term in group]
         elif key == "" or key.isdecimal():
             raise group[0].refusal("a list of values needs $in or $nin")
         else:
-            conditions += _conditions_on(f"{field}.{key}", group, timezone)
+            conditions += _conditions_on(f"{field}.{key}", group, itinerary)
     return conditions
 
 
@@ -174,11 +175,11 @@ def _list_item(term: _Term) -> _Term:
     return term.inner() if is_indexed else term
 
 
-def _comparison(field: str, operator: str, term: _Term, timezone: str) -> Filter:
+def _comparison(field: str, operator: str, term: _Term, itinerary: Itinerary) -> Filter:
     if term.path:
         raise term.refusal("nothing may follow its operator")
     if operator == "$ne":
-        return Not(_comparison(field, "$eq", term, timezone))
+        return Not(_comparison(field, "$eq", term, itinerary))
     if operator == "$exists":
         exists = _EXISTS.get(term.operand.lower())
         if exists is None:
@@ -187,11 +188,11 @@ def _comparison(field: str, operator: str, term: _Term, timezone: str) -> Filter
     if operator not in _OPERATORS:
         raise term.refusal(f"the operators are {_UNDERSTOOD}")
     if field in TIME_FIELDS:
-        return TimeComparison(_OPERATORS[operator], to_millisecond(_time_s(field, term.operand, timezone)))
+        return TimeComparison(_OPERATORS[operator], to_millisecond(_time_s(field, term.operand, itinerary)))
     return Comparison(field, _OPERATORS[operator], term.operand)
 
 
-def _time_s(field: str, operand: str, timezone: str) -> float:
+def _time_s(field: str, operand: str, itinerary: Itinerary) -> float:
     if _MILLISECONDS.fullmatch(operand):
         return min(float(operand) / 1000, _MAX_TIME_S)
-    return moment_s(f"find[{field}]", operand, timezone)
+    return moment_s(f"find[{field}]", operand, itinerary)

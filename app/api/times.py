@@ -3,17 +3,18 @@
 import time
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
-from zoneinfo import ZoneInfo
 
-import numpy as np
 from fastapi import Depends, Query
 
 from app.errors import BadInput
+from app.glucose.itinerary import Itinerary
 from app.ingest.parsing import times
-from app.ingest.settling import clock
+from app.ingest.settling import clock, travel_clock
 from app.store.periods import Period
 
 _DATE_LENGTH = len("2026-03-14")
+_TIME_DECIMALS = 3  # times are kept to the millisecond
+_TICK_S = 10**-_TIME_DECIMALS
 
 
 class _WrittenTime(NamedTuple):
@@ -26,16 +27,27 @@ def is_local(field: str, text: str) -> bool:
     return not _parse(field, text).has_offset
 
 
-def moment_s(field: str, text: str | None, timezone: str) -> float:
+def moment_s(field: str, text: str | None, itinerary: Itinerary, *, is_end: bool = False) -> float:
     """Seconds since 1970 of a time in a request, or of now. An error names the `field`."""
     if text is None:
         return time.time()
     written = _parse(field, text)
     if written.has_offset:
         return written.seconds
-    # In an hour that a clock change repeats, a time has two instants, of which the first is taken.
-    first_instants_s = clock.instants(np.array([written.seconds]), ZoneInfo(timezone)).before_s
-    return float(first_instants_s.item())
+    # A time that a journey skips stands for the journey, so that days neither overlap nor reach into each other.
+    journey_s = travel_clock.journey_skipping(written.seconds, itinerary)
+    if journey_s is not None:
+        return journey_s - _TICK_S if is_end else journey_s
+    return clock.first_instant_s(written.seconds, itinerary)
+
+
+def journey_moment_s(text: str, itinerary: Itinerary) -> float:
+    """A `timezone_from`. With no offset it is on the clock that is left, also when it is sent a second time."""
+    written = _parse("timezone_from", text)
+    if written.has_offset:
+        return round(written.seconds, _TIME_DECIMALS)
+    known_s = travel_clock.journey_leaving_at(written.seconds, itinerary)
+    return round(clock.first_instant_s(written.seconds, itinerary), _TIME_DECIMALS) if known_s is None else known_s
 
 
 def shared_moment_s(at: str | None) -> float | None:
@@ -57,10 +69,10 @@ class PeriodParams:
     end: str | None
     at: str | None = None
 
-    def in_zone(self, timezone: str) -> Period:
-        start_s = None if self.start is None else moment_s("from", self.start, timezone)
-        end_s = None if self.end is None else moment_s("to", _end_of_day_if_date(self.end), timezone)
-        at_s = None if self.at is None else moment_s("at", self.at, timezone)
+    def in_zone(self, itinerary: Itinerary) -> Period:
+        start_s = None if self.start is None else moment_s("from", self.start, itinerary)
+        end_s = None if self.end is None else moment_s("to", _end_of_day_if_date(self.end), itinerary, is_end=True)
+        at_s = None if self.at is None else moment_s("at", self.at, itinerary)
         if start_s is not None and end_s is not None and start_s > end_s:
             raise BadInput("invalid_request", "`from` is later than `to`.")
         if at_s is None:

@@ -1,13 +1,12 @@
 """One patient's records as arrays. Times are seconds since 1970 in UTC, rising."""
 
 from dataclasses import dataclass, field, replace
-from datetime import datetime
 from typing import Any, Literal, Self
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
+from app.glucose.itinerary import Itinerary, Journey, utc_offset_s
 from app.glucose.units import DAY_S
 
 Array = NDArray[Any]
@@ -39,7 +38,7 @@ class History:
     meals: Array = field(default_factory=lambda: np.empty((0, 1 + len(NUTRIENTS))))
     # The time and the units. Long-acting insulin is not among them.
     boluses: Array = field(default_factory=lambda: np.empty((0, 2)))
-    timezone: str = "UTC"
+    timezone: str = "UTC"  # until the first journey
     condition: Condition | None = None
     weight_kg: float | None = None
     therapy: Therapy | None = None
@@ -49,6 +48,7 @@ class History:
     unmeasured_meal_times_s: Array = field(default_factory=lambda: np.empty(0))
     # The times at which two apps' traces of the sensor differed. The readings here follow one of them.
     disputed_s: Array = field(default_factory=lambda: np.empty(0))
+    journeys: tuple[Journey, ...] = ()  # oldest first
 
     def __len__(self) -> int:
         """The number of readings."""
@@ -120,14 +120,12 @@ class History:
 
     def local_s(self, time_s: Array) -> Array:
         """The patient's wall clock at each time, in seconds since 1970."""
-        if self.timezone == "UTC":
-            return time_s
-        zone = ZoneInfo(self.timezone)
-        if len(time_s) == 1:  # a live request, which the sorting below would slow
-            return time_s + _utc_offset_s(time_s[0], zone)
-        quarter_hours, which = np.unique(time_s // _OFFSET_STEP_S, return_inverse=True)
-        offsets_s = np.array([_utc_offset_s(each * _OFFSET_STEP_S, zone) for each in quarter_hours])
-        local_s: Array = time_s + offsets_s[which]
+        if not self.journeys or not len(time_s):
+            return _local_s(time_s, self.timezone)
+        local_s = np.full(time_s.shape, np.nan)
+        for stay in Itinerary(self.timezone, self.journeys).stays(time_s.min(), time_s.max()):
+            during = (stay.start_s <= time_s) & (time_s < stay.end_s)
+            local_s[during] = _local_s(time_s[during], stay.timezone)
         return local_s
 
     def day_fraction(self, time_s: Array) -> Array:
@@ -155,6 +153,12 @@ def nearest_index(time_s: Array, target_s: Array) -> Array:
     return np.where(target_s - time_s[before] <= time_s[after] - target_s, before, after)
 
 
-def _utc_offset_s(time_s: float, zone: ZoneInfo) -> float:
-    offset = datetime.fromtimestamp(time_s, zone).utcoffset()
-    return offset.total_seconds() if offset else 0.0
+def _local_s(time_s: Array, timezone: str) -> Array:
+    if timezone == "UTC":
+        return time_s
+    if len(time_s) == 1:  # a live request, which the sorting below would slow
+        return time_s + utc_offset_s(time_s[0], timezone)
+    quarter_hours, which = np.unique(time_s // _OFFSET_STEP_S, return_inverse=True)
+    offsets_s = np.array([utc_offset_s(each * _OFFSET_STEP_S, timezone) for each in quarter_hours])
+    local_s: Array = time_s + offsets_s[which]
+    return local_s

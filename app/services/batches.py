@@ -80,7 +80,7 @@ def add_doses(connection: Connection, patient: Patient, draft: Draft, rows_sent:
 
 
 def _settled(draft: Draft, patient: Patient) -> Records:
-    return settle(draft, Options(patient.timezone, time.time()))
+    return settle(draft, Options(patient.itinerary, time.time()))
 
 
 def _report(tally: Tally, notices: list[Notice]) -> Report:

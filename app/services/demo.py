@@ -1,9 +1,11 @@
 """The demo: one simulated patient, whose readings keep coming."""
 
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 from app.glucose.history import History
+from app.glucose.itinerary import IN_UTC
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
 from app.ingest.settling.draft import Draft
@@ -13,11 +15,10 @@ from app.services.context import Context
 from app.store import keys, patients, readings
 from app.store.access import Access
 from app.store.database import Connection, to_time
-from app.store.patients import Details
 
 TENANT = "demo"
 PATIENT = "simulated"
-_DETAILS = Details(timezone="UTC", condition="type1", weight_kg=70.0)
+_WEIGHT_KG = 70.0
 _MAX_SIMULATED_S = 21 * DAY_S  # at one time
 
 
@@ -29,7 +30,9 @@ class DemoKeys(NamedTuple):
 def start(context: Context) -> DemoKeys:
     """Make the patient if they are new, and bring their record up to now."""
     with context.database.transaction() as connection:
-        patients.put(connection, _access(connection), PATIENT, _DETAILS, mark_simulated=True)
+        patient = patients.ensure(connection, _access(connection), PATIENT, IN_UTC.first_timezone)
+        patient = replace(patient, simulated=True, condition="type1", weight_kg=_WEIGHT_KG)
+        patients.save_details(connection, patient.with_itinerary(IN_UTC))
         demo_keys = DemoKeys(tenant=keys.create(connection, TENANT), patient=keys.create(connection, TENANT, PATIENT))
     top_up(context, time.time())
     return demo_keys
@@ -44,7 +47,7 @@ def top_up(context: Context, now_s: float) -> None:
         if span is not None:
             start_s = max(start_s, span.newest_s + 1)
         draft = _as_draft(simulate(start_s, now_s))
-        storing.store(connection, patient, settle(draft, Options("UTC", now_s)))
+        storing.store(connection, patient, settle(draft, Options(IN_UTC, now_s)))
 
 
 def _access(connection: Connection) -> Access:

@@ -8,6 +8,7 @@ from typing import IO
 from pydantic import Field
 
 from app.errors import BadInput, Notice
+from app.glucose.itinerary import Itinerary
 from app.glucose.units import Unit
 from app.ingest import files
 from app.ingest.accounting.ledger import Sort
@@ -75,7 +76,7 @@ def store_file(
     with context.database.transaction() as connection:
         patient = patients.get(connection, access, patient_name, lock=True)
         options = Options(
-            hints.timezone or patient.timezone,
+            Itinerary(hints.timezone) if hints.timezone else patient.itinerary,
             time.time(),
             hints.unit,
             hints.date_order,

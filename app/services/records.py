@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Literal
 
 from app.errors import BadInput, Refusal
+from app.glucose.itinerary import Itinerary
 from app.glucose.units import DAY_S, Unit, in_unit
 from app.ingest.settling.draft import Draft
 from app.ingest.settling.settle import Options, settle
@@ -111,7 +112,7 @@ def change_meal(
 ) -> Meal:
     """`changes` holds the fields that were sent."""
     old = MEALS.get(connection, patient.id, meal_id).entry
-    wanted = Stored(meal_id, _changed_meal(old, changes, patient.timezone, now_s))
+    wanted = Stored(meal_id, _changed_meal(old, changes, patient.itinerary, now_s))
     copy_id = MEALS.find_copy(connection, patient.id, wanted)
     if copy_id is not None:
         raise Refusal("duplicate_meal", f"The change would make this a copy of meal {copy_id}. Delete it instead.")
@@ -167,13 +168,13 @@ def _delete_entry(connection: Connection, patient: Patient, table: EntryTable[En
     recalibrate_after(connection, patient, deletion)
 
 
-def _changed_meal(old: MealEntry, changes: Mapping[str, object], timezone: str, now_s: float) -> MealEntry:
+def _changed_meal(old: MealEntry, changes: Mapping[str, object], itinerary: Itinerary, now_s: float) -> MealEntry:
     """The changed meal passes the same checks as a new one."""
     fields = {**old._asdict(), "time": old.time.isoformat(), **changes}
     draft = Draft(iso_only=True)
     draft.add_meal(0, fields["time"], fields, fields["name"])
     planned_s = 0 if "time" in changes else MAX_PLANNED_S  # a meal that an uploader entered ahead may keep its time
-    settled = settle(draft, Options(timezone, now_s, planned_s=planned_s)).meals
+    settled = settle(draft, Options(itinerary, now_s, planned_s=planned_s)).meals
     if not settled.rows:
         _, reason = settled.rejected[0]
         raise BadInput("invalid_request", f"{reason}.")

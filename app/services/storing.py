@@ -20,7 +20,7 @@ from app.store.readings import ReadingSpan
 
 # Stored readings this far beyond an upload's ends can be copies of its own.
 COPY_MARGIN_S = MINUTE_S
-_REPEATED_HOUR_MARGIN_S = 2 * HOUR_S  # if a clock change leaves it open which of two hours a reading is in
+_REPEATED_HOUR_MARGIN_S = HOUR_S  # beyond both passes, if a clock change leaves it open which a reading is in
 _BACKFILL_AGE_S = HOUR_S
 _ROUTINE_RISK_WAIT_S = 3600
 
@@ -93,7 +93,9 @@ def _rejected(upload: Readings | Entries) -> list[RowReason]:
 def _store_readings(connection: Connection, patient: Patient, upload: Readings, dry_run: bool) -> Tally:
     if not len(upload.time_s):
         return Tally(rejected=_rejected(upload))
-    margin_s = _REPEATED_HOUR_MARGIN_S if np.isfinite(upload.other_s).any() else COPY_MARGIN_S
+    margin_s = COPY_MARGIN_S
+    if np.isfinite(upload.other_s).any():
+        margin_s = np.nanmax(upload.other_s - upload.time_s) + _REPEATED_HOUR_MARGIN_S
     stored_s, stored_mg_dl = histories.load_readings(
         connection, patient.id, upload.time_s.min() - margin_s, upload.time_s.max() + margin_s
     )

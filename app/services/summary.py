@@ -22,7 +22,7 @@ _SHORT_RECORD = Notice(
 
 
 class Coverage(OverPeriod):
-    timezone: str
+    timezone: str = Field(description="At the period's last reading. Each reading counts in the zone of its time.")
     readings: int
     wear: float = Field(description="The share of the period that readings cover.")
 
@@ -49,7 +49,7 @@ def summarise(connection: Connection, patient: Patient, period: Period, unit: Un
         end=to_time(end_s),
         unit=unit,
         warnings=warnings_of(notices, simulated=patient.simulated),
-        timezone=patient.timezone,
+        timezone=patient.itinerary.stay_at(history.time_s.item(-1)).timezone,
         readings=len(history),
         wear=round(worn, SHARE_DECIMALS),
         **dict(consensus.measures(history, unit)),

@@ -8,7 +8,7 @@ import numpy as np
 from app.glucose import sources
 from app.glucose.history import NUTRIENTS, Array, Condition, History, Therapy
 from app.store.database import Connection, Database, driver, to_time
-from app.store.patients import Patient, therapy_of
+from app.store.patients import Patient, StoredJourneys, journeys_of, therapy_of
 from app.store.readings import POSTGRES_EPOCH_S
 
 _MICROSECONDS_A_SECOND = 1e6
@@ -45,7 +45,7 @@ _ONE_PATIENT: LiteralString = "FROM (SELECT %(patient)s::bigint AS id) p"
 
 # The columns are the parameters of `_forecast_input`, in order.
 _FORECAST_INPUTS: LiteralString = f"""
-    SELECT p.id, p.name, p.simulated, p.timezone, p.condition, p.weight_kg,
+    SELECT p.id, p.name, p.simulated, p.timezone, p.journeys, p.condition, p.weight_kg,
         p.insulin_sensitivity_mg_dl, p.carb_ratio_g, p.basal_units_a_day,
         active.version, calibration.version, calibration.manifest, calibration.arrays,
         {_READINGS}, {_DISPUTES}, {_MEALS}, {_DOSES}
@@ -104,7 +104,15 @@ def load(connection: Connection, patient: Patient, start_s: float, end_s: float)
     query = f"SELECT {_READINGS}, {_DISPUTES}, {_MEALS}, {_DOSES} {_ONE_PATIENT}"
     readings, disputes, meals, doses = _fetch_one(connection, query, patient.id, start_s, end_s)
     return _history(
-        readings, disputes, meals, doses, patient.timezone, patient.condition, patient.weight_kg, patient.therapy
+        readings,
+        disputes,
+        meals,
+        doses,
+        patient.timezone,
+        patient.journeys,
+        patient.condition,
+        patient.weight_kg,
+        patient.therapy,
     )
 
 
@@ -130,6 +138,7 @@ def _forecast_input(
     name: str,
     simulated: bool,
     timezone: str,
+    journeys: StoredJourneys,
     condition: Condition | None,
     weight_kg: float | None,
     insulin_sensitivity_mg_dl: float | None,
@@ -145,7 +154,7 @@ def _forecast_input(
     doses: bytes | None,
 ) -> ForecastInput:
     therapy = therapy_of(insulin_sensitivity_mg_dl, carb_ratio_g, basal_units_a_day)
-    history = _history(readings, disputes, meals, doses, timezone, condition, weight_kg, therapy)
+    history = _history(readings, disputes, meals, doses, timezone, journeys, condition, weight_kg, therapy)
     return ForecastInput(patient_id, name, simulated, history, version, calibration_version, manifest, arrays)
 
 
@@ -168,6 +177,7 @@ def _history(
     meals: bytes | None,
     doses: bytes | None,
     timezone: str,
+    journeys: StoredJourneys,
     condition: Condition | None,
     weight_kg: float | None,
     therapy: Therapy | None,
@@ -188,6 +198,7 @@ def _history(
         therapy,
         basal_doses,
         disputed_s=disputed_s,
+        journeys=journeys_of(journeys),
     )
 
 

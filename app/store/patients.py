@@ -1,18 +1,21 @@
 """Patients. Every read for a request starts from those that its `Access` sees."""
 
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
 from app.errors import NotFound, TooMany
 from app.glucose.history import Condition, Therapy
+from app.glucose.itinerary import Itinerary, Journey
+from app.glucose.units import Unit
 from app.store.access import Access
 from app.store.database import Connection, Database, to_time
 from app.store.readings import ReadingSpan
-from app.store.rows import Select, all_records, first_record
+from app.store.rows import Select, all_records, as_record, first_record
 from app.store.tables import keys, patients
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:@+|=-]{0,127}$"  # of a patient or a sensor
@@ -21,6 +24,9 @@ _IS_LOCKED = """
     SELECT EXISTS (SELECT FROM patients WHERE id = %(patient)s)
         AND NOT EXISTS (SELECT FROM patients WHERE id = %(patient)s FOR NO KEY UPDATE SKIP LOCKED)"""
 _RETRY_AFTER_S = 10
+_DETAILS = ("timezone", "journeys", "condition", "weight_kg", "label", "unit", "simulated")
+
+StoredJourneys = Sequence[Sequence[Any]] | None  # the column: a time in seconds and a zone for each
 
 RISK_DUE_NOW = sa.func.least(patients.c.risk_due_at, sa.func.now())  # one that is due already keeps its place
 
@@ -35,20 +41,11 @@ class PatientBusy(TooMany):
 
 
 @dataclass(frozen=True, slots=True)
-class Details:
-    """What a client tells of a patient."""
-
-    timezone: str
-    condition: Condition | None
-    weight_kg: float | None
-
-
-@dataclass(frozen=True, slots=True)
 class Patient:
     id: int
     tenant_id: int
     name: str  # the id that the client chose
-    timezone: str
+    timezone: str  # until the first journey; `itinerary` has the zone of any moment
     condition: Condition | None
     weight_kg: float | None
     simulated: bool
@@ -57,15 +54,21 @@ class Patient:
     insulin_sensitivity_mg_dl: float | None
     carb_ratio_g: float | None
     basal_units_a_day: float | None
+    label: str | None
+    unit: Unit | None
+    journeys: StoredJourneys
+
+    @property
+    def itinerary(self) -> Itinerary:
+        return Itinerary(self.timezone, journeys_of(self.journeys))
+
+    def with_itinerary(self, itinerary: Itinerary) -> Self:
+        journeys = [list(journey) for journey in itinerary.journeys]
+        return replace(self, timezone=itinerary.first_timezone, journeys=journeys or None)
 
     @property
     def therapy(self) -> Therapy | None:
         return therapy_of(self.insulin_sensitivity_mg_dl, self.carb_ratio_g, self.basal_units_a_day)
-
-
-class Saved(NamedTuple):
-    patient: Patient
-    is_new_or_changed: bool
 
 
 class RiskUpdate(NamedTuple):
@@ -80,6 +83,10 @@ def therapy_of(sensitivity_mg_dl: float | None, carb_ratio_g: float | None, basa
     if sensitivity_mg_dl is None or carb_ratio_g is None:
         return None
     return Therapy(sensitivity_mg_dl, carb_ratio_g, basal)
+
+
+def journeys_of(stored: StoredJourneys) -> tuple[Journey, ...]:
+    return tuple(map(Journey._make, stored)) if stored else ()
 
 
 def not_found(name: str) -> NotFound:
@@ -117,23 +124,20 @@ def listing(
     return all_records(Patient, connection.execute(query))
 
 
-def put(connection: Connection, access: Access, name: str, details: Details, *, mark_simulated: bool = False) -> Saved:
-    """Make a patient or replace their details, and lock them."""
+def ensure(connection: Connection, access: Access, name: str, timezone: str) -> Patient:
+    """The patient with this name, locked. One who is new is made, in this time zone."""
     if not access.sees(name):
         raise not_found(name)
-    _locked(connection, _named(access, name))
-    values = asdict(details)
-    if mark_simulated:
-        values["simulated"] = True
-    differs = sa.or_(*(patients.c[column].is_distinct_from(value) for column, value in values.items()))
-    row = insert(patients).values(tenant_id=access.tenant_id, name=name, **values)
-    upsert = row.on_conflict_do_update(
-        index_elements=["tenant_id", "name"], set_=values | {"risk_due_at": RISK_DUE_NOW}, where=differs
-    )
-    written = first_record(Patient, connection.execute(upsert.returning(patients)))
-    if written is None:
-        return Saved(get(connection, access, name), is_new_or_changed=False)
-    return Saved(written, is_new_or_changed=True)
+    if patient := _locked(connection, _named(access, name)):
+        return patient
+    row = insert(patients).values(tenant_id=access.tenant_id, name=name, timezone=timezone)
+    # If someone else has just made them, an update that changes nothing takes the lock and returns the row.
+    upsert = row.on_conflict_do_update(index_elements=["tenant_id", "name"], set_={"timezone": patients.c.timezone})
+    return as_record(Patient, connection.execute(upsert.returning(patients)).one())
+
+
+def save_details(connection: Connection, patient: Patient) -> None:
+    _update(connection, patient.id, **{column: getattr(patient, column) for column in _DETAILS})
 
 
 def delete(connection: Connection, patient: Patient) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import ARRAY, JSON, REAL
+from sqlalchemy.dialects.postgresql import ARRAY, JSON, JSONB, REAL
 
 metadata = sa.MetaData(
     naming_convention={
@@ -89,7 +89,7 @@ patients = sa.Table(
     _id(),
     _owner("tenant"),
     _required("name"),  # the id that the client chose
-    _required("timezone"),
+    _required("timezone"),  # until the first journey
     sa.Column("condition", sa.Text),
     sa.Column("weight_kg", sa.Double),
     sa.Column("simulated", sa.Boolean, nullable=False, server_default="false"),
@@ -103,6 +103,10 @@ patients = sa.Table(
     sa.Column("insulin_sensitivity_mg_dl", sa.Double),
     sa.Column("carb_ratio_g", sa.Double),
     sa.Column("basal_units_a_day", sa.Double),
+    sa.Column("label", sa.Text),
+    sa.Column("unit", sa.Text),
+    sa.Column("journeys", JSONB(none_as_null=True)),  # pairs of seconds since 1970 and a zone; NULL without any
+    sa.CheckConstraint("unit IN ('mg/dL', 'mmol/L')", name="unit"),
     sa.CheckConstraint("(insulin_sensitivity_mg_dl IS NULL) = (carb_ratio_g IS NULL)", name="therapy"),
     sa.UniqueConstraint("tenant_id", "name"),
     sa.CheckConstraint("condition IN ('none', 'prediabetes', 'type2', 'type1')", name="condition"),

@@ -20,6 +20,7 @@ from app.models import catalog
 from app.models.sensor.estimators import FAMILIES
 from app.services import jobs
 from app.services.context import Context
+from app.services.patients import MAX_JOURNEYS
 from app.settings import Settings
 from app.store.database import Database
 from tests.api.backstage import activate_arrays, add_version, shipped_arrays, sql, tenant_with
@@ -49,6 +50,16 @@ def add_experiment_file(tenant, times):
 
 def estimate(tenant, minutes, voltages, **options):
     return tenant.post(f"{SENSOR}/estimate", minutes=list(minutes), voltages=list(voltages), **options)
+
+
+def travel(tenant, timezone):
+    return tenant.request("PATCH", PATIENT, json={"timezone": timezone, "timezone_from": AT})
+
+
+def travel_too_often(tenant):
+    journeys = json.dumps([[day * DAY_S, "UTC"] for day in range(MAX_JOURNEYS)])
+    sql(tenant, "UPDATE patients SET journeys = %(journeys)s WHERE tenant_id = %(tenant)s", journeys=journeys)
+    return travel(tenant, "Asia/Tokyo")
 
 
 def calibrate_sensor(tenant, changes_v):
@@ -204,7 +215,9 @@ REFUSALS = {
     (404, "webhook_not_found"): lambda tenant: tenant.get("/v1/webhooks/1"),
     (409, "too_many_webhooks"): too_many_webhooks,
     (422, "url_not_allowed"): lambda tenant: tenant.post("/v1/webhooks", url="https://127.0.0.1/"),
-    (405, "method_not_allowed"): lambda tenant: tenant.request("PATCH", PATIENT),
+    (405, "method_not_allowed"): lambda tenant: tenant.request("POST", PATIENT),
+    (404, "journey_not_found"): lambda tenant: travel(tenant, None),
+    (409, "too_many_journeys"): travel_too_often,
     (409, "stale_data"): lambda tenant: tenant.get(f"{PATIENT}/forecast"),
     (409, "insufficient_data"): insufficient_data,
     (409, "duplicate_meal"): duplicate_meal,

@@ -73,7 +73,7 @@ def test_curls_default_content_type_is_taken_as_json(tenant):
 
 def test_unknown_routes_are_problems_too(tenant):
     problem(tenant.get("/v1/nothing"), 404, "not_found")
-    problem(tenant.request("PATCH", PATIENT), 405, "method_not_allowed")
+    problem(tenant.request("POST", PATIENT), 405, "method_not_allowed")
 
 
 def test_logs_carry_the_request_id_and_no_secret_or_value(tenant, capsys):

@@ -75,6 +75,7 @@ FORECASTS = catalog.METHODS["forecast"]
 OF_A_PATIENT = [
     Call("GET", PATIENT),
     Call("PUT", PATIENT, body={"timezone": "Asia/Tokyo"}, writes=True, other_tenant=OWN_DATA),
+    Call("PATCH", PATIENT, body={"label": "Zoe"}, writes=True),
     Call("DELETE", PATIENT, writes=True),
     Call("GET", f"{PATIENT}/export"),
     Call("GET", f"{PATIENT}/export", {"format": "csv"}),

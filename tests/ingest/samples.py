@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import openpyxl
 
+from app.glucose.itinerary import Itinerary
 from app.ingest import files
 from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.settling.settle import Options, settle
@@ -52,7 +53,7 @@ def format_of(content):
 
 def read(content, timezone="UTC", columns=None, **options):
     """The settled records of a file."""
-    return settle(upload(content, columns).draft, Options(timezone, NOON_S, **options))
+    return settle(upload(content, columns).draft, Options(Itinerary(timezone), NOON_S, **options))
 
 
 def outline(content, **options):

@@ -16,6 +16,7 @@ from app.api.params import Name, PatientId, UnitQuery
 from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.errors import GlycastError
+from app.glucose.itinerary import IN_UTC
 from app.glucose.units import Unit
 from app.services.events import listing, payloads, rules
 from app.services.events.payloads import ID_PATTERN, Event
@@ -69,7 +70,7 @@ def list_events(
     unit: UnitQuery = "mg/dL",
 ) -> Page[Event]:
     """Oldest first. To poll, pass the id of the last event as `cursor`."""
-    wanted = EventFilter(patient_id, types, period.in_zone("UTC"))
+    wanted = EventFilter(patient_id, types, period.in_zone(IN_UTC))
     listing.check_patient(call.access, wanted)
     with call.transaction() as connection:
         return listing.page(

@@ -16,6 +16,7 @@ from app.api.forecast_requests import MAX_PATIENTS, ForecastOptions, json_respon
 from app.api.params import Body, Name, PatientId, UnitName, example
 from app.api.routing import Router
 from app.errors import GlycastError
+from app.glucose.itinerary import IN_UTC
 from app.services.forecasts import Forecast
 
 router = Router(prefix="/v1", tags=["predictions"])
@@ -52,11 +53,11 @@ async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], 
     do, such as treating a low. `if_no_action` is what happens if nobody eats or doses.
     """
     call = Call(request)
-    timezone = "UTC"
+    itinerary = IN_UTC
     if query.at is not None and times.is_local("at", query.at):  # only then is the patient worth a query
         patient = await call.find_patient(id)
-        timezone = patient.timezone
-    at_s = None if query.at is None else times.moment_s("at", query.at, timezone)
+        itinerary = patient.itinerary
+    at_s = None if query.at is None else times.moment_s("at", query.at, itinerary)
     outcome = await call.runtime.forecasts.one(call.access, query.question(at_s, query.unit), id)
     if isinstance(outcome, GlycastError):
         raise outcome

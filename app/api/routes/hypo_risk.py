@@ -18,7 +18,7 @@ async def get_risk(id: PatientId, call: CurrentCall, at: AtQuery = None, method:
 
     def answer() -> Risk:
         with call.read_patient(id) as (connection, patient):
-            at_s = times.moment_s("at", at, patient.timezone)
+            at_s = times.moment_s("at", at, patient.itinerary)
             return hypo_risk.assess(call.context, connection, patient, at_s, method)
 
     return await call.run_in(Lane.RISKS, answer)

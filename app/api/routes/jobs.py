@@ -9,6 +9,7 @@ from app.api.call import CurrentCall
 from app.api.params import MAX_METHOD_LENGTH, Body, Name, PageQuery, RowId, example
 from app.api.routing import Router
 from app.api.times import PeriodQuery
+from app.glucose.itinerary import IN_UTC
 from app.services import queueing
 from app.services.paging import BY_ID, Page
 from app.services.queueing import JobOut, JobRequest
@@ -47,7 +48,7 @@ def list_jobs(
     patient_id: Annotated[Name | None, Query()] = None,
 ) -> Page[JobOut]:
     """Newest first. `from` and `to` apply to when a job was queued."""
-    wanted = JobFilter(period.in_zone("UTC"), kind, status, patient_id)
+    wanted = JobFilter(period.in_zone(IN_UTC), kind, status, patient_id)
     paging = page.in_order(BY_ID)
     with call.transaction() as connection:
         return queueing.listing(connection, call.access, wanted, paging)

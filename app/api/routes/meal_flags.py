@@ -34,7 +34,7 @@ async def list_flags(
 
     def answer() -> Flags:
         with call.read_patient(id) as (connection, patient):
-            question = Question(period.in_zone(patient.timezone), method, sensitivity, unlogged_only=unlogged)
+            question = Question(period.in_zone(patient.itinerary), method, sensitivity, unlogged_only=unlogged)
             return meal_flags.listing(call.context, connection, patient, question, paging)
 
     return await call.run_in(Lane.MEALS, answer)

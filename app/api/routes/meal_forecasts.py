@@ -90,7 +90,7 @@ async def forecast_meal(id: PatientId, body: PlannedMeal, call: CurrentCall, uni
                 name=body.name,
                 insulin=body.insulin,
                 absorption=body.absorption,
-                at_s=times.moment_s("at", body.at, patient.timezone),
+                at_s=times.moment_s("at", body.at, patient.itinerary),
                 level=body.level,
                 method=body.method,
                 unit=body.unit or unit,
@@ -117,7 +117,7 @@ async def list_meal_responses(
 
     def answer() -> MealResponses:
         with call.read_patient(id) as (connection, patient):
-            question = meal_responses.Question(period.in_zone(patient.timezone), name, unit)
+            question = meal_responses.Question(period.in_zone(patient.itinerary), name, unit)
             return meal_responses.listing(connection, patient, question, paging)
 
     return await call.run_in(Lane.MEALS, answer)

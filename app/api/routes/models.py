@@ -42,4 +42,4 @@ def activate_version(
 def get_calibration(id: PatientId, call: CurrentCall, period: PeriodQuery) -> Calibrations:
     """For each method that adapts to a patient, the newest calibration in the period."""
     with call.read_patient(id) as (connection, patient):
-        return calibration.describe(call.context, connection, patient, period.in_zone(patient.timezone))
+        return calibration.describe(call.context, connection, patient, period.in_zone(patient.itinerary))

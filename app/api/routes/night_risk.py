@@ -19,7 +19,7 @@ async def get_night_risk(
 
     def answer() -> NightRisk:
         with call.read_patient(id) as (connection, patient):
-            at_s = times.moment_s("at", at, patient.timezone)
+            at_s = times.moment_s("at", at, patient.itinerary)
             return night_risk.assess(call.context, connection, patient, at_s, method, unit)
 
     return await call.run_in(Lane.RISKS, answer)

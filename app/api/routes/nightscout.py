@@ -209,7 +209,7 @@ for _collection in ("devicestatus", "activity"):
 
 def _read(request: Request, call: Call, finder: _Finder, count_for: Callable[[AllOf], int]) -> Response:
     with call.read_patient(call.access.require_patient()) as (connection, patient):
-        wanted = nightscout_filters.of_read(request.query_params, patient.timezone)
+        wanted = nightscout_filters.of_read(request.query_params, patient.itinerary)
         found = finder(connection, patient, wanted, min(count_for(wanted), MAX_BATCH))
     return json_response([served.document for served in found])
 
@@ -229,7 +229,7 @@ async def _write(request: Request, call: Call, writer: _Writer) -> Response:
 
 def _delete(request: Request, call: Call, deleter: _Deleter, count: int | None) -> DeleteResult:
     with call.write_patient(call.access.require_patient()) as (connection, patient):
-        wanted = nightscout_filters.of_delete(request.query_params, patient.timezone)
+        wanted = nightscout_filters.of_delete(request.query_params, patient.itinerary)
         return _delete_result(deleter(connection, patient, wanted, count))
 
 

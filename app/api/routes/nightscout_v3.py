@@ -88,7 +88,7 @@ def nightscout_v3_search(
     """Only treatments and profiles that were sent with this very token. Takes filters such as `date$gt=`."""
     query = request.query_params
     with _session(request, call) as session:
-        wanted = nightscout_filters.of_v3(query, session.patient.timezone, _SEARCH_OPTIONS)
+        wanted = nightscout_filters.of_v3(query, session.patient.itinerary, _SEARCH_OPTIONS)
         found = v3.search(session, collection, wanted)
     if sort_field := query.get("sort$desc") or query.get("sort"):
         found.sort(key=_sort_key(sort_field), reverse="sort$desc" in query)

@@ -1,39 +1,83 @@
 """Patients, and the export of all that is theirs."""
 
 import tempfile
+import unicodedata
 from collections.abc import Iterator
-from typing import IO, Annotated, Literal
+from typing import IO, Annotated, Literal, Self, cast
 
 from fastapi import Query, Request
 from fastapi.responses import StreamingResponse
-from pydantic import Field
+from pydantic import AfterValidator, Field, model_validator
 
+from app.api import times
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
-from app.api.params import Body, PageQuery, PatientId, Timezone, UnitQuery, example
+from app.api.params import Body, PageQuery, PatientId, Timezone, UnitName, UnitQuery, example
 from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.glucose.history import Condition
+from app.glucose.itinerary import Itinerary
 from app.services import patients
 from app.services.export import as_csv, as_json
 from app.services.paging import BY_NAME, Page
-from app.services.patients import PatientOut
+from app.services.patients import Details, PatientOut, ZoneChange
 from app.settings import MB
-from app.store.patients import Details
 
 router = Router(prefix="/v1/patients", tags=["patients"])
 
 _EXPORT_WRITERS = {"json": as_json.write, "csv": as_csv.write}
 _EXPORT_MEDIA_TYPES = {"json": "application/json", "csv": "text/csv"}
 _MAX_EXPORT_IN_MEMORY = 4 * MB
+_MAX_LABEL_LENGTH = 200
+_NOT_IN_A_LINE = {"Cc", "Cs", "Zl", "Zp"}  # Unicode's control characters, half surrogate pairs and line breaks
 
 
-class PatientIn(Body):
+def _one_line(text: str) -> str:
+    if any(unicodedata.category(character) in _NOT_IN_A_LINE for character in text):
+        raise ValueError("must be one line of text, with no control characters")
+    return text
+
+
+Label = Annotated[str, Field(min_length=1, max_length=_MAX_LABEL_LENGTH), AfterValidator(_one_line)]
+
+
+class _DetailsIn(Body):
+    condition: Condition | None = None
+    weight_kg: float | None = Field(None, ge=2, le=500, strict=True)
+    label: Label | None = Field(None, description="A name for people to read.")
+    unit: UnitName | None = Field(None, description="A preference for display. It changes no answer.")
+
+    def named_details(self) -> Details:
+        return cast(Details, self.model_dump(include=set(_DetailsIn.model_fields), exclude_unset=True))
+
+
+class PatientIn(_DetailsIn):
     model_config = example({"timezone": "Europe/Berlin", "condition": "type1", "weight_kg": 70})
 
     timezone: Timezone
-    condition: Condition | None = None
-    weight_kg: float | None = Field(None, ge=2, le=500, strict=True)
+
+
+class PatientChange(_DetailsIn):
+    model_config = example({"label": "Simulated patient", "weight_kg": 71})
+
+    timezone: Timezone | None = Field(None, description="Null, with `timezone_from`, removes that journey.")
+    timezone_from: str | None = Field(
+        None, description="The moment of a journey (ISO 8601). Without it, `timezone` corrects the zone now in force."
+    )
+
+    @model_validator(mode="after")
+    def _leaves_a_zone(self) -> Self:
+        names_zone = "timezone" in self.model_fields_set
+        if self.timezone_from is not None and not names_zone:
+            raise ValueError("`timezone_from` needs the `timezone` that holds from then on")
+        if self.timezone_from is None and names_zone and self.timezone is None:
+            raise ValueError("`timezone` can be null only with the `timezone_from` of a journey to remove")
+        return self
+
+    def zone_change(self, itinerary: Itinerary) -> ZoneChange | None:
+        if self.timezone_from is not None:
+            return ZoneChange(self.timezone, times.journey_moment_s(self.timezone_from, itinerary))
+        return None if self.timezone is None else ZoneChange(self.timezone)
 
 
 @router.get("")
@@ -44,9 +88,17 @@ def list_patients(call: CurrentCall, page: PageQuery) -> Page[PatientOut]:
 
 @router.put("/{id}")
 def put_patient(id: PatientId, body: PatientIn, call: CurrentCall) -> PatientOut:
-    """Make a patient, or replace their details. Their records stay."""
+    """Make a patient, or replace their details. Records and journeys stay, as do `label` and `unit` unless named."""
+    details = body.named_details() | Details(condition=body.condition, weight_kg=body.weight_kg)
     with call.transaction() as connection:
-        return patients.put(connection, call.access, id, Details(body.timezone, body.condition, body.weight_kg))
+        return patients.put(connection, call.access, id, body.timezone, details)
+
+
+@router.patch("/{id}")
+def change_patient(id: PatientId, body: PatientChange, call: CurrentCall) -> PatientOut:
+    """Only the fields sent change, and null clears one. With `timezone_from`, the past keeps its time zone."""
+    with call.write_patient(id) as (connection, patient):
+        return patients.change(connection, patient, body.named_details(), body.zone_change(patient.itinerary))
 
 
 @router.get("/{id}")
@@ -79,7 +131,7 @@ async def export_patient(
         """No byte is sent before the last is written, so that a 200 is never a cut-off file."""
         file = tempfile.SpooledTemporaryFile(_MAX_EXPORT_IN_MEMORY)  # noqa: SIM115  closed by _chunks
         with call.read_patient(id) as (connection, patient):
-            write(connection, patient, period.in_zone(patient.timezone), unit, file)
+            write(connection, patient, period.in_zone(patient.itinerary), unit, file)
         return file
 
     file = await call.run_in(Lane.FILES, write_whole_file)

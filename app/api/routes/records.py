@@ -67,7 +67,7 @@ def list_readings(
 ) -> Readings:
     with call.read_patient(id) as (connection, patient):
         return records.list_readings(
-            connection, patient, period.in_zone(patient.timezone), unit, page.in_order(BY_TIME)
+            connection, patient, period.in_zone(patient.itinerary), unit, page.in_order(BY_TIME)
         )
 
 
@@ -80,7 +80,7 @@ def delete_readings(
 ) -> Deleted:
     """Both ends are included. Calibrations fitted on these readings go too, and are fitted again."""
     with call.write_patient(id) as (connection, patient):
-        return records.delete_readings(connection, patient, PeriodParams(start, end).in_zone(patient.timezone))
+        return records.delete_readings(connection, patient, PeriodParams(start, end).in_zone(patient.itinerary))
 
 
 @router.post("/meals")
@@ -93,7 +93,7 @@ def add_meals(id: PatientId, body: MealsIn, call: CurrentCall) -> EntryReport:
 @router.get("/meals")
 def list_meals(id: PatientId, call: CurrentCall, period: PeriodQuery, page: PageQuery) -> Page[Meal]:
     with call.read_patient(id) as (connection, patient):
-        return records.list_meals(connection, patient, period.in_zone(patient.timezone), page.in_order(BY_TIME))
+        return records.list_meals(connection, patient, period.in_zone(patient.itinerary), page.in_order(BY_TIME))
 
 
 @router.get("/meals/{meal_id}")
@@ -126,7 +126,7 @@ def add_doses(id: PatientId, body: DosesIn, call: CurrentCall) -> EntryReport:
 @router.get("/insulin")
 def list_doses(id: PatientId, call: CurrentCall, period: PeriodQuery, page: PageQuery) -> Page[Dose]:
     with call.read_patient(id) as (connection, patient):
-        return records.list_doses(connection, patient, period.in_zone(patient.timezone), page.in_order(BY_TIME))
+        return records.list_doses(connection, patient, period.in_zone(patient.itinerary), page.in_order(BY_TIME))
 
 
 @router.get("/insulin/{dose_id}")

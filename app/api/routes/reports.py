@@ -36,7 +36,7 @@ async def get_summary(id: PatientId, call: CurrentCall, period: PeriodQuery, uni
 
     def answer() -> Summary:
         with call.read_patient(id) as (connection, patient):
-            return summary.summarise(connection, patient, period.in_zone(patient.timezone), unit)
+            return summary.summarise(connection, patient, period.in_zone(patient.itinerary), unit)
 
     return await call.run_in(Lane.REPORTS, answer)
 
@@ -63,7 +63,7 @@ async def get_accuracy(
 
     def answer() -> Accuracy:
         with call.read_patient(id) as (connection, patient):
-            question = Question(period.in_zone(patient.timezone), method, source, horizon, level, unit)
+            question = Question(period.in_zone(patient.itinerary), method, source, horizon, level, unit)
             return accuracy.report(call.context, connection, patient, question, paging, call.runtime.accuracy_scores)
 
     return await call.run_in(Lane.REPORTS, answer)

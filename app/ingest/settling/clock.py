@@ -1,8 +1,9 @@
 """From wall-clock times to true ones, across the clock changes of a time zone.
 
 When daylight saving ends, the wall clock passes through one hour twice, so a time in it has a first and a second
-pass. When it begins, an hour is skipped, and no time should fall in it. `wall_s` is a wall clock's time as seconds
-since 1970, and `rows` are positions in the arrays, each of which has one value for each row.
+pass. When it begins, an hour is skipped, and no time should fall in it. A journey does the same with several hours.
+`wall_s` is a wall clock's time as seconds since 1970, and `rows` are positions in the arrays, each of which has one
+value for each row.
 """
 
 from collections.abc import Mapping
@@ -12,15 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from app.glucose.history import Array
+from app.glucose.itinerary import Itinerary
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 from app.ingest.parsing.dates import EPOCH
+from app.ingest.settling.travel_clock import TravelClock, clock_of
 
 HALF_STEP_S = 150.0  # half the five minutes between readings: times closer than this are at the same step
 MAX_DRIFT_S = 10 * MINUTE_S  # a clock that is off by more than this was changed
 MAX_CHANGE_S = 26 * HOUR_S  # the span of the world's zones, and so the most that a clock is changed by
 
 _HALF_MINUTE_STEP_S = 30.0  # as HALF_STEP_S, for a sensor that reads every minute
-_NEIGHBOUR_WITHIN_S = 1.5 * HOUR_S  # from a row in a repeated hour, this reaches half an hour past either end
+_NEIGHBOUR_WITHIN_S = 30 * MINUTE_S  # of either end of a repeated hour
+_MIN_BETWEEN_CHANGES_S = 12 * HOUR_S  # repeated times that lie further apart belong to different changes
 _MIN_SECOND_PASS_SHARE = 0.25  # two whole passes give a half; with a smaller share the pairs are taken for strays
 
 
@@ -61,10 +65,17 @@ def instants(wall_s: Array, zone: tzinfo) -> Instants:
     before_s = wall_s - opening_offset_s[day_of_row]
     after_s = before_s.copy()
     day_has_change = opening_offset_s != closing_offset_s
+    if isinstance(zone, TravelClock):  # a patient may go and come back within a day
+        day_has_change |= zone.may_change_on(days)
     for row in np.flatnonzero(day_has_change[day_of_row]):
         before_s[row] = wall_s[row] - _offset_s(wall_s[row], zone, after_change=False)
         after_s[row] = wall_s[row] - _offset_s(wall_s[row], zone, after_change=True)
     return Instants(before_s, after_s)
+
+
+def first_instant_s(wall_s: float, itinerary: Itinerary) -> float:
+    """Of one time on a patient's clock. One that is repeated or skipped is read on the clock before the change."""
+    return wall_s - _offset_s(wall_s, clock_of(itinerary), after_change=False)
 
 
 def _offset_s(wall_s: float, zone: tzinfo, *, after_change: bool) -> float:
@@ -103,6 +114,14 @@ def place(
     return placed
 
 
+def take_live_pass(placed: Placed, now_s: float) -> None:
+    """Move rows in doubt to their second pass if it ends about now, as it does when they are sent as they happen."""
+    is_open = placed.doubtful & (np.abs(placed.other_s - now_s) < MAX_CHANGE_S)
+    if is_open.any() and abs(placed.other_s[is_open].max() - now_s) <= MAX_DRIFT_S:
+        placed.time_s[is_open] = placed.other_s[is_open]
+        placed.other_s[is_open] = np.nan
+
+
 def _place_stream(wall_s: Array, zone: tzinfo, glucose_mg_dl: Array | None) -> Placed:
     """The times of one stream, which is written oldest or newest first."""
     before_s, after_s = instants(wall_s, zone)
@@ -110,14 +129,12 @@ def _place_stream(wall_s: Array, zone: tzinfo, glucose_mg_dl: Array | None) -> P
     repeated = after_s > before_s
     placed = Placed(time_s=before_s, other_s=np.full(len(wall_s), np.nan), doubtful=skipped)
 
-    repeated_rows = np.flatnonzero(repeated)
-    night = (wall_s[repeated_rows] + DAY_S / 2) // DAY_S  # from noon to noon, so that midnight splits no repeated hour
     oldest_first = is_oldest_first(wall_s)
-    for each in np.unique(night):
-        rows = repeated_rows[night == each]
+    for rows in _by_change(np.flatnonzero(repeated), wall_s):
         if not oldest_first:
             rows = rows[::-1]
-        passes = _divide_passes(rows, wall_s, repeated, glucose_mg_dl)
+        repeat_s = after_s[rows[0]] - before_s[rows[0]]
+        passes = _divide_passes(rows, wall_s, repeated, glucose_mg_dl, repeat_s)
         placed.time_s[passes.second] = after_s[passes.second]
         placed.doubtful[rows] = passes.is_doubtful
         if passes.is_open:
@@ -125,7 +142,18 @@ def _place_stream(wall_s: Array, zone: tzinfo, glucose_mg_dl: Array | None) -> P
     return placed
 
 
-def _divide_passes(rows: Array, wall_s: Array, repeated: Array, glucose_mg_dl: Array | None) -> _Passes:
+def _by_change(repeated_rows: Array, wall_s: Array) -> list[Array]:
+    """The rows that each clock change repeats, in the order written."""
+    if not len(repeated_rows):
+        return []
+    by_time = repeated_rows[np.argsort(wall_s[repeated_rows])]
+    starts = np.flatnonzero(np.diff(wall_s[by_time]) > _MIN_BETWEEN_CHANGES_S) + 1
+    return [np.sort(rows) for rows in np.split(by_time, starts)]
+
+
+def _divide_passes(
+    rows: Array, wall_s: Array, repeated: Array, glucose_mg_dl: Array | None, repeat_s: float
+) -> _Passes:
     """Divide the rows of one repeated hour, given in the order in which they were made, by the best evidence."""
     # The order settles it if the clock steps back exactly once.
     steps_back = np.flatnonzero(np.diff(wall_s[rows]) < -HALF_STEP_S)
@@ -133,7 +161,8 @@ def _divide_passes(rows: Array, wall_s: Array, repeated: Array, glucose_mg_dl: A
         return _Passes(second=rows[steps_back[0] + 1 :])
 
     start_s = wall_s[rows[0]]
-    neighbours = ~repeated & (wall_s > start_s - _NEIGHBOUR_WITHIN_S) & (wall_s < start_s + _NEIGHBOUR_WITHIN_S)
+    reach_s = repeat_s + _NEIGHBOUR_WITHIN_S
+    neighbours = ~repeated & (wall_s > start_s - reach_s) & (wall_s < start_s + reach_s)
     earlier = np.flatnonzero(neighbours & (wall_s < start_s))
     has_earlier = len(earlier) > 0
     has_later = bool((neighbours & (wall_s > start_s)).any())

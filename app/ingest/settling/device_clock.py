@@ -5,7 +5,6 @@ Where an export logs that change, the device's clock is its zone with the change
 
 from datetime import datetime, timedelta, tzinfo
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 from app.glucose.units import DAY_S
 from app.ingest.parsing.dates import EPOCH
@@ -27,7 +26,7 @@ class Change(NamedTuple):
 
 
 class DeviceClock(tzinfo):
-    def __init__(self, zone: ZoneInfo, changes: list[Change]) -> None:
+    def __init__(self, zone: tzinfo, changes: list[Change]) -> None:
         self._zone = zone
         large = [change for change in changes if abs(change.size_s) > MAX_DRIFT_S]
         self.followed = [change for change in large if self._follows_zone(change, large)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from app.errors import Notice
 from app.glucose.history import Array
+from app.glucose.itinerary import Itinerary
 from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL, Unit
 from app.ingest.settling import clock, date_order, glucose_values, overlaps, setbacks, transmitter
 from app.ingest.settling.draft import MAIN_STREAM, Draft
@@ -28,7 +29,7 @@ _TIME_DECIMALS = 3  # times are kept to the millisecond
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    timezone: str  # for times with no offset
+    itinerary: Itinerary  # for times with no offset
     now_s: float
     unit: Unit | None = None  # for values that name none
     date_order: DateOrder | None = None
@@ -92,7 +93,7 @@ def settle(draft: Draft, options: Options) -> Records:
     if draft.date_evidence.has_year_last:
         date_order.check_year_is_last(np.concatenate([reading_times.time_s, meal_times.time_s, dose_times.time_s]))
 
-    clocks = WallClocks(draft, options.timezone, day_first=day_first)
+    clocks = WallClocks(draft, options.itinerary, day_first=day_first)
     readings, kept, correction = _settle_readings(draft, reading_times, clocks, options)
     meals = _settle_entries(draft, draft.meals, meal_times, clocks, correction, options)
     doses = _settle_entries(draft, draft.doses, dose_times, clocks, correction, options)
@@ -110,6 +111,7 @@ def _settle_readings(
     glucose = glucose_values.in_mg_dl(draft, written, options.unit)
 
     placed = clocks.place(draft.readings, times, written.stream, glucose.mg_dl)
+    clock.take_live_pass(placed, options.now_s)
     shifts_s = transmitter.reading_shifts_s(placed.time_s, glucose.mg_dl, written, options.stored)
     is_shifted = shifts_s != 0
     time_s = placed.time_s + shifts_s if is_shifted.any() else placed.time_s
@@ -153,6 +155,7 @@ def _settle_entries(
     if not rows.count:
         return Entries([], rows.rejected)
     placed = clocks.place(rows, times, np.full(rows.count, MAIN_STREAM), glucose_mg_dl=None)
+    clock.take_live_pass(placed, options.now_s)
     _notice_doubt(draft, times.row[placed.doubtful])
     time_s = placed.time_s + transmitter.entry_shifts_s(placed.time_s, correction.uncorrected_s, correction.shifts_s)
 
@@ -184,9 +187,9 @@ def _notice_doubt(draft: Draft, row_numbers: Array) -> None:
     if len(row_numbers):
         draft.notice(
             "ambiguous_local_time",
-            f"{len(row_numbers)} times, the first at row {row_numbers[0]}, fall in an hour that a clock change repeats "
-            "or skips, and nothing settles their order. They are kept, and may be an hour off. Times with an offset "
-            "avoid this.",
+            f"{len(row_numbers)} times, the first at row {row_numbers[0]}, fall in hours that a clock change or a "
+            "journey repeats or skips, and nothing settles their order. They are kept, and may be off by as much as "
+            "the clock moved. Times with an offset avoid this.",
         )
 
 

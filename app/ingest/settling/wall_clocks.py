@@ -1,9 +1,9 @@
 """The wall clocks of one upload: the default zone, the zones that its rows name, and devices that were set by hand."""
 
 from datetime import tzinfo
-from zoneinfo import ZoneInfo
 
 from app.glucose.history import Array
+from app.glucose.itinerary import Itinerary
 from app.glucose.units import HOUR_S
 from app.ingest.settling import clock
 from app.ingest.settling.device_clock import Change, DeviceClock
@@ -14,12 +14,13 @@ from app.ingest.settling.rows import (
     ReadingRows,
     WrittenTimes,
 )
+from app.ingest.settling.travel_clock import clock_of
 
 
 class WallClocks:
-    def __init__(self, draft: Draft, timezone: str, *, day_first: bool) -> None:
+    def __init__(self, draft: Draft, itinerary: Itinerary, *, day_first: bool) -> None:
         self._draft = draft
-        default_zone = ZoneInfo(timezone)
+        default_zone = clock_of(itinerary)
         self._zones: dict[int, tzinfo] = {number: zone for zone, number in draft.zone_clocks.items()}
         self._zones[DEFAULT_CLOCK] = default_zone
         self._device_clocks: dict[Source, DeviceClock] = {}

@@ -6,12 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
-import numpy as np
 import orjson
 
 from app.errors import TooLarge
+from app.glucose.itinerary import Itinerary
 from app.ingest.formats.nightscout_treatments import ID_HEX_DIGITS, hashed_id
 from app.ingest.parsing import times
 from app.ingest.parsing.values import number
@@ -91,7 +90,7 @@ def without(document: Document, *fields: str) -> Document:
     return {field: value for field, value in document.items() if field not in fields}
 
 
-def instant(written: object, timezone: str) -> datetime:
+def instant(written: object, itinerary: Itinerary) -> datetime:
     """Raises ValueError if it is no time. One with no offset is on the patient's clock."""
     try:
         day_first_s, month_first_s, in_utc = times.any_spelling(written)
@@ -99,7 +98,7 @@ def instant(written: object, timezone: str) -> datetime:
         raise ValueError(f"time: {error}") from None
     if day_first_s != month_first_s:
         raise ValueError(f"time: {times.shown_date(written)} is neither ISO 8601 nor milliseconds since 1970")
-    time_s = day_first_s if in_utc else clock.instants(np.array([day_first_s]), ZoneInfo(timezone)).before_s.item()
+    time_s = day_first_s if in_utc else clock.first_instant_s(day_first_s, itinerary)
     return to_millisecond(time_s)
 
 

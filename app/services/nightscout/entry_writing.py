@@ -50,7 +50,7 @@ def add(connection: Connection, patient: Patient, upload: Upload) -> list[Receip
     draft = Draft(year_first_only=True)
     for row, entry in enumerate(sent):
         nightscout.add_entry(draft, row, entry)
-    settled = settle(draft, Options(patient.timezone, upload.now_s))
+    settled = settle(draft, Options(patient.itinerary, upload.now_s))
     reports = _reports(settled, sent)
 
     stored = _stored_around(connection, patient, reports.values())

@@ -77,7 +77,7 @@ def _to_keep(source_id: str, profile: Document, patient: Patient, upload: Upload
         raise ValueError("it is no profile, since it has no `store`")
     now = documents.to_millisecond(upload.now_s)
     written_time = next((profile[field] for field in _TIME_FIELDS if profile.get(field)), None)
-    time = now if written_time is None else documents.instant(written_time, patient.timezone)
+    time = now if written_time is None else documents.instant(written_time, patient.itinerary)
     return KeptProfile(source_id, time, documents.storable(profile), modified_at=now, token_id=upload.token_id)
 
 

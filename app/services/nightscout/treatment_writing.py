@@ -97,7 +97,7 @@ def _place(connection: Connection, patient: Patient, upload: Upload, receipts: l
         try:
             document = documents.storable(receipt.reply)
             document = _without_stale_event_time(document, directory.kept.get(source_id))
-            time = documents.instant(rules.time_of(document), patient.timezone)
+            time = documents.instant(rules.time_of(document), patient.itinerary)
             if source_id in unowned:
                 _require_unchanged(document, time, unowned[source_id])
         except ValueError as error:
@@ -142,7 +142,7 @@ def _check(connection: Connection, patient: Patient, upload: Upload, writes: lis
     draft = Draft(year_first_only=True)
     for row, write in enumerate(writes):
         rules.add_treatment(draft, row, write.document, write.identity)
-    settled = settle(draft, Options(patient.timezone, upload.now_s, planned_s=records.MAX_PLANNED_S))
+    settled = settle(draft, Options(patient.itinerary, upload.now_s, planned_s=records.MAX_PLANNED_S))
     meals = storing.typed_entries(MEALS, settled.meals)
     doses = storing.typed_entries(DOSES, settled.doses)
 
