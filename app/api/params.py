@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from app.glucose.units import Unit
 from app.ingest.parsing import values
-from app.services.paging import Key, Order, PageRequest
+from app.services.paging import Direction, Key, Order, PageRequest
 from app.store.patients import NAME_PATTERN
 
 MAX_METHOD_LENGTH = 40
@@ -63,16 +63,20 @@ def example(body: JsonValue) -> ConfigDict:
 class PageParams:
     limit: int
     cursor: str | None
+    direction: Direction | None = None
 
-    def in_order(self, order: Order[Key]) -> PageRequest[Key]:
+    def in_order(self, order: Order[Key], default: Direction = "asc") -> PageRequest[Key]:
         """The page that is asked for, of a list that has this order."""
-        return PageRequest(self.limit, after=order.key_in(self.cursor) if self.cursor else None)
+        after = order.key_in(self.cursor) if self.cursor else None
+        return PageRequest(self.limit, after, descending=(self.direction or default) == "desc")
 
 
 async def _page_params(
-    limit: Annotated[int, Query(ge=1, le=10_000)] = 1000, cursor: Annotated[str | None, Query(max_length=400)] = None
+    limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+    cursor: Annotated[str | None, Query(max_length=400)] = None,
+    order: Annotated[Direction | None, Query(description="`desc` is the newest, highest or last first.")] = None,
 ) -> PageParams:
-    return PageParams(limit, cursor)
+    return PageParams(limit, cursor, order)
 
 
 PageQuery = Annotated[PageParams, Depends(_page_params)]

@@ -134,7 +134,8 @@ def report(
     if paging.after is not None:
         scores = kept_scores.of(report_key, time.monotonic())
         if scores is not None:
-            window = Window(from_s=paging.after[0], size=paging.fetch_limit + 1)  # the first may be the cursor's own
+            size = paging.fetch_limit + 1  # the first may be the cursor's own
+            window = Window(paging.after[0], size, paging.descending)
 
     all_series: list[Series] = []
     notices = []
@@ -220,7 +221,8 @@ def _pairs_page(
         at_horizon = _at_horizon(series, history, question.horizon_min)
         for row in np.flatnonzero(np.isfinite(at_horizon.glucose)).tolist():
             found.append(_PairRow(series.at_s.item(row), at_horizon, row))
-    keyed = [(key, pair) for key, pair in _with_keys(found) if paging.after is None or _follows(key, paging.after)]
+    by_sort_key = PageRequest(paging.limit, paging.after and _sort_key(paging.after), paging.descending)
+    keyed = by_sort_key.remaining(_with_keys(found), lambda each: _sort_key(each[0]))
     return paging.page(keyed, lambda each: each[0], lambda each: _pair(each[1], question.unit))
 
 
@@ -233,9 +235,9 @@ def _with_keys(found: list[_PairRow]) -> Iterator[tuple[PairKey, _PairRow]]:
         yield shared, last
 
 
-def _follows(key: PairKey, other: PairKey) -> bool:
+def _sort_key(key: PairKey) -> tuple[float | str, ...]:
     """A key with no place comes after those with one."""
-    return (*key, math.inf) > (*other, math.inf)
+    return (*key, math.inf)
 
 
 def _pair(found: _PairRow, unit: Unit) -> Pair:

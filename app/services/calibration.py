@@ -16,7 +16,7 @@ from app.services import method_use
 from app.services.answers import Answer
 from app.services.context import Context
 from app.services.jobs import Finish, Progress
-from app.services.paging import Page
+from app.services.paging import Page, PageRequest
 from app.services.versions import ModelKind
 from app.store import calibrations, histories, patients, readings
 from app.store.artifacts import Artifact
@@ -110,13 +110,16 @@ def calibrate(context: Context, job: Job) -> Finish:
     return finish
 
 
-def describe(context: Context, connection: Connection, patient: Patient, period: Period) -> Calibrations:
+def describe(
+    context: Context, connection: Connection, patient: Patient, period: Period, paging: PageRequest[int]
+) -> Calibrations:
     """For each method that can be fitted to a patient: its newest calibration in a period, or the population's."""
     newest = calibrations.newest_by_base_version(connection, patient.id, period)
     versions = _versions_to_calibrate(context, connection, patient.tenant_id)
     unused = method_use.unused(connection, patient.tenant_id)
     items = [_described(each, newest.get(each.version), is_used=_name(each) not in unused) for each in versions]
-    return Calibrations(items=items, next=None)
+    page = paging.page_among(items, items.index)
+    return Calibrations(items=page.items, next=page.next)
 
 
 def _name(loaded: Loaded) -> MethodName:

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from dataclasses import replace
 from datetime import datetime
 from typing import Literal, NamedTuple
 
@@ -139,14 +140,15 @@ def ranking(
     paging: PageRequest[Rank],
 ) -> Page[Ranked]:
     """From the stored risks. Another moment or method has none, and is worked out on the spot."""
+    paging = replace(paging, descending=not paging.descending)  # the highest risk has the lowest rank
     if is_stored(at_s, method):
-        stored = risks.ranking(connection, access, after=paging.after, limit=paging.fetch_limit)
+        stored = risks.ranking(
+            connection, access, after=paging.after, limit=paging.fetch_limit, descending=paging.descending
+        )
         ranked = [_ranked(risk) for risk in stored]
     else:
-        ranked = sorted(_assess_everyone(context, connection, access, at_s, method), key=_rank)
-        if paging.after is not None:
-            ranked = [item for item in ranked if _rank(item) > paging.after]
-    return Page(items=ranked[: paging.limit], next=paging.next_cursor(ranked, _rank))
+        ranked = paging.remaining(_assess_everyone(context, connection, access, at_s, method), _rank)
+    return paging.page(ranked, _rank, lambda item: item)
 
 
 def _assess_everyone(

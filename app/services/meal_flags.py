@@ -61,11 +61,10 @@ def listing(
     flags = _flags(model, history, period, question.sensitivity, fitted)
     if question.unlogged_only:
         flags = [flag for flag in flags if not flag.logged]
-    if paging.after is not None:
-        flags = [flag for flag in flags if flag.detected_at.timestamp() > paging.after.time_s]
+    page = paging.page_among(flags, lambda flag: Position(flag.detected_at.timestamp(), id=0))
     return Flags(
-        items=flags[: paging.limit],
-        next=paging.next_cursor(flags, lambda flag: Position(flag.detected_at.timestamp(), id=0)),
+        items=page.items,
+        next=page.next,
         model=ModelUsed.of(model, version, fitted[-1].version if fitted else None),
         warnings=warnings_of([], simulated=patient.simulated),
         sensitivity=question.sensitivity,

@@ -101,8 +101,8 @@ def listing(
         usual = _usual(meals, question.unit)
         if usual is None or usual.count < _MIN_MEALS_FOR_USUAL:
             notices.append(_FEW_MEALS)
-    later = [meal for meal in meals if paging.after is None or meal.position > paging.after]
-    page = paging.page(later, lambda meal: meal.position, lambda meal: _shown(meal, question.unit))
+    remaining = paging.remaining(meals, lambda meal: meal.position)
+    page = paging.page(remaining, lambda meal: meal.position, lambda meal: _shown(meal, question.unit))
     return MealResponses(
         items=page.items,
         next=page.next,

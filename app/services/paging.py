@@ -1,9 +1,10 @@
 """Lists that come in pages. A cursor is the sort key of the last item given, as JSON in base64."""
 
 import base64
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 import pydantic_core
 from pydantic import Field, TypeAdapter
@@ -16,6 +17,7 @@ from app.store.patients import NAME_PATTERN
 Item = TypeVar("Item")
 Key = TypeVar("Key")
 Record = TypeVar("Record")
+Direction = Literal["asc", "desc"]
 
 # A cursor comes from outside, so its parts are held to what Postgres and `datetime` can take.
 CursorName = Annotated[str, Field(pattern=NAME_PATTERN)]
@@ -30,15 +32,29 @@ class Page(Answer, Generic[Item]):
 
 @dataclass(frozen=True, slots=True)
 class PageRequest(Generic[Key]):
-    """Up to `limit` items, from the one that follows the sort key `after`."""
+    """Up to `limit` items, from the one that follows the sort key `after` in the direction that is asked for."""
 
     limit: int
     after: Key | None
+    descending: bool = False
 
     @property
     def fetch_limit(self) -> int:
         """One record more than the page holds, which tells whether another page follows."""
         return self.limit + 1
+
+    def remaining(self, records: Iterable[Record], key_of: Callable[[Record], Any]) -> list[Record]:
+        """For a list that is in memory: the records that follow the cursor, in order."""
+        ordered = sorted(records, key=key_of, reverse=self.descending)
+        if self.after is None:
+            return ordered
+        follows = operator.lt if self.descending else operator.gt
+        last: Any = self.after
+        return [record for record in ordered if follows(key_of(record), last)]
+
+    def page_among(self, items: Iterable[Item], key_of: Callable[[Item], Key]) -> Page[Item]:
+        """The page of a list that is in memory as a whole."""
+        return self.page(self.remaining(items, key_of), key_of, lambda item: item)
 
     def page(
         self, records: Sequence[Record], key_of: Callable[[Record], Key], item_of: Callable[[Record], Item]

@@ -27,10 +27,18 @@ _SAME_READING_WITHIN_S = HOUR_S  # forecasts that are further apart were not mad
 
 
 class Window(NamedTuple):
-    """The part of a period that one page needs: at least the first `size` forecasts from a time on."""
+    """The part of a period that one page needs: at least `size` forecasts from a time on, or back from it."""
 
     from_s: float
     size: int
+    descending: bool
+
+    def among(self, at_s: Array) -> slice:
+        if self.descending:
+            end = int(at_s.searchsorted(self.from_s, "right"))
+            return slice(max(end - self.size, 0), end)
+        first = int(at_s.searchsorted(self.from_s))
+        return slice(first, first + self.size)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,10 +56,12 @@ class Series:
 def served_live(
     connection: Connection, patient: Patient, method: str, period: ClosedPeriod, window: Window | None
 ) -> list[Series]:
-    start_s = period.start_s
-    if window is not None:
+    start_s, end_s = period
+    if window is not None and window.descending:
+        end_s = min(end_s, max(window.from_s + _SAME_READING_WITHIN_S, period.start_s))
+    elif window is not None:
         start_s = max(start_s, min(window.from_s - _SAME_READING_WITHIN_S, period.end_s))
-    forecasts = served.during(connection, patient.id, method, Period(start_s, period.end_s))
+    forecasts = served.during(connection, patient.id, method, Period(start_s, end_s))
     forecasts.sort(key=lambda forecast: (forecast.version, forecast.level, forecast.horizon_min))
     series = []
     for (version, level), group in groupby(forecasts, lambda forecast: (forecast.version, forecast.level)):
@@ -89,8 +99,7 @@ def replayed(
         evenly_spread = np.linspace(0, len(moments) - 1, _MAX_SLOW_REPLAYS).astype(int)
         moments = moments.take(np.unique(evenly_spread))
     if window is not None:
-        first = int(moments.at_s.searchsorted(window.from_s))
-        moments = moments.take(slice(first, first + window.size))
+        moments = moments.take(window.among(moments.at_s))
         if not len(moments):
             return None
 

@@ -72,7 +72,9 @@ def shown(patient: Patient) -> PatientOut:
 
 
 def listing(connection: Connection, access: Access, paging: PageRequest[str]) -> Page[PatientOut]:
-    found = patients.listing(connection, access, after=paging.after, limit=paging.fetch_limit)
+    found = patients.listing(
+        connection, access, after=paging.after, limit=paging.fetch_limit, descending=paging.descending
+    )
     return paging.page(found, lambda patient: patient.name, shown)
 
 

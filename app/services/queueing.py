@@ -67,7 +67,9 @@ def get(connection: Connection, access: Access, job_id: int) -> JobOut:
 
 
 def listing(connection: Connection, access: Access, wanted: JobFilter, paging: PageRequest[int]) -> Page[JobOut]:
-    found = jobs.listing(connection, access, wanted, before_id=paging.after, limit=paging.fetch_limit)
+    found = jobs.listing(
+        connection, access, wanted, after_id=paging.after, limit=paging.fetch_limit, descending=paging.descending
+    )
     return paging.page(found, lambda named: named.job.id, _shown)
 
 

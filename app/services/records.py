@@ -81,7 +81,9 @@ def list_readings(
     connection: Connection, patient: Patient, period: Period, unit: Unit, paging: PageRequest[Position]
 ) -> Readings:
     after_s = None if paging.after is None else paging.after.time_s
-    found = readings.listing(connection, patient.id, period, after_s=after_s, limit=paging.fetch_limit)
+    found = readings.listing(
+        connection, patient.id, period, after_s=after_s, limit=paging.fetch_limit, descending=paging.descending
+    )
     return Readings(
         items=[shown_reading(reading, unit) for reading in found[: paging.limit]],
         next=paging.next_cursor(found, lambda reading: Position(reading.time.timestamp(), id=0)),
@@ -90,12 +92,16 @@ def list_readings(
 
 
 def list_meals(connection: Connection, patient: Patient, period: Period, paging: PageRequest[Position]) -> Page[Meal]:
-    found = MEALS.listing(connection, patient.id, period, after=paging.after, limit=paging.fetch_limit)
+    found = MEALS.listing(
+        connection, patient.id, period, after=paging.after, limit=paging.fetch_limit, descending=paging.descending
+    )
     return paging.page(found, _position, shown_meal)
 
 
 def list_doses(connection: Connection, patient: Patient, period: Period, paging: PageRequest[Position]) -> Page[Dose]:
-    found = DOSES.listing(connection, patient.id, period, after=paging.after, limit=paging.fetch_limit)
+    found = DOSES.listing(
+        connection, patient.id, period, after=paging.after, limit=paging.fetch_limit, descending=paging.descending
+    )
     return paging.page(found, _position, shown_dose)
 
 

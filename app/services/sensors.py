@@ -43,7 +43,9 @@ class ExperimentsPlan(NamedTuple):
 
 
 def listing(connection: Connection, tenant_id: int, paging: PageRequest[str]) -> Page[Sensor]:
-    found = sensors.listing(connection, tenant_id, after=paging.after, limit=paging.fetch_limit)
+    found = sensors.listing(
+        connection, tenant_id, after=paging.after, limit=paging.fetch_limit, descending=paging.descending
+    )
     return paging.page(found, lambda sensor: sensor.name, shown)
 
 
@@ -83,7 +85,9 @@ def add_experiment(
 
 
 def plan_experiments_page(connection: Connection, sensor: StoredSensor, paging: PageRequest[int]) -> ExperimentsPlan:
-    ids = sensors.experiment_ids(connection, sensor.id, after_id=paging.after, limit=paging.fetch_limit)
+    ids = sensors.experiment_ids(
+        connection, sensor.id, after_id=paging.after, limit=paging.fetch_limit, descending=paging.descending
+    )
     return ExperimentsPlan(sensor.id, sensors.in_parts(ids[: paging.limit]), paging.next_cursor(ids, int))
 
 

@@ -40,12 +40,10 @@ BY_KIND_AND_AGE: Order[VersionKey] = Order(tuple[str, str, str], VersionKey._mak
 def listing(
     context: Context, connection: Connection, tenant_id: int, kind: ModelKind | None, paging: PageRequest[VersionKey]
 ) -> Page[Version]:
-    versions = sorted(_all_versions(context, connection, tenant_id), key=_key)
+    versions = _all_versions(context, connection, tenant_id)
     if kind is not None:
         versions = [version for version in versions if version.kind == kind]
-    if paging.after is not None:
-        versions = [version for version in versions if _key(version) > paging.after]
-    return Page(items=versions[: paging.limit], next=paging.next_cursor(versions, _key))
+    return paging.page_among(versions, _key)
 
 
 def activate(context: Context, connection: Connection, tenant_id: int, kind: str, version: str) -> Version:

@@ -15,7 +15,7 @@ from app.store import records, tables
 from app.store.database import Connection, to_time
 from app.store.periods import Period
 from app.store.records import Deletion
-from app.store.rows import Row, Select, any_of, lazily, streamed
+from app.store.rows import Row, Select, any_of, lazily, sorted_past, streamed
 
 DoseKind = Literal["bolus", "basal"]
 
@@ -99,14 +99,13 @@ class EntryTable(Generic[Entry]):
         *,
         after: Position | None = None,
         limit: int | None = None,
+        descending: bool = False,
     ) -> list[Stored[Entry]]:
-        """Oldest first."""
+        """Oldest first, unless `descending`."""
         columns = self._table.c
-        query = self._oldest_first(patient_id, period).limit(limit)
-        if after is not None:
-            time = to_time(after.time_s)
-            query = query.where(columns.time >= time, (columns.time > time) | (columns.id > after.id))
-        return self._fetch(connection, query)
+        last = None if after is None else (to_time(after.time_s), after.id)
+        query = sorted_past(self._select(patient_id, period), (columns.time, columns.id), last, descending=descending)
+        return self._fetch(connection, query.limit(limit))
 
     def span(self, connection: Connection, patient_id: int, period: Period) -> tuple[float, float] | None:
         """The times of the first and the last entry in a period."""

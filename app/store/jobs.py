@@ -12,7 +12,7 @@ from procrastinate.manager import JobManager
 from app.store.access import Access
 from app.store.database import Connection, driver
 from app.store.periods import Period, within
-from app.store.rows import Row, Select, all_records, as_record, first_record
+from app.store.rows import Row, Select, all_records, as_record, first_record, sorted_by
 from app.store.tables import jobs, patients, sensors, tenants
 
 JobKind = Literal["calibrate", "train"]  # each is a task, on a queue of the same name
@@ -96,9 +96,8 @@ def find(connection: Connection, access: Access, job_id: int) -> NamedJob | None
 
 
 def listing(
-    connection: Connection, access: Access, wanted: JobFilter, *, before_id: int | None, limit: int
+    connection: Connection, access: Access, wanted: JobFilter, *, after_id: int | None, limit: int, descending: bool
 ) -> list[NamedJob]:
-    """Newest first."""
     query = _visible(access).where(within(jobs.c.created_at, wanted.queued_during))
     if wanted.kind is not None:
         query = query.where(jobs.c.kind == wanted.kind)
@@ -106,9 +105,8 @@ def listing(
         query = query.where(jobs.c.status == wanted.status)
     if wanted.patient_name is not None:
         query = query.where(patients.c.name == wanted.patient_name)
-    if before_id is not None:
-        query = query.where(jobs.c.id < before_id)
-    return [_named(row) for row in connection.execute(query.order_by(jobs.c.id.desc()).limit(limit))]
+    query = sorted_by(query, jobs.c.id, after_id, descending=descending)
+    return [_named(row) for row in connection.execute(query.limit(limit))]
 
 
 def patient_of(connection: Connection, job_id: int) -> int | None:

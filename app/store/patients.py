@@ -15,7 +15,7 @@ from app.glucose.units import Unit
 from app.store.access import Access
 from app.store.database import Connection, Database, to_time
 from app.store.readings import ReadingSpan
-from app.store.rows import Select, all_records, as_record, first_record
+from app.store.rows import Select, all_records, as_record, first_record, sorted_by
 from app.store.tables import keys, patients
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:@+|=-]{0,127}$"  # of a patient or a sensor
@@ -117,10 +117,15 @@ def lock_by_id(connection: Connection, patient_id: int) -> Patient | None:
 
 
 def listing(
-    connection: Connection, access: Access, *, after: str | None = None, limit: int | None = None
+    connection: Connection,
+    access: Access,
+    *,
+    after: str | None = None,
+    limit: int | None = None,
+    descending: bool = False,
 ) -> list[Patient]:
     """In the order of their names."""
-    query = _visible(access).where(patients.c.name > (after or "")).order_by(patients.c.name).limit(limit)
+    query = sorted_by(_visible(access), patients.c.name, after, descending=descending).limit(limit)
     return all_records(Patient, connection.execute(query))
 
 

@@ -12,7 +12,7 @@ from app.store import records
 from app.store.database import Connection, driver, to_time
 from app.store.periods import Period, within
 from app.store.records import Deletion
-from app.store.rows import Select, any_of, streamed
+from app.store.rows import Select, any_of, sorted_by, streamed
 from app.store.tables import Time, nightscout_entries, readings
 
 POSTGRES_EPOCH_S = 946_684_800  # its binary times count microseconds from the year 2000
@@ -92,12 +92,10 @@ def count(connection: Connection, patient_id: int, period: Period) -> int:
 
 
 def listing(
-    connection: Connection, patient_id: int, period: Period, *, after_s: float | None, limit: int
+    connection: Connection, patient_id: int, period: Period, *, after_s: float | None, limit: int, descending: bool
 ) -> list[StoredReading]:
-    """Oldest first."""
-    query = _select(patient_id, period).order_by(readings.c.time).limit(limit)
-    if after_s is not None:
-        query = query.where(readings.c.time > to_time(after_s))
+    after = None if after_s is None else to_time(after_s)
+    query = sorted_by(_select(patient_id, period), readings.c.time, after, descending=descending).limit(limit)
     return [StoredReading._make(row) for row in connection.execute(query).all()]
 
 

@@ -11,7 +11,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.store.access import Access
 from app.store.database import Connection, to_time
 from app.store.periods import Period, within
-from app.store.rows import all_records, streamed
+from app.store.rows import all_records, sorted_past, streamed
 from app.store.tables import hypo_risks, patients
 
 # A risk or a refusal as JSON. An export shows it as it is, whichever release wrote it.
@@ -54,18 +54,18 @@ def is_at_risk(connection: Connection, patient_id: int) -> bool:
     return bool(connection.scalar(sa.select(at_risk).where(hypo_risks.c.patient_id == patient_id)))
 
 
-def ranking(connection: Connection, access: Access, *, after: Rank | None, limit: int) -> list[StoredRisk]:
+def ranking(
+    connection: Connection, access: Access, *, after: Rank | None, limit: int, descending: bool
+) -> list[StoredRisk]:
     """Every patient who may be seen, in the order of `Rank`."""
     minus_probability = -sa.func.coalesce(hypo_risks.c.probability, _NO_PROBABILITY)
     query = (
         sa.select(patients.c.name.label("patient_name"), hypo_risks.c.computed_at, hypo_risks.c.answer)
         .select_from(patients.outerjoin(hypo_risks))
         .where(access.sees_rows(patients))
-        .order_by(minus_probability, patients.c.name)
         .limit(limit)
     )
-    if after is not None:
-        query = query.where(sa.tuple_(minus_probability, patients.c.name) > tuple(after))
+    query = sorted_past(query, (minus_probability, patients.c.name), after, descending=descending)
     return all_records(StoredRisk, connection.execute(query))
 
 

@@ -1,6 +1,6 @@
 """Turn the rows of a query into typed records."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -32,6 +32,21 @@ def first_record(record_type: type[Record], result: sa.Result[*tuple[Any, ...]])
 
 def all_records(record_type: type[Record], rows: Iterable[Row]) -> list[Record]:
     return [as_record(record_type, row) for row in rows]
+
+
+def sorted_past(
+    query: Select, columns: Sequence[sa.ColumnElement[Any]], after: Sequence[object] | None, *, descending: bool
+) -> Select:
+    """The query in the order of some columns, from the row that follows these values of them."""
+    if after is not None:
+        key, last = (columns[0], after[0]) if len(columns) == 1 else (sa.tuple_(*columns), tuple(after))
+        query = query.where(key < last if descending else key > last)
+    return query.order_by(*(column.desc() if descending else column for column in columns))
+
+
+def sorted_by(query: Select, column: sa.ColumnElement[Any], after: object | None, *, descending: bool) -> Select:
+    """As `sorted_past`, for one column."""
+    return sorted_past(query, [column], None if after is None else [after], descending=descending)
 
 
 def streamed(connection: Connection, query: Select) -> Iterable[Row]:

@@ -11,7 +11,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.errors import NotFound
 from app.models.sensor.traces import Trace
 from app.store.database import Connection
-from app.store.rows import Select, all_records, as_record, first_record
+from app.store.rows import Select, all_records, as_record, first_record, sorted_by
 from app.store.tables import experiments, sensors
 
 _DIGEST_SCALE = 1e6  # traces that agree to a millionth of a minute and of a volt are the same
@@ -56,9 +56,11 @@ def lock_by_id(connection: Connection, tenant_id: int, sensor_id: int) -> Stored
     return first_record(StoredSensor, connection.execute(query))
 
 
-def listing(connection: Connection, tenant_id: int, *, after: str | None, limit: int) -> list[StoredSensor]:
+def listing(
+    connection: Connection, tenant_id: int, *, after: str | None, limit: int, descending: bool
+) -> list[StoredSensor]:
     """In the order of their names."""
-    query = _of_tenant(tenant_id).where(sensors.c.name > (after or "")).order_by(sensors.c.name).limit(limit)
+    query = sorted_by(_of_tenant(tenant_id), sensors.c.name, after, descending=descending).limit(limit)
     return all_records(StoredSensor, connection.execute(query))
 
 
@@ -106,13 +108,16 @@ def get_experiment(connection: Connection, sensor_id: int, experiment_id: int) -
 
 
 def experiment_ids(
-    connection: Connection, sensor_id: int, *, after_id: int | None = None, limit: int | None = None
+    connection: Connection,
+    sensor_id: int,
+    *,
+    after_id: int | None = None,
+    limit: int | None = None,
+    descending: bool = False,
 ) -> list[int]:
-    """Oldest first."""
-    query = sa.select(experiments.c.id).filter_by(sensor_id=sensor_id).order_by(experiments.c.id).limit(limit)
-    if after_id is not None:
-        query = query.where(experiments.c.id > after_id)
-    return list(connection.scalars(query))
+    """Oldest first, unless `descending`."""
+    query = sa.select(experiments.c.id).filter_by(sensor_id=sensor_id).limit(limit)
+    return list(connection.scalars(sorted_by(query, experiments.c.id, after_id, descending=descending)))
 
 
 def in_parts(ids: list[int]) -> list[list[int]]:
@@ -121,9 +126,10 @@ def in_parts(ids: list[int]) -> list[list[int]]:
 
 
 def read_experiments(connection: Connection, sensor_id: int, ids: list[int]) -> list[StoredExperiment]:
-    """Those that are still there, oldest first."""
+    """Those that are still there, in the order of `ids`."""
     query = sa.select(experiments).filter_by(sensor_id=sensor_id).where(experiments.c.id.in_(ids))
-    return all_records(StoredExperiment, connection.execute(query.order_by(experiments.c.id)))
+    found = all_records(StoredExperiment, connection.execute(query))
+    return sorted(found, key=lambda experiment: ids.index(experiment.id))
 
 
 def delete_experiment(connection: Connection, experiment: StoredExperiment) -> None:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import Header, Query, Request, Response
 from sse_starlette import EventSourceResponse, ServerSentEvent
@@ -21,7 +21,7 @@ from app.glucose.units import Unit
 from app.services.events import listing, payloads, rules
 from app.services.events.payloads import ID_PATTERN, Event
 from app.services.events.rules import AlertRules
-from app.services.paging import Page
+from app.services.paging import Direction, Page
 from app.store.database import UNREACHABLE
 from app.store.events import log
 from app.store.events.log import EventFilter, EventType
@@ -66,7 +66,7 @@ def list_events(
     patient_id: PatientFilter = None,
     cursor: Cursor = None,
     limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
-    order: Literal["asc", "desc"] = "asc",
+    order: Direction = "asc",
     unit: UnitQuery = "mg/dL",
 ) -> Page[Event]:
     """Oldest first. To poll, pass the id of the last event as `cursor`."""

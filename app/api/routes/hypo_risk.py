@@ -30,7 +30,7 @@ async def rank_patients(
 ) -> Page[Ranked]:
     """Highest risk first. Patients without an answer come last, with a null `probability` and the reason."""
     at_s = times.shared_moment_s(at)
-    paging = page.in_order(BY_RANK)
+    paging = page.in_order(BY_RANK, default="desc")
 
     def answer() -> Page[Ranked]:
         with call.context.database.snapshot() as connection:

@@ -49,7 +49,7 @@ def list_jobs(
 ) -> Page[JobOut]:
     """Newest first. `from` and `to` apply to when a job was queued."""
     wanted = JobFilter(period.in_zone(IN_UTC), kind, status, patient_id)
-    paging = page.in_order(BY_ID)
+    paging = page.in_order(BY_ID, default="desc")
     with call.transaction() as connection:
         return queueing.listing(connection, call.access, wanted, paging)
 

@@ -11,7 +11,7 @@ from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.services import calibration, versions
 from app.services.calibration import Calibrations
-from app.services.paging import Page
+from app.services.paging import BY_ID, Page
 from app.services.versions import BY_KIND_AND_AGE, ModelKind, Version
 
 router = Router(prefix="/v1", tags=["models"])
@@ -39,7 +39,9 @@ def activate_version(
 
 
 @router.get("/patients/{id}/calibration")
-def get_calibration(id: PatientId, call: CurrentCall, period: PeriodQuery) -> Calibrations:
+def get_calibration(id: PatientId, call: CurrentCall, period: PeriodQuery, page: PageQuery) -> Calibrations:
     """For each method that adapts to a patient, the newest calibration in the period."""
     with call.read_patient(id) as (connection, patient):
-        return calibration.describe(call.context, connection, patient, period.in_zone(patient.itinerary))
+        return calibration.describe(
+            call.context, connection, patient, period.in_zone(patient.itinerary), page.in_order(BY_ID)
+        )

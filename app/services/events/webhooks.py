@@ -62,7 +62,7 @@ def get(connection: Connection, tenant_id: int, webhook_id: int) -> WebhookOut:
 
 
 def listing(connection: Connection, tenant_id: int, paging: PageRequest[int]) -> Page[WebhookOut]:
-    found = [each for each in webhooks.listing(connection, tenant_id) if each.id > (paging.after or 0)]
+    found = paging.remaining(webhooks.listing(connection, tenant_id), lambda webhook: webhook.id)
     return paging.page(found, lambda webhook: webhook.id, lambda webhook: _shown(connection, webhook))
 
 
