@@ -6,6 +6,7 @@ Unit = Literal["mg/dL", "mmol/L"]
 
 MG_DL_PER_MMOL_L = 18.01559  # the factor of Nightscout, Tidepool and xDrip+
 DECIMALS: dict[Unit, int] = {"mg/dL": 1, "mmol/L": 2}  # in answers: a digit finer than a sensor shows
+_SENSOR_DECIMALS: dict[Unit, int] = {"mg/dL": 0, "mmol/L": 1}  # in sentences: as a sensor shows them
 
 MINUTE_S = 60.0
 HOUR_S = 3600.0
@@ -31,3 +32,12 @@ def mg_dl_per(unit: Unit) -> float:
 def in_unit(glucose_mg_dl: float, unit: Unit) -> float:
     """The value as an answer shows it."""
     return round(float(glucose_mg_dl) / mg_dl_per(unit), DECIMALS[unit])
+
+
+def sensor_figure(glucose_mg_dl: float, unit: Unit) -> str:
+    return f"{glucose_mg_dl / mg_dl_per(unit):.{_SENSOR_DECIMALS[unit]}f}"
+
+
+def glucose_text(glucose_mg_dl: float, unit: Unit) -> str:
+    """The value as a sentence gives it, with its unit."""
+    return f"{sensor_figure(glucose_mg_dl, unit)} {unit}"

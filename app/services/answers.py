@@ -15,6 +15,7 @@ from app.errors import Notice
 from app.glucose.history import History
 from app.glucose.units import Unit, in_unit
 from app.models.base import Model
+from app.services import wording
 from app.store.database import to_time
 
 SHARE_DECIMALS = 4  # of a share or a probability
@@ -70,6 +71,7 @@ class LastReading:
         return cls(to_time(history.time_s.item(-1)), in_unit(history.glucose_mg_dl.item(-1), unit))
 
 
-def warnings_of(notices: list[Notice], *, simulated: bool) -> list[Notice]:
+def warnings_of(notices: list[Notice], *, simulated: bool, unit: Unit = "mg/dL") -> list[Notice]:
     """The warnings of an answer about a patient. The last says so if the patient is simulated."""
+    notices = wording.notices_in(notices, unit)
     return [*notices, _SIMULATED] if simulated else notices

@@ -13,7 +13,7 @@ from app.glucose.units import Unit
 from app.ingest import batches
 from app.ingest.settling.draft import Draft
 from app.ingest.settling.settle import Options, Records, settle
-from app.services import storing
+from app.services import storing, wording
 from app.services.answers import Answer
 from app.services.storing import Tally
 from app.store.database import Connection
@@ -77,6 +77,19 @@ def add_meals(connection: Connection, patient: Patient, draft: Draft, rows_sent:
 def add_doses(connection: Connection, patient: Patient, draft: Draft, rows_sent: int) -> EntryReport:
     upload = _settled(draft, patient)
     return _entry_report(storing.store(connection, patient, upload).doses, upload.notices, rows_sent)
+
+
+def report_in(report: Report, unit: Unit) -> Report:
+    """With its reasons in a unit."""
+    if unit == "mg/dL" or not (report.conflicting or report.rejected):
+        return report
+
+    def reworded(notes: list[RowNote]) -> list[RowNote]:
+        return [RowNote(index=note.index, reason=wording.sentence_in(note.reason, unit)) for note in notes]
+
+    return report.model_copy(
+        update={"conflicting": reworded(report.conflicting), "rejected": reworded(report.rejected)}
+    )
 
 
 def _settled(draft: Draft, patient: Patient) -> Records:

@@ -4,17 +4,18 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from pydantic import Field
 
 from app.errors import NotFound, Refusal
 from app.glucose.history import History
-from app.glucose.units import WEEK_S
+from app.glucose.units import WEEK_S, Unit
 from app.models import catalog
 from app.services import method_use
 from app.services.answers import Answer
 from app.services.context import Context
+from app.services.fitted_parameters import parameters_in
 from app.services.jobs import Finish, Progress
 from app.services.paging import Page, PageRequest
 from app.services.versions import ModelKind
@@ -47,7 +48,7 @@ class Calibration(Answer):
 
 
 class Calibrations(Page[Calibration]):
-    unit: Literal["mg/dL"] = "mg/dL"
+    unit: Unit = "mg/dL"
 
 
 class CalibratedMethod(Answer):
@@ -111,22 +112,22 @@ def calibrate(context: Context, job: Job) -> Finish:
 
 
 def describe(
-    context: Context, connection: Connection, patient: Patient, period: Period, paging: PageRequest[int]
+    context: Context, connection: Connection, patient: Patient, period: Period, unit: Unit, paging: PageRequest[int]
 ) -> Calibrations:
     """For each method that can be fitted to a patient: its newest calibration in a period, or the population's."""
     newest = calibrations.newest_by_base_version(connection, patient.id, period)
     versions = _versions_to_calibrate(context, connection, patient.tenant_id)
     unused = method_use.unused(connection, patient.tenant_id)
-    items = [_described(each, newest.get(each.version), is_used=_name(each) not in unused) for each in versions]
+    items = [_described(each, newest.get(each.version), unit, is_used=_name(each) not in unused) for each in versions]
     page = paging.page_among(items, items.index)
-    return Calibrations(items=page.items, next=page.next)
+    return Calibrations(items=page.items, next=page.next, unit=unit)
 
 
 def _name(loaded: Loaded) -> MethodName:
     return MethodName(loaded.model.kind, loaded.model.method)
 
 
-def _described(loaded: Loaded, calibration: StoredCalibration | None, *, is_used: bool) -> Calibration:
+def _described(loaded: Loaded, calibration: StoredCalibration | None, unit: Unit, *, is_used: bool) -> Calibration:
     why_none = _POPULATION_IN_USE if is_used else _METHOD_UNUSED
     return Calibration(
         kind=loaded.manifest["kind"],
@@ -137,7 +138,7 @@ def _described(loaded: Loaded, calibration: StoredCalibration | None, *, is_used
         data_until=calibration.data_until if calibration else None,
         created_at=calibration.created_at if calibration else None,
         detail=None if calibration else why_none,
-        parameters=loaded.model.describe(calibration.weights() if calibration else None),
+        parameters=parameters_in(loaded.model.describe(calibration.weights() if calibration else None), unit),
     )
 
 

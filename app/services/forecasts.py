@@ -21,6 +21,7 @@ from app.models.physiology.refinement import refinement_in
 from app.models.readiness import ready_moment
 from app.services.answers import SHARE_DECIMALS, LastReading, ModelUsed, Point, warnings_of
 from app.services.context import Context
+from app.services.fitted_parameters import parameters_in
 from app.services.served_log import ServedLog
 from app.store import histories, served
 from app.store.database import to_time
@@ -183,9 +184,11 @@ def _answers(
             sensitivities=Sensitivities(_SOURCE_NAMES[effects.source.item(row)], is_refined),
             p_below_70=p_below_70,
             p_below_54=p_below_54,
-            parameters=None if forecasts.parameters is None else forecasts.parameters[row],
+            parameters=None if forecasts.parameters is None else parameters_in(forecasts.parameters[row], unit),
             model=ModelUsed.of(model, patient.version, patient.calibration_version),
-            warnings=warnings_of([*found.notices(row), *case.moments.notices()], simulated=patient.simulated),
+            warnings=warnings_of(
+                [*found.notices(row), *case.moments.notices()], simulated=patient.simulated, unit=unit
+            ),
         )
     return answers
 

@@ -4,15 +4,17 @@ import logging
 import time
 from dataclasses import replace
 from datetime import datetime
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, FiniteFloat, SkipValidation
 
 from app.errors import BadInput, GlycastError, Notice
 from app.glucose.history import Array, History
+from app.glucose.units import Unit, in_unit
 from app.models import catalog
 from app.models.hypo_risk.base import CONTEXT_S, RiskModel
+from app.services import wording
 from app.services.answers import SHARE_DECIMALS, Answer, ModelUsed, Prediction, warnings_of
 from app.services.context import Active, Context
 from app.services.paging import CursorName, Order, Page, PageRequest
@@ -25,6 +27,7 @@ from app.store.risks import Rank, RiskDocument, StoredRisk
 BY_RANK: Order[Rank] = Order(tuple[FiniteFloat, CursorName], Rank._make)
 
 _MAX_RANKED_ON_THE_SPOT = 500
+_GLUCOSE_FACTORS = ("usual_daily_low", "glucose_spread")  # whose `value` is glucose
 
 log = logging.getLogger("glycast.risk")
 
@@ -42,7 +45,7 @@ class Risk(Prediction):
     threshold: float = Field(description="Where sensitivity met specificity in training.")
     at_risk: bool
     wear: float = Field(description="The share of the last seven days that readings cover.")
-    unit: Literal["mg/dL"]
+    unit: Unit
     outcome: dict[str, float] = Field(description="What this version calls a serious low, and the wear that it needs.")
     factors: list[Factor]
 
@@ -64,6 +67,7 @@ class Ranked(Answer):
     threshold: float | None = None
     at_risk: bool | None = None
     wear: float | None = None
+    unit: Unit
     factors: list[Factor] = []
     model: ModelUsed | None = None
     warnings: list[Notice] = []
@@ -78,9 +82,12 @@ _PENDING = NoRisk(status="pending", detail="No worker has computed this patient'
 _FAULT = NoRisk(status="internal_error", detail="A fault in Glycast. The log has its trace.")
 
 
-def assess(context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None) -> Risk:
+def assess(
+    context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None, unit: Unit
+) -> Risk:
     active = context.active(connection, patient.tenant_id, RiskModel, method)
-    return _risk(active, patient, _history(connection, patient, at_s), at_s)
+    risk = _risk(active, patient, _history(connection, patient, at_s), at_s)
+    return Risk.model_validate(document_in(risk.model_dump(), unit))
 
 
 def assess_for_ranking(
@@ -137,6 +144,7 @@ def ranking(
     access: Access,
     at_s: float | None,
     method: str | None,
+    unit: Unit,
     paging: PageRequest[Rank],
 ) -> Page[Ranked]:
     """From the stored risks. Another moment or method has none, and is worked out on the spot."""
@@ -145,14 +153,14 @@ def ranking(
         stored = risks.ranking(
             connection, access, after=paging.after, limit=paging.fetch_limit, descending=paging.descending
         )
-        ranked = [_ranked(risk) for risk in stored]
+        ranked = [_ranked(risk, unit) for risk in stored]
     else:
-        ranked = paging.remaining(_assess_everyone(context, connection, access, at_s, method), _rank)
+        ranked = paging.remaining(_assess_everyone(context, connection, access, at_s, method, unit), _rank)
     return paging.page(ranked, _rank, lambda item: item)
 
 
 def _assess_everyone(
-    context: Context, connection: Connection, access: Access, at_s: float | None, method: str | None
+    context: Context, connection: Connection, access: Access, at_s: float | None, method: str | None, unit: Unit
 ) -> list[Ranked]:
     everyone = patients.listing(connection, access, limit=_MAX_RANKED_ON_THE_SPOT + 1)
     if len(everyone) > _MAX_RANKED_ON_THE_SPOT:
@@ -162,7 +170,7 @@ def _assess_everyone(
     ranked = []
     for patient in everyone:
         outcome, _ = assess_for_ranking(context, connection, patient, now_s if at_s is None else at_s, method)
-        ranked.append(_ranked(StoredRisk(patient.name, to_time(now_s), document(outcome))))
+        ranked.append(_ranked(StoredRisk(patient.name, to_time(now_s), document(outcome)), unit))
     return ranked
 
 
@@ -173,8 +181,21 @@ def document(outcome: Risk | NoRisk) -> RiskDocument:
     return outcome.model_dump(exclude={"at"}) | {"status": "ok"}
 
 
-def _ranked(stored: StoredRisk) -> Ranked:
-    answer = stored.answer or document(_PENDING)
+def document_in(risk: RiskDocument, unit: Unit) -> RiskDocument:
+    """A risk is computed and stored in mg/dL. A refusal holds no glucose."""
+    if unit == "mg/dL" or "factors" not in risk:
+        return risk
+    outcome = risk["outcome"] | {"low_mmol_l": in_unit(risk["outcome"]["low_mg_dl"], unit)}
+    return risk | {"unit": unit, "outcome": outcome, "factors": [_factor_in(each, unit) for each in risk["factors"]]}
+
+
+def _factor_in(factor: dict[str, Any], unit: Unit) -> dict[str, Any]:
+    value = in_unit(factor["value"], unit) if factor["name"] in _GLUCOSE_FACTORS else factor["value"]
+    return factor | {"text": wording.sentence_in(factor["text"], unit), "value": value}
+
+
+def _ranked(stored: StoredRisk, unit: Unit) -> Ranked:
+    answer = document_in(stored.answer or document(_PENDING), unit) | {"unit": unit}
     return Ranked.model_validate(answer | {"patient_id": stored.patient_name, "computed_at": stored.computed_at})
 
 

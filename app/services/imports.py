@@ -15,7 +15,7 @@ from app.ingest.accounting.ledger import Sort
 from app.ingest.formats.named_columns import NamedColumns
 from app.ingest.opening import text
 from app.ingest.settling.settle import DateOrder, Options, settle
-from app.services import storing
+from app.services import storing, wording
 from app.services.answers import Answer
 from app.services.batches import Counts, RowNote
 from app.services.context import Context
@@ -85,16 +85,17 @@ def store_file(
         upload = settle(draft, options)
         tallies = storing.store(connection, patient, upload, dry_run=dry_run)
 
+    unit = hints.unit or "mg/dL"
     notices = list(upload.notices)
     if not any(tally.has_readable_rows for tally in tallies):
-        _refuse_unreadable_rows(format_name, tallies)
+        _refuse_unreadable_rows(format_name, tallies, unit)
         notices.append(_NO_RECORDS)
     return ImportReport(
         format=format_name,
         dry_run=dry_run,
-        readings=_counts(tallies.readings),
-        meals=_counts(tallies.meals),
-        insulin=_counts(tallies.doses),
+        readings=_counts(tallies.readings, unit),
+        meals=_counts(tallies.meals, unit),
+        insulin=_counts(tallies.doses, unit),
         ignored=[
             IgnoredItem(kind=each.sort, name=each.name, count=each.count, reason=each.reason)
             for each in draft.ledger.ignored()
@@ -103,24 +104,26 @@ def store_file(
     )
 
 
-def _refuse_unreadable_rows(format_name: str, tallies: Tallies) -> None:
+def _refuse_unreadable_rows(format_name: str, tallies: Tallies, unit: Unit) -> None:
     """A file with no readable row is an error if it has any rows at all."""
     for tally in tallies:
         if tally.rejected:
             row, reason = tally.rejected[0]
-            detail = f"The file is {format_name}, but no row can be stored. Row {row}: {reason}."
+            detail = (
+                f"The file is {format_name}, but no row can be stored. Row {row}: {wording.sentence_in(reason, unit)}."
+            )
             raise BadInput("unreadable_rows", detail)
 
 
-def _counts(tally: Tally) -> FileCounts:
+def _counts(tally: Tally, unit: Unit) -> FileCounts:
     return FileCounts(
         stored=tally.stored,
         duplicates=tally.duplicates,
         conflicts=tally.conflicts,
-        conflicting=_notes(tally.conflicting),
-        rejected=_notes(tally.rejected),
+        conflicting=_notes(tally.conflicting, unit),
+        rejected=_notes(tally.rejected, unit),
     )
 
 
-def _notes(rows: list[RowReason]) -> list[FileRowNote]:
-    return [FileRowNote(index=row, reason=reason, row=row) for row, reason in rows]
+def _notes(rows: list[RowReason], unit: Unit) -> list[FileRowNote]:
+    return [FileRowNote(index=row, reason=wording.sentence_in(reason, unit), row=row) for row, reason in rows]

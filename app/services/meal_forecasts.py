@@ -104,7 +104,7 @@ def forecast(context: Context, connection: Connection, patient: Patient, questio
     return MealForecast(
         # The default method has no calibration, but learns from the patient's meals at each request.
         model=replace(model_used, personal=response.meals_learned > 0),
-        warnings=warnings_of(notices, simulated=patient.simulated),
+        warnings=warnings_of(notices, simulated=patient.simulated, unit=unit),
         at=to_time(at_s),
         unit=unit,
         level=question.level,

@@ -40,7 +40,7 @@ def assess(
     return NightRisk(
         # There is no calibration: the patient's nights are read at each request.
         model=replace(ModelUsed.of(model, version), personal=risk.nights_learned > 0),
-        warnings=warnings_of(risk.notices, simulated=patient.simulated),
+        warnings=warnings_of(risk.notices, simulated=patient.simulated, unit=unit),
         at=to_time(at_s),
         unit=unit,
         probability=round(risk.probability, SHARE_DECIMALS),

@@ -1,11 +1,16 @@
 """A patient's therapy settings, which tell the models how strongly insulin and carbs act on them."""
 
 import math
+from dataclasses import asdict
 from typing import NamedTuple
+
+from pydantic import Field
 
 from app.errors import NotFound
 from app.glucose.history import Therapy
+from app.glucose.units import Unit, in_unit
 from app.services import queueing
+from app.services.answers import Answer
 from app.store import patients
 from app.store.database import Connection
 from app.store.patients import Patient
@@ -20,6 +25,22 @@ class Range(NamedTuple):
 SENSITIVITY_MG_DL = Range(5, 1000)
 CARB_RATIO_G = Range(1, 200)
 BASAL_UNITS_A_DAY = Range(0, 500)
+
+
+class TherapyOut(Answer):
+    """The settings that a patient doses by."""
+
+    insulin_sensitivity_mg_dl: float
+    insulin_sensitivity_mmol_l: float | None = Field(
+        None, exclude_if=lambda value: value is None, description="The same setting, given with `unit=mmol/L`."
+    )
+    carb_ratio_g: float
+    basal_units_a_day: float | None
+
+
+def shown(therapy: Therapy, unit: Unit) -> TherapyOut:
+    in_mmol_l = in_unit(therapy.insulin_sensitivity_mg_dl, unit) if unit == "mmol/L" else None
+    return TherapyOut(**asdict(therapy), insulin_sensitivity_mmol_l=in_mmol_l)
 
 
 def get(patient: Patient) -> Therapy:

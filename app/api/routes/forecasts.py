@@ -13,7 +13,7 @@ from pydantic import Field
 from app.api import problems, times
 from app.api.call import Call
 from app.api.forecast_requests import MAX_PATIENTS, ForecastOptions, json_response
-from app.api.params import Body, Name, PatientId, UnitName, example
+from app.api.params import Body, Name, PatientId, UnitName, UnitQuery, example
 from app.api.routing import Router
 from app.errors import GlycastError
 from app.glucose.itinerary import IN_UTC
@@ -65,10 +65,12 @@ async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], 
 
 
 @router.post("/forecasts", response_model=Batch)
-async def batch_forecast(body: BatchIn, request: Request) -> Response:
+async def batch_forecast(body: BatchIn, request: Request, unit: UnitQuery = "mg/dL") -> Response:
     """Forecasts in the order asked. An unknown or unfit patient gets a `problem` in their place."""
     call = Call(request)
-    question = body.question(times.shared_moment_s(body.at), body.unit)
+    if "unit" in body.model_fields_set:
+        unit = body.unit
+    question = body.question(times.shared_moment_s(body.at), unit)
     outcomes = await call.runtime.forecasts.many(call.access, question, body.patient_ids)
     items = []
     for name, outcome in zip(body.patient_ids, outcomes, strict=True):

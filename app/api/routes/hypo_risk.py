@@ -3,7 +3,7 @@
 from app.api import times
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
-from app.api.params import AtQuery, MethodQuery, PageQuery, PatientId
+from app.api.params import AtQuery, MethodQuery, PageQuery, PatientId, UnitQuery
 from app.api.routing import Router
 from app.services import hypo_risk
 from app.services.hypo_risk import BY_RANK, Ranked, Risk
@@ -13,20 +13,22 @@ router = Router(prefix="/v1", tags=["predictions"])
 
 
 @router.get("/patients/{id}/hypo-risk")
-async def get_risk(id: PatientId, call: CurrentCall, at: AtQuery = None, method: MethodQuery = None) -> Risk:
+async def get_risk(
+    id: PatientId, call: CurrentCall, at: AtQuery = None, method: MethodQuery = None, unit: UnitQuery = "mg/dL"
+) -> Risk:
     """Of 15 minutes or more under 54 mg/dL. 409 under 70% wear in the last seven days."""
 
     def answer() -> Risk:
         with call.read_patient(id) as (connection, patient):
             at_s = times.moment_s("at", at, patient.itinerary)
-            return hypo_risk.assess(call.context, connection, patient, at_s, method)
+            return hypo_risk.assess(call.context, connection, patient, at_s, method, unit)
 
     return await call.run_in(Lane.RISKS, answer)
 
 
 @router.get("/hypo-risk")
 async def rank_patients(
-    call: CurrentCall, page: PageQuery, at: AtQuery = None, method: MethodQuery = None
+    call: CurrentCall, page: PageQuery, at: AtQuery = None, method: MethodQuery = None, unit: UnitQuery = "mg/dL"
 ) -> Page[Ranked]:
     """Highest risk first. Patients without an answer come last, with a null `probability` and the reason."""
     at_s = times.shared_moment_s(at)
@@ -34,6 +36,6 @@ async def rank_patients(
 
     def answer() -> Page[Ranked]:
         with call.context.database.snapshot() as connection:
-            return hypo_risk.ranking(call.context, connection, call.access, at_s, method, paging)
+            return hypo_risk.ranking(call.context, connection, call.access, at_s, method, unit, paging)
 
     return await call.run_in(Lane.QUICK if hypo_risk.is_stored(at_s, method) else Lane.REPORTS, answer)

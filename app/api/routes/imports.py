@@ -25,7 +25,7 @@ ColumnName = Annotated[str, Field(max_length=200)]
 
 class ImportOptions(Body):
     timezone: Timezone | None = Field(None, description="Of times with no offset. The default is the patient's.")
-    unit: UnitName | None = Field(None, description="Of values whose file names no unit.")
+    unit: UnitName | None = Field(None, description="Of values whose file names no unit, and of the report.")
     date_order: DateOrder | None = Field(None, description="Needed when the dates fit both orders.")
     encoding: str | None = Field(None, max_length=30, description="The code page of a file that is not Unicode.")
     dry_run: bool = Field(False, description="Report, and store nothing.")

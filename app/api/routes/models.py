@@ -6,7 +6,7 @@ from fastapi import Path
 from pydantic import Field
 
 from app.api.call import CurrentCall
-from app.api.params import Body, Name, PageQuery, PatientId
+from app.api.params import Body, Name, PageQuery, PatientId, UnitQuery
 from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.services import calibration, versions
@@ -39,9 +39,11 @@ def activate_version(
 
 
 @router.get("/patients/{id}/calibration")
-def get_calibration(id: PatientId, call: CurrentCall, period: PeriodQuery, page: PageQuery) -> Calibrations:
+def get_calibration(
+    id: PatientId, call: CurrentCall, period: PeriodQuery, page: PageQuery, unit: UnitQuery = "mg/dL"
+) -> Calibrations:
     """For each method that adapts to a patient, the newest calibration in the period."""
     with call.read_patient(id) as (connection, patient):
         return calibration.describe(
-            call.context, connection, patient, period.in_zone(patient.itinerary), page.in_order(BY_ID)
+            call.context, connection, patient, period.in_zone(patient.itinerary), unit, page.in_order(BY_ID)
         )

@@ -3,11 +3,11 @@
 from pydantic import Field
 
 from app.api.call import CurrentCall
-from app.api.params import Body, PatientId, example
+from app.api.params import Body, PatientId, UnitQuery, example
 from app.api.routing import Router
 from app.glucose.history import Therapy
 from app.services import therapy
-from app.services.therapy import BASAL_UNITS_A_DAY, CARB_RATIO_G, SENSITIVITY_MG_DL
+from app.services.therapy import BASAL_UNITS_A_DAY, CARB_RATIO_G, SENSITIVITY_MG_DL, TherapyOut
 
 router = Router(prefix="/v1/patients/{id}/therapy", tags=["patients"])
 
@@ -28,16 +28,16 @@ class TherapyIn(Body):
 
 
 @router.put("")
-def put_therapy(id: PatientId, body: TherapyIn, call: CurrentCall) -> Therapy:
+def put_therapy(id: PatientId, body: TherapyIn, call: CurrentCall, unit: UnitQuery = "mg/dL") -> TherapyOut:
     """They hold from the next request on, also for a replay of an earlier moment."""
     settings = Therapy(body.insulin_sensitivity_mg_dl, body.carb_ratio_g, body.basal_units_a_day)
     with call.write_patient(id) as (connection, patient):
-        return therapy.put(connection, patient, settings)
+        return therapy.shown(therapy.put(connection, patient, settings), unit)
 
 
 @router.get("")
-def get_therapy(id: PatientId, call: CurrentCall) -> Therapy:
-    return therapy.get(call.patient(id))
+def get_therapy(id: PatientId, call: CurrentCall, unit: UnitQuery = "mg/dL") -> TherapyOut:
+    return therapy.shown(therapy.get(call.patient(id)), unit)
 
 
 @router.delete("", status_code=204)

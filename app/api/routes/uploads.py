@@ -15,12 +15,15 @@ from app.api.routing import Router
 from app.api.upload_runner import Upload
 from app.errors import GlycastError
 from app.ingest import live
-from app.services.batches import MAX_BATCH, Report
+from app.services.batches import MAX_BATCH, Report, report_in
 from app.services.forecasts import Forecast
 
 router = Router(prefix="/v1", tags=["records"])
 
 _EXAMPLE_READINGS: dict[str, JsonValue] = {"readings": [{"time": "2025-03-14T08:30:00Z", "glucose": 104}]}
+
+
+AnswerUnit = Annotated[UnitName | None, Field(description="Of the answer. The default is the unit of the readings.")]
 
 
 class ReadingIn(BaseModel):
@@ -56,8 +59,10 @@ class FleetReadingsIn(Body):
 
 
 class UploadQuery(ForecastOptions):
-    forecast: bool = Field(False, description="Answer with the forecast too. The other parameters are for that.")
-    unit: UnitName | None = Field(None, description="The default is the unit of the readings.")
+    forecast: bool = Field(
+        False, description="Answer with the forecast too. `horizon`, `level` and `method` are for that."
+    )
+    unit: AnswerUnit = None
 
 
 class ReadingsReport(Report):
@@ -84,11 +89,12 @@ async def add_readings(
     """Sending a reading twice stores it once. Bad rows are reported by index, and the good ones are kept."""
     call = Call(request)
     upload = Upload(id, body.readings, body.unit)
+    unit = query.unit or body.unit
     if not query.forecast:
-        return json_response(await call.runtime.uploads.one(call.access, upload))
+        return json_response(report_in(await call.runtime.uploads.one(call.access, upload), unit))
 
-    question = query.question(_moment_s(upload), query.unit or body.unit)  # refused before anything is stored
-    report = dict(await call.runtime.uploads.one(call.access, upload))
+    question = query.question(_moment_s(upload), unit)  # refused before anything is stored
+    report = dict(report_in(await call.runtime.uploads.one(call.access, upload), unit))
     try:
         outcome = await call.runtime.forecasts.one(call.access, question, id)
     except GlycastError as error:
@@ -99,7 +105,9 @@ async def add_readings(
 
 
 @router.post("/readings", response_model=FleetReport)
-async def add_fleet_readings(body: FleetReadingsIn, request: Request) -> Response:
+async def add_fleet_readings(
+    body: FleetReadingsIn, request: Request, unit: Annotated[AnswerUnit, Query()] = None
+) -> Response:
     """A report for each patient, in the order sent. One with a `problem` in its place does not hold back the rest."""
     call = Call(request)
     uploads = [Upload(each.patient_id, each.readings, each.unit or body.unit) for each in body.patients]
@@ -108,7 +116,8 @@ async def add_fleet_readings(body: FleetReadingsIn, request: Request) -> Respons
         if isinstance(result, GlycastError):
             items.append(PatientReport(upload.patient_name, report=None, problem=call.counted_problem(result)))
         else:
-            items.append(PatientReport(upload.patient_name, report=result, problem=None))
+            report = report_in(result, unit or upload.unit)
+            items.append(PatientReport(upload.patient_name, report=report, problem=None))
     return json_response(FleetReport(items))
 
 

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
-from app.api.params import Body, PageQuery, RowId, UnitName, example
+from app.api.params import Body, PageQuery, RowId, UnitName, UnitQuery, example
 from app.api.routing import Router
 from app.services.events import addresses, webhooks
 from app.services.events.webhooks import NewWebhook, WebhookOut
@@ -21,11 +21,11 @@ class WebhookIn(Body):
 
     url: str = Field(max_length=addresses.MAX_URL_LENGTH)
     events: list[EventType] = Field(list(get_args(EventType)), min_length=1, max_length=100)
-    unit: UnitName = Field("mg/dL", description="Of glucose in the events.")
+    unit: UnitName | None = Field(None, description="Of glucose in the events. The default is that of the query.")
 
 
 @router.post("", status_code=201)
-async def add_webhook(body: WebhookIn, call: CurrentCall) -> NewWebhook:
+async def add_webhook(body: WebhookIn, call: CurrentCall, unit: UnitQuery = "mg/dL") -> NewWebhook:
     """Events from now on are sent to the URL, signed as the Standard Webhooks specification describes."""
     tenant_id = call.access.require_tenant()
     url = addresses.parse(body.url)
@@ -33,7 +33,7 @@ async def add_webhook(body: WebhookIn, call: CurrentCall) -> NewWebhook:
 
     def add() -> NewWebhook:
         with call.transaction() as connection:
-            return webhooks.add(connection, tenant_id, str(url), body.events, body.unit)
+            return webhooks.add(connection, tenant_id, str(url), body.events, body.unit or unit)
 
     return await call.run_in(Lane.QUICK, add)
 

@@ -9,7 +9,7 @@ import numpy as np
 from app.errors import Notice
 from app.glucose.history import Array
 from app.glucose.itinerary import Itinerary
-from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL, Unit
+from app.glucose.units import MINUTE_S, POSSIBLE_MG_DL, Unit, glucose_text, sensor_figure
 from app.ingest.settling import clock, date_order, glucose_values, overlaps, setbacks, transmitter
 from app.ingest.settling.draft import MAIN_STREAM, Draft
 from app.ingest.settling.rows import (
@@ -218,6 +218,8 @@ def _reject_impossible(
     low, high = POSSIBLE_MG_DL
     possible = (glucose_mg_dl >= low) & (glucose_mg_dl <= high)
     for index in np.flatnonzero(kept & ~possible):
-        reason = f"glucose: {written_value[index]:g} is outside {low:g} to {high:g} mg/dL (1.1 to 33.3 mmol/L)"
+        value = written_value[index]
+        unit: Unit = "mg/dL" if value == glucose_mg_dl[index] else "mmol/L"
+        reason = f"glucose: {value:g} {unit} is outside {sensor_figure(low, unit)} to {glucose_text(high, unit)}"
         rejected.add(int(row_numbers[index]), reason)
     return np.asarray(kept & possible)

@@ -16,8 +16,8 @@ from app.glucose.units import (
     SENSOR_RANGE_MG_DL,
     WEEK_S,
     Unit,
+    glucose_text,
     in_unit,
-    mg_dl_per,
 )
 from app.models.night_risk.inputs import Group, Situation
 from app.models.night_risk.outcome import is_bedtime, is_low
@@ -25,7 +25,6 @@ from app.models.night_risk.past import Past
 from app.models.night_risk.recent import RECENT_S
 from app.models.readiness import Moments
 
-_SENSOR_DECIMALS: dict[Unit, int] = {"mg/dL": 0, "mmol/L": 1}  # as a sensor shows them
 _STEADY_MG_DL_A_MIN = 0.5
 _FAST_MG_DL_A_MIN = 2.0
 _MIN_MENTIONED_FALL_MG_DL = 40.0
@@ -69,14 +68,10 @@ def reading_text(glucose_mg_dl: float, unit: Unit) -> str:
     """A sensor's `Low` and `High` are stored as numbers that it never measured."""
     bottom_mg_dl, top_mg_dl = SENSOR_RANGE_MG_DL
     if glucose_mg_dl == SENSOR_LOW_MG_DL:
-        return f"under {_glucose_text(bottom_mg_dl, unit)}"
+        return f"under {glucose_text(bottom_mg_dl, unit)}"
     if glucose_mg_dl == SENSOR_HIGH_MG_DL:
-        return f"over {_glucose_text(top_mg_dl, unit)}"
-    return _glucose_text(glucose_mg_dl, unit)
-
-
-def _glucose_text(glucose_mg_dl: float, unit: Unit) -> str:
-    return f"{glucose_mg_dl / mg_dl_per(unit):.{_SENSOR_DECIMALS[unit]}f} {unit}"
+        return f"over {glucose_text(top_mg_dl, unit)}"
+    return glucose_text(glucose_mg_dl, unit)
 
 
 def _glucose(situation: Situation, unit: Unit) -> _Sentence:
@@ -115,7 +110,7 @@ def _earlier_nights(situation: Situation, unit: Unit) -> _Sentence:
     if not worn:
         return _Sentence("earlier_nights", f"No earlier {period} is on record for these hours", 0)
     periods = period if worn == 1 else f"{period}s"
-    low = _glucose_text(LOW_MG_DL, unit)
+    low = glucose_text(LOW_MG_DL, unit)
     text = f"These hours had a low on {with_a_low} of {worn} earlier {periods} (15 minutes under {low})"
     return _Sentence("earlier_nights", text, with_a_low)
 
@@ -124,7 +119,7 @@ def _recent_lows(moment: Moments, unit: Unit) -> _Sentence:
     at_s = moment.at_s.item()
     day_min = _minutes_low(moment.history.between(at_s - DAY_S, at_s))
     week_min = _minutes_low(moment.history.between(at_s - WEEK_S, at_s))
-    low = _glucose_text(LOW_MG_DL, unit)
+    low = glucose_text(LOW_MG_DL, unit)
     text = f"The readings on record show {day_min} minutes under {low} in the last day, and {week_min} in the last week"
     return _Sentence("recent_lows", text, day_min)
 

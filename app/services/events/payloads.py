@@ -9,6 +9,7 @@ from typing_extensions import TypedDict
 
 from app.errors import Notice
 from app.glucose.units import Unit, in_unit
+from app.services import wording
 from app.services.answers import Answer
 from app.store.events.log import EventType, NewEvent
 
@@ -64,6 +65,8 @@ def new_event(tenant_id: int, patient_id: int | None, event_type: EventType, dat
 def shown(event_id: int, event_type: str, created_at: datetime, data: dict[str, Any], unit: Unit) -> Event:
     if "glucose" in data:
         data = data | {name: in_unit(data[name], unit) for name in _GLUCOSE_FIELDS if name in data} | {"unit": unit}
+    if data.get("warnings"):
+        data = data | {"warnings": wording.notices_in([Notice(**each) for each in data["warnings"]], unit)}
     return Event(
         id=id_text(event_id), type=cast(EventType, event_type), timestamp=created_at, data=cast(EventData, data)
     )

@@ -8,7 +8,7 @@ from typing import IO
 import orjson
 
 from app.glucose.units import Unit, in_unit
-from app.services import patients
+from app.services import hypo_risk, patients, therapy
 from app.services.nightscout.documents import Document
 from app.services.records import shown_dose, shown_meal, shown_reading
 from app.store import calibrations, readings, risks, served
@@ -40,7 +40,8 @@ class ExportedDocument:
 
 def write(connection: Connection, patient: Patient, period: Period, unit: Unit, file: IO[bytes]) -> None:
     """Written item by item, so that no list is ever in memory as a whole."""
-    head = {"format": "glycast", "patient": patients.shown(patient), "therapy": patient.therapy, "unit": unit}
+    settings = None if patient.therapy is None else therapy.shown(patient.therapy, unit).model_dump()
+    head = {"format": "glycast", "patient": patients.shown(patient), "therapy": settings, "unit": unit}
     file.write(_json(head).removesuffix(b"}"))
     stored_readings = readings.stream(connection, patient.id, period)
     _write_list(file, "readings", (shown_reading(reading, unit) for reading in stored_readings))
@@ -49,7 +50,8 @@ def write(connection: Connection, patient: Patient, period: Period, unit: Unit, 
     _write_list(file, "calibrations", calibrations.stream_manifests(connection, patient.id, period))
     forecasts = served.stream(connection, patient.id, period)
     _write_list(file, "served_forecasts", (_exported(forecast, unit) for forecast in forecasts))
-    _write_list(file, "hypo_risk", risks.stream(connection, patient.id, period))
+    stored_risks = risks.stream(connection, patient.id, period)
+    _write_list(file, "hypo_risk", (hypo_risk.document_in(risk, unit) for risk in stored_risks))
     _write_nightscout_lists(connection, patient, period, file)
     file.write(b"}")
 
