@@ -4,6 +4,7 @@ from typing import Any
 
 import orjson
 
+from app.api import unknown_parameters
 from app.api.gate.authentication import API_PREFIX, NIGHTSCOUT_PREFIXES
 from app.api.problems import MEDIA_TYPE, Problem
 from app.store.registry import Registry
@@ -38,6 +39,7 @@ def complete(found: Node, registry: Registry) -> Node:
         for operation in operations.values():
             _add_key_and_errors(operation, needs_key=path.startswith((API_PREFIX, *NIGHTSCOUT_PREFIXES)))
             _add_form_examples(operation)
+    unknown_parameters.describe(document, warning_schema="Caution")
     return document
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
 
-from app.api import large_json
+from app.api import large_json, unknown_parameters
 from app.api.call import Call
 from app.api.lanes import Lane
 
@@ -28,7 +28,7 @@ class _Route(APIRoute):
     """Its JSON body, if it is large, is parsed off the event loop."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
+        handle = unknown_parameters.warning_of_them(self, super().get_route_handler())
         if self.body_field is None:
             return handle
 
