@@ -35,6 +35,11 @@ class Coalescer(Generic[Group, Item, Result]):
         results: Mapping[Item, Result] = await future
         return results.get(item)
 
+    async def ask_alone(self, group: Group, item: Item) -> Result | None:
+        """Outside the rounds."""
+        results = await self._work(group, [item])
+        return results.get(item)
+
     async def _run_rounds(self, group: Group) -> None:
         waiting = self._waiting[group]
         try:

@@ -6,7 +6,10 @@ import orjson
 from fastapi import Response
 from pydantic import BaseModel, Field
 
-from app.api.params import DEFAULT_HORIZON_MIN, DEFAULT_LEVEL, MAX_LEVEL, MAX_METHOD_LENGTH, MIN_LEVEL
+from app.api import times
+from app.api.call import Call
+from app.api.params import DEFAULT_HORIZON_MIN, DEFAULT_LEVEL, MAX_LEVEL, MAX_METHOD_LENGTH, MIN_LEVEL, UnitName
+from app.glucose.itinerary import IN_UTC
 from app.glucose.units import Unit
 from app.models import catalog
 from app.models.forecast.base import Forecaster
@@ -32,6 +35,20 @@ class ForecastOptions(BaseModel):
     def question(self, at_s: float | None, unit: Unit) -> Question:
         method = cast(type[Forecaster], catalog.method_class(Forecaster.kind, self.method))
         return Question(method, at_s, self.horizon, self.level, unit)
+
+
+class ForecastQuery(ForecastOptions):
+    at: str | None = Field(None, description="Replay this moment (ISO 8601). The default is now.")
+    unit: UnitName = "mg/dL"
+
+    async def question_about(self, call: Call, patient_name: str) -> Question:
+        if self.at is None:
+            return self.question(None, self.unit)
+        itinerary = IN_UTC
+        if times.is_local("at", self.at):  # only then is the patient worth a query
+            patient = await call.find_patient(patient_name)
+            itinerary = patient.itinerary
+        return self.question(times.moment_s("at", self.at, itinerary), self.unit)
 
 
 def json_response(answer: object) -> Response:

@@ -25,6 +25,7 @@ from app.api.routes import (
     nightscout_v3,
     page,
     patients,
+    present,
     records,
     reports,
     sensors,
@@ -45,6 +46,7 @@ Press **Authorize** and paste a key. The examples use the simulated patient of `
 ROUTES = (
     uploads,
     forecasts,
+    present,
     records,
     nightscout,
     nightscout_v3,

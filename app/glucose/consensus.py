@@ -14,6 +14,7 @@ from app.glucose.sampling import durations_s
 from app.glucose.units import HIGH_MG_DL, LOW_MG_DL, MINUTE_S, VERY_HIGH_MG_DL, VERY_LOW_MG_DL, Unit, in_unit
 
 Threshold = Literal["below_54", "below_70", "above_180", "above_250"]
+RangeName = Literal["very_low", "low", "in_range", "high", "very_high"]  # the fields of Ranges
 
 EPISODE_S = 15 * MINUTE_S  # an episode lasts at least this long, and ends once glucose has been back for as long
 
@@ -96,6 +97,16 @@ def measures(history: History, unit: Unit) -> Measures:
         episodes={threshold: _episodes(history.time_s, is_beyond) for threshold, is_beyond in beyond.items()},
         time_of_day=_by_hour(history, weights_s, unit),
     )
+
+
+def range_of(glucose_mg_dl: float) -> RangeName:
+    """The range in which `measures` counts a reading."""
+    beyond = _beyond_thresholds(np.array(glucose_mg_dl))
+    if beyond["below_70"]:
+        return "very_low" if beyond["below_54"] else "low"
+    if beyond["above_180"]:
+        return "very_high" if beyond["above_250"] else "high"
+    return "in_range"
 
 
 def _average(values: Array, weights_s: Array) -> float:

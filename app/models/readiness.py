@@ -156,7 +156,7 @@ def _inspect(
         ceiling_mg_dl[m] = faults.rebound_ceiling(time_s, glucose, last, day_fraction[m])
         if not slow[m] and age_s[m] >= _OLD_READING_S:
             warnings[m] |= _OLD_READING
-        if _is_at_limit(glucose[last]):
+        if is_at_limit(glucose[last]):
             warnings[m] |= _AT_LIMIT
         if _has_recent_gap(time_s, first, last, slow[m]):
             warnings[m] |= _RECENT_GAP
@@ -170,7 +170,7 @@ def _has_trend(time_s: Array, last: int) -> bool:
 
 
 @kernel
-def _is_at_limit(glucose_mg_dl: float) -> bool:
+def is_at_limit(glucose_mg_dl: float) -> bool:
     bottom, top = SENSOR_RANGE_MG_DL
     return (
         glucose_mg_dl <= bottom or top <= glucose_mg_dl <= SENSOR_HIGH_MG_DL or glucose_mg_dl >= _WIDE_RANGE_TOP_MG_DL

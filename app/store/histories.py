@@ -43,6 +43,14 @@ _DOSES: LiteralString = f"""
 
 _ONE_PATIENT: LiteralString = "FROM (SELECT %(patient)s::bigint AS id) p"
 
+_NEWEST_READINGS: LiteralString = """
+    SELECT asked.id, timestamptz_send(time) || float4send(glucose_mg_dl)
+    FROM unnest(%(patients)s::bigint[]) asked(id)
+    CROSS JOIN LATERAL (
+        SELECT time, glucose_mg_dl FROM readings WHERE patient_id = asked.id AND time <= %(end)s
+        ORDER BY time DESC LIMIT 1
+    ) newest"""
+
 # The columns are the parameters of `_forecast_input`, in order.
 _FORECAST_INPUTS: LiteralString = f"""
     SELECT p.id, p.name, p.simulated, p.timezone, p.journeys, p.condition, p.weight_kg,
@@ -125,6 +133,12 @@ def load_readings(connection: Connection, patient_id: int, start_s: float, end_s
 async def forecast_inputs(database: Database, query: ForecastQuery) -> list[ForecastInput]:
     """In one round trip: the patients' records, the active version, and each one's calibration for it."""
     return [_forecast_input(*row) for row in await database.fetch(_FORECAST_INPUTS, query.parameters())]
+
+
+async def newest_readings(database: Database, patient_ids: list[int], end_s: float) -> dict[int, tuple[Array, Array]]:
+    """The one newest reading up to a moment of each patient who has any, in the form of `load_readings`."""
+    rows = await database.fetch(_NEWEST_READINGS, {"patients": patient_ids, "end": to_time(end_s)})
+    return {patient_id: unpack_readings(packed) for patient_id, packed in rows}
 
 
 def load_forecast_inputs(connection: Connection, query: ForecastQuery) -> list[ForecastInput]:

@@ -104,6 +104,7 @@ OF_A_PATIENT = [
     Call("GET", f"{PATIENT}/calibration"),
     Call("GET", f"{PATIENT}/forecast", {"at": "2025-06-18T12:00"}),  # a local time needs the patient's zone first
     *with_each_method(Call("GET", f"{PATIENT}/forecast", {"at": AT}), FORECASTS),
+    *with_each_method(Call("GET", f"{PATIENT}/now", {"at": AT}), FORECASTS),
     *with_each_method(Call("GET", f"{PATIENT}/accuracy", {"from": EARLIER}), FORECASTS),
     *with_each_method(Call("GET", f"{PATIENT}/night-risk", {"at": AT}), catalog.METHODS["night_risk"]),
     *with_each_method(Call("GET", f"{PATIENT}/hypo-risk", {"at": AT}), catalog.METHODS["hypo_risk"]),

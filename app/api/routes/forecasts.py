@@ -12,19 +12,13 @@ from pydantic import Field
 
 from app.api import problems, times
 from app.api.call import Call
-from app.api.forecast_requests import MAX_PATIENTS, ForecastOptions, json_response
-from app.api.params import Body, Name, PatientId, UnitName, UnitQuery, example
+from app.api.forecast_requests import MAX_PATIENTS, ForecastQuery, json_response
+from app.api.params import Body, Name, PatientId, UnitQuery, example
 from app.api.routing import Router
 from app.errors import GlycastError
-from app.glucose.itinerary import IN_UTC
 from app.services.forecasts import Forecast
 
 router = Router(prefix="/v1", tags=["predictions"])
-
-
-class ForecastQuery(ForecastOptions):
-    at: str | None = Field(None, description="Replay this moment (ISO 8601). The default is now.")
-    unit: UnitName = "mg/dL"
 
 
 class BatchIn(ForecastQuery, Body):
@@ -53,12 +47,7 @@ async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], 
     do, such as treating a low. `if_no_action` is what happens if nobody eats or doses.
     """
     call = Call(request)
-    itinerary = IN_UTC
-    if query.at is not None and times.is_local("at", query.at):  # only then is the patient worth a query
-        patient = await call.find_patient(id)
-        itinerary = patient.itinerary
-    at_s = None if query.at is None else times.moment_s("at", query.at, itinerary)
-    outcome = await call.runtime.forecasts.one(call.access, query.question(at_s, query.unit), id)
+    outcome = await call.runtime.forecasts.one(call.access, await query.question_about(call, id), id)
     if isinstance(outcome, GlycastError):
         raise outcome
     return json_response(outcome)

@@ -4,6 +4,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from app.glucose.units import MINUTE_S
+from app.models.trend import Trend, trend_of
 from app.services.nightscout import matching
 from app.services.nightscout.documents import Document, derived_id, milliseconds, spelled
 from app.store.database import Connection
@@ -14,8 +15,15 @@ from app.store.patients import Patient
 
 DELTA_DECIMALS = 3
 
-# Each arrow with the rate, in mg/dL a minute, above which it is shown. Below them all is DoubleDown.
-_ARROWS = {"DoubleUp": 3, "SingleUp": 2, "FortyFiveUp": 1, "Flat": -1, "FortyFiveDown": -2, "SingleDown": -3}
+_ARROWS: dict[Trend, str] = {
+    "rising_fast": "DoubleUp",
+    "rising": "SingleUp",
+    "rising_slowly": "FortyFiveUp",
+    "steady": "Flat",
+    "falling_slowly": "FortyFiveDown",
+    "falling": "SingleDown",
+    "falling_fast": "DoubleDown",
+}
 _MAX_TREND_GAP_MIN = 21  # readings that lie further apart give no arrow
 _DELTA_SPAN_MIN = 5  # a delta is the change in this time, whatever the sensor's interval
 
@@ -69,7 +77,4 @@ def _rate_mg_dl_per_min(reading: LabelledReading) -> float | None:
 def _arrow(rate_mg_dl_per_min: float | None) -> str:
     if rate_mg_dl_per_min is None:
         return "NONE"
-    for arrow, min_rate in _ARROWS.items():
-        if rate_mg_dl_per_min > min_rate:
-            return arrow
-    return "DoubleDown"
+    return _ARROWS[trend_of(rate_mg_dl_per_min)]
