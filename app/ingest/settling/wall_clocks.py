@@ -53,8 +53,8 @@ def _notice_changes(draft: Draft, device_clock: DeviceClock) -> None:
     for change in device_clock.followed:
         draft.notice(
             "clock_corrected",
-            f"The device's clock was set for daylight saving by hand, in row {change.row}. Its times follow that "
-            "change, and not the time zone's.",
+            f"The device's clock was set by hand for daylight saving or a journey, in row {change.row}. Its times "
+            "follow that change, and not the time zone's.",
         )
     for change in device_clock.unexplained:
         draft.notice(
