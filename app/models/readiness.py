@@ -16,6 +16,7 @@ READY, STALE, TOO_FEW = 0, 1, 2  # the verdicts
 
 _MAX_AGE_MIN = 15  # of the newest reading
 _MAX_SLOW_SENSOR_AGE_MIN = 20
+_MIN_AGE_TOLD_IN_DAYS = 2
 _OLD_READING_S = 9.75 * MINUTE_S  # two readings of a 5-minute sensor are due, less the jitter of its clock
 # A trend needs half an hour. On a 5-minute sensor that is six readings, which span 25 minutes less jitter.
 _MIN_TREND_SPAN_S = 24 * MINUTE_S
@@ -123,8 +124,10 @@ def _stale(moment: Moments) -> Refusal:
         return Refusal("stale_data", "No reading is recent enough. Send newer ones, or pass `at` to replay a moment.")
     age_min = round(float(moment.age_s[0]) / MINUTE_S, 1)
     max_age_min = _MAX_SLOW_SENSOR_AGE_MIN if moment.slow[0] else _MAX_AGE_MIN
+    age_days = float(moment.age_s[0]) / DAY_S
+    age = f"{age_days:.0f} days" if age_days >= _MIN_AGE_TOLD_IN_DAYS else f"{age_min:g} minutes"
     detail = (
-        f"The newest reading is {age_min:g} minutes old; the limit is {max_age_min}. Send newer readings, or pass "
+        f"The newest reading is {age} old; the limit is {max_age_min} minutes. Send newer readings, or pass "
         "`at` to replay an earlier moment."
     )
     return Refusal("stale_data", detail, age_min=age_min)
