@@ -1,5 +1,6 @@
 """The arrow beside a reading: how fast glucose is moving, where the readings can be trusted to tell."""
 
+from bisect import bisect_left, bisect_right
 from itertools import pairwise
 from statistics import linear_regression
 from typing import Literal
@@ -25,6 +26,10 @@ _WINDOW_S = 16.5 * MINUTE_S  # a quarter of an hour, and the jitter of a sensor'
 _SLOW_SENSOR_WINDOW_S = 21 * MINUTE_S
 _MIN_SPAN_S = 9 * MINUTE_S  # over less, the sensor's noise would turn the arrow
 _MIN_READINGS = 3  # a 15-minute sensor has only two
+# Glucose has turned if the line's slope is this far from the rate of the last five minutes.
+_MAX_TURN_MG_DL_A_MIN = 1.5
+_MIN_LAST_STEP_MIN = 4.5
+_AFTER_TURN_MIN = 11.0
 # No body makes a step that is both this large and this fast.
 _MIN_JUMP_MG_DL = 25.0
 _MIN_JUMP_MG_DL_A_MIN = 10.0
@@ -53,7 +58,21 @@ def rate_mg_dl_per_min(moment: Moments) -> float | None:
         return None
     if any(map(is_at_limit, glucose_mg_dl)) or _has_jump(minutes, glucose_mg_dl):
         return None
-    return linear_regression(minutes, glucose_mg_dl).slope
+    return _present_slope(minutes, glucose_mg_dl)
+
+
+def _present_slope(minutes: list[float], glucose_mg_dl: list[float]) -> float | None:
+    """After a turn, the line through all the readings points the old way, so a shorter one is tried."""
+    step_start = max(bisect_right(minutes, -_MIN_LAST_STEP_MIN) - 1, 0)
+    last_rate = (glucose_mg_dl[-1] - glucose_mg_dl[step_start]) / -minutes[step_start]
+    shorter_start = min(bisect_left(minutes, -_AFTER_TURN_MIN), step_start)
+    for start in (0, shorter_start):
+        slope = linear_regression(minutes[start:], glucose_mg_dl[start:]).slope
+        if abs(slope - last_rate) <= _MAX_TURN_MG_DL_A_MIN:
+            return slope
+    # The start of a sharp fall or rise is when an arrow matters most, and the shorter line only understates it.
+    is_gathering_pace = trend_of(slope) != "steady" and last_rate / slope > 1
+    return slope if is_gathering_pace else None
 
 
 def _has_jump(minutes: list[float], glucose_mg_dl: list[float]) -> bool:

@@ -44,7 +44,7 @@ class Glance:
     stale: Annotated[bool, Field(description="Whether no reading is recent enough to stand for the present.")]
     range: Annotated[RangeName | None, Field(description="Of `last_reading`, also when that is stale.")]
     trend: Annotated[Trend | None, Field(description="Null when the readings cannot be trusted to tell.")]
-    rate_per_min: Annotated[float | None, Field(description="Over the last 15 minutes; null when `trend` is.")]
+    rate_per_min: Annotated[float | None, Field(description="Over the last 10 to 15 minutes; null when `trend` is.")]
     warnings: Annotated[list[Notice], Field(description="Those of the forecast are among them.")]
 
 

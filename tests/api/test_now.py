@@ -77,6 +77,7 @@ def test_the_trend_is_the_same_on_every_sensor(tenant, step_min, rate, trend):
         (ramp(2), 12, "old_reading"),
         (without(trace(calm(20)), [17, 18]), 0, None),
         (trace([100, 110, 120, 130, 140, 150, 230]), 0, None),
+        (trace([100, 110, 120, 130, 140, 150, 138]), 0, None),
         (trace([120]), 0, None),
     ],
 )
@@ -94,6 +95,15 @@ def test_the_range_is_the_one_in_which_the_summary_counts_the_reading(tenant, gl
     answer = now(tenant, trace([glucose]))
     assert ok(tenant.get(f"{PATIENT}/summary"))["time_in_ranges"][answer["range"]] == 1
     assert (answer["last_reading"]["limit"], answer["problem"]["code"]) == (limit, "insufficient_data")
+
+
+@pytest.mark.parametrize(
+    ("values", "trend", "rate"),
+    [([88, 85, 82, 109, 104, 93], "falling_slowly", -1.6), ([180, 174, 169, 166, 164, 162, 136], "falling", -2.8)],
+)
+def test_the_arrow_follows_a_turn(tenant, values, trend, rate):
+    answer = now(tenant, trace(values))
+    assert (answer["trend"], answer["rate_per_min"]) == (trend, rate)
 
 
 def test_later_readings_do_not_shape_a_replay(tenant):
