@@ -75,13 +75,10 @@ def warning_of_them(route: APIRoute, handle: Handler) -> Handler:
 
 def describe(document: dict[str, Any], warning_schema: str) -> None:
     """Add the header and the `warnings` to an OpenAPI document, in which a warning's schema has this name."""
-    components = document["components"]
-    components["headers"] = {
-        HEADER: {"description": "The query parameters that were ignored, if any.", "schema": {"type": "string"}}
-    }
+    header = {"description": "The query parameters that were ignored, if any.", "schema": {"type": "string"}}
     answers = {"Problem"}
     for response in _successes(document):
-        response.setdefault("headers", {})[HEADER] = {"$ref": f"#/components/headers/{HEADER}"}
+        response.setdefault("headers", {})[HEADER] = header
         schema = response.get("content", {}).get("application/json", {}).get("schema", {})
         if "$ref" in schema:
             answers.add(schema["$ref"].removeprefix(_SCHEMAS))
@@ -92,7 +89,7 @@ def describe(document: dict[str, Any], warning_schema: str) -> None:
         "description": "Present only if a query parameter was ignored.",
     }
     for name in answers:
-        components["schemas"][name]["properties"].setdefault("warnings", warnings)
+        document["components"]["schemas"][name]["properties"].setdefault("warnings", warnings)
 
 
 def _successes(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
