@@ -1,4 +1,4 @@
-"""The parameters that were fitted to a patient, in the unit that was asked for."""
+"""The parameters of a calibration, in the unit that was asked for."""
 
 from typing import Any
 

@@ -21,7 +21,6 @@ from app.models.physiology.refinement import refinement_in
 from app.models.readiness import ready_moment
 from app.services.answers import SHARE_DECIMALS, LastReading, ModelUsed, Point, warnings_of
 from app.services.context import Context
-from app.services.fitted_parameters import parameters_in
 from app.services.served_log import ServedLog
 from app.store import histories, served
 from app.store.database import to_time
@@ -79,7 +78,10 @@ class Forecast:
     sensitivities: Sensitivities
     p_below_70: Annotated[float, Field(description="Of a reading under 70 mg/dL within the horizon.")]
     p_below_54: float
-    parameters: Annotated[dict[str, Any] | None, Field(description="What `physiological` fitted, with its spread.")]
+    parameters: Annotated[
+        dict[str, Any] | None,
+        Field(description="What `physiological` fitted, with its spread. `U_endo` is never converted."),
+    ]
     model: ModelUsed
     warnings: list[Notice]
 
@@ -184,7 +186,7 @@ def _answers(
             sensitivities=Sensitivities(_SOURCE_NAMES[effects.source.item(row)], is_refined),
             p_below_70=p_below_70,
             p_below_54=p_below_54,
-            parameters=None if forecasts.parameters is None else parameters_in(forecasts.parameters[row], unit),
+            parameters=None if forecasts.parameters is None else forecasts.parameters[row],
             model=ModelUsed.of(model, patient.version, patient.calibration_version),
             warnings=warnings_of(
                 [*found.notices(row), *case.moments.notices()], simulated=patient.simulated, unit=unit
