@@ -4,7 +4,7 @@ from typing import Any
 
 import orjson
 
-from app.api import scopes
+from app.api import scopes, unknown_parameters
 from app.api.gate.authentication import API_PREFIX, NIGHTSCOUT_PREFIXES
 from app.api.problems import MEDIA_TYPE, Problem
 from app.store.access import in_order, listed
@@ -55,6 +55,7 @@ def complete(found: Node, registry: Registry) -> Node:
             for parameter in operation.get("parameters", ()):
                 _add_date_time(parameter["name"], parameter["schema"])
             _add_form_examples(operation)
+    unknown_parameters.describe(document, warning_schema="Caution")
     return document
 
 

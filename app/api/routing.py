@@ -9,7 +9,7 @@ from typing import Any
 from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.routing import APIRoute
 
-from app.api import large_json, scopes
+from app.api import large_json, scopes, unknown_parameters
 from app.api.call import Call
 from app.api.lanes import Lane
 from app.errors import Unauthorized
@@ -30,7 +30,7 @@ class _Route(APIRoute):
     """It checks the key's scopes before the body is read. A JSON body that is large is parsed off the event loop."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
+        handle = unknown_parameters.warning_of_them(self, super().get_route_handler())
         needs_by_method = {method: scopes.needed_for(method, self.path) for method in self.methods or ()}
         has_body = self.body_field is not None
 

@@ -20,7 +20,7 @@ _SENSOR = "/v1/sensors/{id}"
 
 _NEEDS: dict[str, dict[str, Needs]] = {
     "/v1/patients": {"GET": _READ},
-    _PATIENT: {"GET": _READ, "PUT": _WRITE, "DELETE": _ADMIN},
+    _PATIENT: {"GET": _READ, "PUT": _WRITE, "PATCH": _WRITE, "DELETE": _ADMIN},
     f"{_PATIENT}/export": {"GET": _READ},
     f"{_PATIENT}/therapy": {"GET": _READ, "PUT": _WRITE, "DELETE": _WRITE},
     # Records. The answer to a PATCH shows all of its meal.
@@ -34,6 +34,7 @@ _NEEDS: dict[str, dict[str, Needs]] = {
     # Predictions and reports
     "/v1/forecasts": {"POST": _READ},
     "/v1/hypo-risk": {"GET": _READ},
+    f"{_PATIENT}/now": {"GET": _READ},
     f"{_PATIENT}/forecast": {"GET": _READ},
     f"{_PATIENT}/meal-forecast": {"POST": _READ},
     f"{_PATIENT}/meal-flags": {"GET": _READ},

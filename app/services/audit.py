@@ -21,11 +21,9 @@ class AuditEntry(Answer):
     details: AuditDetails
 
 
-def listing(
-    connection: Connection, tenant_id: int, wanted: EntryFilter, paging: PageRequest[int], *, descending: bool
-) -> Page[AuditEntry]:
+def listing(connection: Connection, tenant_id: int, wanted: EntryFilter, paging: PageRequest[int]) -> Page[AuditEntry]:
     found = audit.listing(
-        connection, tenant_id, wanted, after_id=paging.after, limit=paging.fetch_limit, descending=descending
+        connection, tenant_id, wanted, after_id=paging.after, limit=paging.fetch_limit, descending=paging.descending
     )
     return paging.page(found, lambda entry: entry.id, _shown)
 

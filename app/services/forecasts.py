@@ -78,7 +78,10 @@ class Forecast:
     sensitivities: Sensitivities
     p_below_70: Annotated[float, Field(description="Of a reading under 70 mg/dL within the horizon.")]
     p_below_54: float
-    parameters: Annotated[dict[str, Any] | None, Field(description="What `physiological` fitted, with its spread.")]
+    parameters: Annotated[
+        dict[str, Any] | None,
+        Field(description="What `physiological` fitted, with its spread. `U_endo` is never converted."),
+    ]
     model: ModelUsed
     warnings: list[Notice]
 
@@ -185,7 +188,9 @@ def _answers(
             p_below_54=p_below_54,
             parameters=None if forecasts.parameters is None else forecasts.parameters[row],
             model=ModelUsed.of(model, patient.version, patient.calibration_version),
-            warnings=warnings_of([*found.notices(row), *case.moments.notices()], simulated=patient.simulated),
+            warnings=warnings_of(
+                [*found.notices(row), *case.moments.notices()], simulated=patient.simulated, unit=unit
+            ),
         )
     return answers
 

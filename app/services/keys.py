@@ -43,11 +43,14 @@ def add(connection: Connection, caller: Caller, reach: Reach, name: str | None) 
     return NewKey(**dict(_shown(made.key)), key=made.secret)
 
 
-def listing(
-    connection: Connection, caller: Caller, patient_name: str | None, paging: PageRequest[int], *, descending: bool
-) -> Page[KeyOut]:
+def listing(connection: Connection, caller: Caller, patient_name: str | None, paging: PageRequest[int]) -> Page[KeyOut]:
     found = keys.listing_within(
-        connection, caller.reach, patient_name, after_id=paging.after, limit=paging.fetch_limit, descending=descending
+        connection,
+        caller.reach,
+        patient_name,
+        after_id=paging.after,
+        limit=paging.fetch_limit,
+        descending=paging.descending,
     )
     return paging.page(found, lambda key: key.id, _shown)
 

@@ -11,7 +11,7 @@ from typing_extensions import TypedDict
 from app.store.access import KeyScope
 from app.store.database import Connection
 from app.store.periods import Period, within
-from app.store.rows import all_records, page_by_id
+from app.store.rows import all_records, sorted_by
 from app.store.tables import audit_entries as entries
 
 Action = Literal[
@@ -96,7 +96,7 @@ def listing(
         query = query.where(entries.c.key_id == wanted.key_id)
     if wanted.patient_name is not None:
         query = query.where(entries.c.patient_digest == _digest(tenant_id, wanted.patient_name))
-    query = page_by_id(query, entries.c.id, after_id=after_id, limit=limit, descending=descending)
+    query = sorted_by(query, entries.c.id, after_id, descending=descending).limit(limit)
     return all_records(Entry, connection.execute(query))
 
 

@@ -14,7 +14,7 @@ from app.store import audit
 from app.store.access import ALL_SCOPES, Access, KeyScope, Reach, in_order
 from app.store.audit import Actor
 from app.store.database import Connection, Database
-from app.store.rows import Select, all_records, as_record, first_record, page_by_id
+from app.store.rows import Select, all_records, as_record, first_record, sorted_by
 from app.store.tables import keys, tenants
 
 KeyState = Literal["active", "expired", "revoked"]
@@ -150,7 +150,7 @@ def listing_within(
     query = _all().where(reach.covers_keys())
     if patient_name is not None:
         query = query.where(keys.c.patient_name == patient_name)
-    query = page_by_id(query, keys.c.id, after_id=after_id, limit=limit, descending=descending)
+    query = sorted_by(query, keys.c.id, after_id, descending=descending).limit(limit)
     return all_records(Key, connection.execute(query))
 
 

@@ -1,6 +1,6 @@
 """Turn the rows of a query into typed records."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -34,6 +34,21 @@ def all_records(record_type: type[Record], rows: Iterable[Row]) -> list[Record]:
     return [as_record(record_type, row) for row in rows]
 
 
+def sorted_past(
+    query: Select, columns: Sequence[sa.ColumnElement[Any]], after: Sequence[object] | None, *, descending: bool
+) -> Select:
+    """The query in the order of some columns, from the row that follows these values of them."""
+    if after is not None:
+        key, last = (columns[0], after[0]) if len(columns) == 1 else (sa.tuple_(*columns), tuple(after))
+        query = query.where(key < last if descending else key > last)
+    return query.order_by(*(column.desc() if descending else column for column in columns))
+
+
+def sorted_by(query: Select, column: sa.ColumnElement[Any], after: object | None, *, descending: bool) -> Select:
+    """As `sorted_past`, for one column."""
+    return sorted_past(query, [column], None if after is None else [after], descending=descending)
+
+
 def streamed(connection: Connection, query: Select) -> Iterable[Row]:
     """Fetch the rows in parts, so that a record of any length fits in memory."""
     return connection.execute(query.execution_options(yield_per=_STREAMED_ROWS))
@@ -44,15 +59,6 @@ def lazily(connection: Connection, query: Select, item_of: Callable[[Row], Item]
     """For a search that may stop early: the rows come in parts that start small and grow."""
     with connection.execute(query.execution_options(stream_results=True)) as result:
         yield map(item_of, result)
-
-
-def page_by_id(
-    query: Select, id_column: sa.ColumnElement[int], *, after_id: int | None, limit: int, descending: bool
-) -> Select:
-    """In the order of the ids. `after_id` is the last one of the page before."""
-    if after_id is not None:
-        query = query.where(id_column < after_id if descending else id_column > after_id)
-    return query.order_by(id_column.desc() if descending else id_column).limit(limit)
 
 
 def any_of(values: Collection[Any], value_type: Any) -> sa.ColumnElement[Any]:

@@ -87,6 +87,7 @@ FORECASTS = catalog.METHODS["forecast"]
 OF_A_PATIENT = [
     Call("GET", PATIENT),
     Call("PUT", PATIENT, body={"timezone": "Asia/Tokyo"}, writes=True, other_tenant=OWN_DATA),
+    Call("PATCH", PATIENT, body={"label": "Zoe"}, writes=True),
     Call("DELETE", PATIENT, writes=True, needs="admin"),
     Call("GET", f"{PATIENT}/export"),
     Call("GET", f"{PATIENT}/export", {"format": "csv"}),
@@ -121,6 +122,7 @@ OF_A_PATIENT = [
     Call("GET", f"{PATIENT}/calibration"),
     Call("GET", f"{PATIENT}/forecast", {"at": "2025-06-18T12:00"}),  # a local time needs the patient's zone first
     *with_each_method(Call("GET", f"{PATIENT}/forecast", {"at": AT}), FORECASTS),
+    *with_each_method(Call("GET", f"{PATIENT}/now", {"at": AT}), FORECASTS),
     *with_each_method(Call("GET", f"{PATIENT}/accuracy", {"from": EARLIER}), FORECASTS),
     *with_each_method(Call("GET", f"{PATIENT}/night-risk", {"at": AT}), catalog.METHODS["night_risk"]),
     *with_each_method(Call("GET", f"{PATIENT}/hypo-risk", {"at": AT}), catalog.METHODS["hypo_risk"]),

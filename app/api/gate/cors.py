@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fastapi import FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
-_EXPOSED_HEADERS = ("Content-Disposition", "ETag", "Retry-After", "WWW-Authenticate", "X-Request-Id")
+_EXPOSED_HEADERS = ("Content-Disposition", "ETag", "Glycast-Warning", "Retry-After", "WWW-Authenticate", "X-Request-Id")
 _KEEP_PREFLIGHT_S = 7200
 
 

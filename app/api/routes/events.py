@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import Header, Query, Request, Response
 from sse_starlette import EventSourceResponse, ServerSentEvent
@@ -16,11 +16,12 @@ from app.api.params import Name, PatientId, UnitQuery
 from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.errors import GlycastError
+from app.glucose.itinerary import IN_UTC
 from app.glucose.units import Unit
 from app.services.events import listing, payloads, rules
 from app.services.events.payloads import ID_PATTERN, Event
 from app.services.events.rules import AlertRules
-from app.services.paging import Page
+from app.services.paging import Direction, Page
 from app.store.database import UNREACHABLE
 from app.store.events import log
 from app.store.events.log import EventFilter, EventType
@@ -65,11 +66,11 @@ def list_events(
     patient_id: PatientFilter = None,
     cursor: Cursor = None,
     limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
-    order: Literal["asc", "desc"] = "asc",
+    order: Direction = "asc",
     unit: UnitQuery = "mg/dL",
 ) -> Page[Event]:
     """Oldest first. To poll, pass the id of the last event as `cursor`."""
-    wanted = EventFilter(patient_id, types, period.in_zone("UTC"))
+    wanted = EventFilter(patient_id, types, period.in_zone(IN_UTC))
     listing.check_patient(call.access, wanted)
     with call.transaction() as connection:
         return listing.page(

@@ -12,18 +12,13 @@ from pydantic import Field
 
 from app.api import problems, times
 from app.api.call import Call
-from app.api.forecast_requests import MAX_PATIENTS, ForecastOptions, json_response
-from app.api.params import Body, Name, PatientId, UnitName, example
+from app.api.forecast_requests import MAX_PATIENTS, ForecastQuery, json_response
+from app.api.params import Body, Name, PatientId, UnitQuery, example
 from app.api.routing import Router
 from app.errors import GlycastError
 from app.services.forecasts import Forecast
 
 router = Router(prefix="/v1", tags=["predictions"])
-
-
-class ForecastQuery(ForecastOptions):
-    at: str | None = Field(None, description="Replay this moment (ISO 8601). The default is now.")
-    unit: UnitName = "mg/dL"
 
 
 class BatchIn(ForecastQuery, Body):
@@ -52,22 +47,19 @@ async def get_forecast(id: PatientId, query: Annotated[ForecastQuery, Query()], 
     do, such as treating a low. `if_no_action` is what happens if nobody eats or doses.
     """
     call = Call(request)
-    timezone = "UTC"
-    if query.at is not None and times.is_local("at", query.at):  # only then is the patient worth a query
-        patient = await call.find_patient(id)
-        timezone = patient.timezone
-    at_s = None if query.at is None else times.moment_s("at", query.at, timezone)
-    outcome = await call.runtime.forecasts.one(call.access, query.question(at_s, query.unit), id)
+    outcome = await call.runtime.forecasts.one(call.access, await query.question_about(call, id), id)
     if isinstance(outcome, GlycastError):
         raise outcome
     return json_response(outcome)
 
 
 @router.post("/forecasts", response_model=Batch)
-async def batch_forecast(body: BatchIn, request: Request) -> Response:
+async def batch_forecast(body: BatchIn, request: Request, unit: UnitQuery = "mg/dL") -> Response:
     """Forecasts in the order asked. An unknown or unfit patient gets a `problem` in their place."""
     call = Call(request)
-    question = body.question(times.shared_moment_s(body.at), body.unit)
+    if "unit" in body.model_fields_set:
+        unit = body.unit
+    question = body.question(times.shared_moment_s(body.at), unit)
     outcomes = await call.runtime.forecasts.many(call.access, question, body.patient_ids)
     items = []
     for name, outcome in zip(body.patient_ids, outcomes, strict=True):

@@ -1,6 +1,6 @@
 """Keys, and the audit trail of what they did."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from fastapi import Query
 from pydantic import AwareDatetime, Field
@@ -10,6 +10,7 @@ from app.api.lanes import Lane
 from app.api.params import MAX_ROW_ID, Body, Name, PageQuery, RowId, example
 from app.api.routing import Router
 from app.api.times import PeriodQuery
+from app.glucose.itinerary import IN_UTC
 from app.services import audit, keys
 from app.services.audit import AuditEntry
 from app.services.keys import KeyOut, NewKey
@@ -40,16 +41,14 @@ def add_key(body: KeyIn, call: CurrentCall) -> NewKey:
 
 
 @router.get("/keys")
-async def list_keys(
-    call: CurrentCall, page: PageQuery, patient_id: OfPatient = None, order: Literal["asc", "desc"] = "asc"
-) -> Page[KeyOut]:
+async def list_keys(call: CurrentCall, page: PageQuery, patient_id: OfPatient = None) -> Page[KeyOut]:
     """Those that this key could have made, also if they have expired or are revoked. Oldest first."""
     paging = page.in_order(BY_ID)
     await call.runtime.authenticator.note_uses()
 
     def answer() -> Page[KeyOut]:
         with call.transaction() as connection:
-            return keys.listing(connection, call.known_caller, patient_id, paging, descending=order == "desc")
+            return keys.listing(connection, call.known_caller, patient_id, paging)
 
     return await call.run_in(Lane.QUICK, answer)
 
@@ -69,10 +68,9 @@ def list_audit_entries(
     action: Action | None = None,
     key_id: Annotated[int | None, Query(ge=1, le=MAX_ROW_ID, description="Only what this key did.")] = None,
     patient_id: OfPatient = None,
-    order: Literal["asc", "desc"] = "asc",
 ) -> Page[AuditEntry]:
     """Oldest first. `patient_id` also finds the entries of a patient who has been erased."""
     tenant_id = call.access.require_tenant()
-    wanted = EntryFilter(period.in_zone("UTC"), action, key_id, patient_id)
+    wanted = EntryFilter(period.in_zone(IN_UTC), action, key_id, patient_id)
     with call.transaction() as connection:
-        return audit.listing(connection, tenant_id, wanted, page.in_order(BY_ID), descending=order == "desc")
+        return audit.listing(connection, tenant_id, wanted, page.in_order(BY_ID))

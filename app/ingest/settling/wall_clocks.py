@@ -1,9 +1,9 @@
 """The wall clocks of one upload: the default zone, the zones that its rows name, and devices that were set by hand."""
 
 from datetime import tzinfo
-from zoneinfo import ZoneInfo
 
 from app.glucose.history import Array
+from app.glucose.itinerary import Itinerary
 from app.glucose.units import HOUR_S
 from app.ingest.settling import clock
 from app.ingest.settling.device_clock import Change, DeviceClock
@@ -14,12 +14,13 @@ from app.ingest.settling.rows import (
     ReadingRows,
     WrittenTimes,
 )
+from app.ingest.settling.travel_clock import clock_of
 
 
 class WallClocks:
-    def __init__(self, draft: Draft, timezone: str, *, day_first: bool) -> None:
+    def __init__(self, draft: Draft, itinerary: Itinerary, *, day_first: bool) -> None:
         self._draft = draft
-        default_zone = ZoneInfo(timezone)
+        default_zone = clock_of(itinerary)
         self._zones: dict[int, tzinfo] = {number: zone for zone, number in draft.zone_clocks.items()}
         self._zones[DEFAULT_CLOCK] = default_zone
         self._device_clocks: dict[Source, DeviceClock] = {}
@@ -52,8 +53,8 @@ def _notice_changes(draft: Draft, device_clock: DeviceClock) -> None:
     for change in device_clock.followed:
         draft.notice(
             "clock_corrected",
-            f"The device's clock was set for daylight saving by hand, in row {change.row}. Its times follow that "
-            "change, and not the time zone's.",
+            f"The device's clock was set by hand for daylight saving or a journey, in row {change.row}. Its times "
+            "follow that change, and not the time zone's.",
         )
     for change in device_clock.unexplained:
         draft.notice(

@@ -16,7 +16,7 @@ from app.store.access import Access
 from app.store.database import Connection, Database
 from app.store.events import deliveries
 from app.store.periods import Period, within
-from app.store.rows import all_records, any_of, page_by_id
+from app.store.rows import all_records, any_of, sorted_by
 from app.store.tables import events, patients
 
 EventType = Literal[
@@ -98,7 +98,7 @@ def listing(
         query = query.where(events.c.patient_id == patient.scalar_subquery())
     if wanted.types:
         query = query.where(events.c.type.in_(wanted.types))
-    query = page_by_id(query, events.c.id, after_id=after_id, limit=limit, descending=descending)
+    query = sorted_by(query, events.c.id, after_id, descending=descending).limit(limit)
     return all_records(StoredEvent, connection.execute(query))
 
 
