@@ -51,6 +51,7 @@ _NEEDS: dict[str, dict[str, Needs]] = {
     "/v1/webhooks": {"GET": _ADMIN, "POST": _READ | _ADMIN},
     "/v1/webhooks/{webhook_id}": {"GET": _ADMIN, "DELETE": _ADMIN},
     # Keys, jobs and versions
+    "/v1/key": {"GET": _ANY_KEY},
     "/v1/keys": {"GET": _ADMIN, "POST": _ADMIN},
     "/v1/keys/{id}": {"DELETE": _ADMIN},
     "/v1/audit": {"GET": _ADMIN},

@@ -9,7 +9,7 @@ from app.errors import BadInput, NotFound
 from app.services.answers import Answer
 from app.services.paging import Page, PageRequest
 from app.store import keys
-from app.store.access import KeyScope, Reach
+from app.store.access import KeyScope, Reach, in_order
 from app.store.database import Connection
 from app.store.keys import Caller, Key, KeyState
 
@@ -33,6 +33,17 @@ class KeyOut(Answer):
 
 class NewKey(KeyOut):
     key: str = Field(description="It is shown only now.")
+
+
+class OwnKey(Answer):
+    patient_id: str | None = Field(description="Null for a key to all of the tenant's patients.")
+    scopes: list[KeyScope]
+    expires_at: datetime | None
+
+
+def own(caller: Caller) -> OwnKey:
+    reach = caller.reach
+    return OwnKey(patient_id=reach.access.patient_name, scopes=in_order(reach.scopes), expires_at=reach.expires_at)
 
 
 def add(connection: Connection, caller: Caller, reach: Reach, name: str | None) -> NewKey:

@@ -37,6 +37,13 @@ def revoke(caller, holder):
     return caller.request("DELETE", f"/v1/keys/{holder.shown['id']}")
 
 
+@pytest.mark.parametrize("patient_id", ["p", None])
+@pytest.mark.parametrize("scopes", [["read"], ["write"], ["read", "admin"]])
+def test_any_key_can_ask_what_it_may_do(tenant, patient_id, scopes):
+    reach = {"patient_id": patient_id, "scopes": scopes, "expires_at": SOON}
+    assert ok(made_by(tenant, **reach).get("/v1/key")) == reach
+
+
 def test_a_key_is_shown_once_and_works_until_it_is_revoked(tenant):
     phone = made_by(tenant, patient_id="p", name="Zoë's <phone> 📱", expires_at="2090-01-01T01:00:00+01:00")
     expected = {"patient_id": "p", "scopes": ["read", "write"], "name": "Zoë's <phone> 📱", "expires_at": SOON}

@@ -159,6 +159,7 @@ OF_A_PATIENT = [
         other_patient="key_too_wide",
         other_tenant=OWN_DATA,
     ),
+    listing("GET", "/v1/key", shows=None, needs=""),
     listing("GET", "/v1/keys", "Zoes spare", needs="admin"),
     Call("DELETE", KEY, writes=True, needs="admin", other_patient="key_not_found", other_tenant="key_not_found"),
 ]

@@ -13,7 +13,7 @@ from app.api.times import PeriodQuery
 from app.glucose.itinerary import IN_UTC
 from app.services import audit, keys
 from app.services.audit import AuditEntry
-from app.services.keys import KeyOut, NewKey
+from app.services.keys import KeyOut, NewKey, OwnKey
 from app.services.paging import BY_ID, Page
 from app.store.access import Access, KeyScope, Reach
 from app.store.audit import Action, EntryFilter
@@ -51,6 +51,12 @@ async def list_keys(call: CurrentCall, page: PageQuery, patient_id: OfPatient = 
             return keys.listing(connection, call.known_caller, patient_id, paging)
 
     return await call.run_in(Lane.QUICK, answer)
+
+
+@router.get("/key")
+async def get_own_key(call: CurrentCall) -> OwnKey:
+    """What the key of this request may do, so that an app can offer only that. Any key may ask."""
+    return keys.own(call.known_caller)
 
 
 @router.delete("/keys/{id}", status_code=204)
