@@ -1,7 +1,7 @@
 """Read every part of an upload into one draft, and account for the parts that cannot be read."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import PurePosixPath
 from typing import IO, NamedTuple
 
@@ -38,6 +38,7 @@ _UNKNOWN_LISTS = reasons.Kind("lists of no known format", "Their records have no
 
 # How much of an upload an error or a notice quotes.
 _MAX_SHOWN_NAMES = 10
+_MAX_OFFERED_COLUMNS = 40
 _MAX_SHOWN_NAME_CHARACTERS = 60
 _MAX_SHOWN_HEADER_ROW = 10  # the header of an unknown table is taken to be the widest row up to this one
 
@@ -50,7 +51,7 @@ class Upload(NamedTuple):
 class _Skipped(NamedTuple):
     place: Place
     found: str  # what the part seems to be
-    names: str = ""  # its columns or keys, if it is a table
+    names: Sequence[object] = ()  # its columns or keys, if it is a table
 
 
 def read(file: IO[bytes], encoding: str | None = None, named: NamedColumns = NONE_NAMED) -> Upload:
@@ -142,7 +143,7 @@ class _UploadReader:
             first_rows = [row for _, row in table.head[:_MAX_SHOWN_HEADER_ROW]]
             widest_row = max([widest_row, *first_rows], key=len)
         if len(widest_row) > 1:
-            raise UnknownFormat("a table with unknown columns", _shown_names(widest_row))
+            raise UnknownFormat("a table with unknown columns", widest_row)
         raise UnknownFormat("text that is no table")
 
     def _read_json(self, part: Part, encoding: str) -> str:
@@ -157,7 +158,7 @@ class _UploadReader:
                 self._ignore_listing(listing)
                 keys |= dict.fromkeys(listing.head[0] if listing.head else ())
         if not formats:
-            raise UnknownFormat("JSON with unknown keys", _shown_names(list(keys)))
+            raise UnknownFormat("JSON with unknown keys", list(keys))
         return formats[0]
 
     def _read_listing(self, listing: Listing) -> str | None:
@@ -187,7 +188,8 @@ class _UploadReader:
 
     def _refuse_names_not_found(self) -> None:
         for role, name in self._chooser.names_not_found.items():
-            columns = next((f" Found: {skipped.names}." for skipped in self._skipped if skipped.names), "")
+            names = next((skipped.names for skipped in self._skipped if skipped.names), None)
+            columns = f" Found: {_shown_names(names)}." if names else ""
             raise BadInput("invalid_request", f"`{role}_column` is {name!r}, but no table has that column.{columns}")
 
     def _account_for_skipped(self) -> None:
@@ -215,14 +217,20 @@ def _unknown_format(skipped: list[_Skipped]) -> BadInput:
     place, found, names = next((each for each in skipped if each.names), skipped[0])
     if not names:
         return BadInput("unknown_format", f"The format is not known: found {_with_place(found, place)}. {_ACCEPTED}")
-    detail = f"The format is not known: found {_with_place(found, place)}: {names}. {_HOW_TO_NAME} {_ACCEPTED}"
-    return BadInput("unknown_format", detail)
+    detail = f"The format is not known: found {_with_place(found, place)}: {_shown_names(names)}."
+    return BadInput("unknown_format", f"{detail} {_HOW_TO_NAME} {_ACCEPTED}", columns=_offered_columns(names))
+
+
+def _offered_columns(names: Sequence[object]) -> list[str]:
+    """For an app to let its user choose from. A name that is too long is left out, since a cut one names nothing."""
+    texts = (str(name).strip() for name in names[:_MAX_OFFERED_COLUMNS])
+    return [name for name in texts if name.isprintable() and 0 < len(name) <= _MAX_SHOWN_NAME_CHARACTERS]
 
 
 def _with_place(reason: str, place: Place) -> str:
     return f"{reason} (in {_shown_names([place.name])})" if place.name else reason
 
 
-def _shown_names(names: Row) -> str:
+def _shown_names(names: Sequence[object]) -> str:
     shown = ", ".join(repr(str(name)[:_MAX_SHOWN_NAME_CHARACTERS]) for name in names[:_MAX_SHOWN_NAMES])
     return f"{shown} and {len(names) - _MAX_SHOWN_NAMES} more" if len(names) > _MAX_SHOWN_NAMES else shown

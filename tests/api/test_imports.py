@@ -299,3 +299,21 @@ def test_shared_cases(tenant, shared, name):
     assert stored(ok(tenant.upload(content, timezone="Europe/Berlin"))) == counts
     if mean_mg_dl is not None:
         assert np.mean([each["glucose"] for each in tenant.items("readings")]) == pytest.approx(mean_mg_dl, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("table", "code", "facts"),
+    [
+        ("Wann genau,Wert A,\n2025-03-14 08:00,100,\n", "unknown_format", {"columns": ["Wann genau", "Wert A"]}),
+        (
+            "time,CGM,Sensor glucose\n2025-03-14 08:00,100,120\n",
+            "ambiguous_columns",
+            {"columns": ["CGM", "Sensor glucose"]},
+        ),
+        ("time,glucose\n04/03/2025 08:00,100\n", "ambiguous_dates", {"fits_both": "04/03/2025 08:00"}),
+    ],
+)
+def test_a_refusal_holds_what_an_app_needs_to_ask_its_user(tenant, table, code, facts):
+    response = tenant.upload(table)
+    problem(response, 422, code)
+    assert response.json().items() >= facts.items()

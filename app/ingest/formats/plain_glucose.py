@@ -137,5 +137,5 @@ def _one_of(header: Header, candidates: list[int]) -> int:
     if others and len({unit_in(header.cells[column]) for column in (first, *others)}) == 1:
         both = f"{header.cells[first]!r} and {header.cells[others[0]]!r}"
         detail = f"Both {both} could hold the sensor's glucose. Keep one of them, or name it in `glucose_column`."
-        raise BadInput("ambiguous_columns", detail)
+        raise BadInput("ambiguous_columns", detail, columns=[str(header.cells[each]) for each in (first, *others)])
     return first

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import IO, Literal, NamedTuple
@@ -80,7 +80,7 @@ class Unread(NamedTuple):
 class UnknownFormat(Exception):
     """`found` says what the content seems to be. It does not quote it, unlike `names`, its columns or keys."""
 
-    def __init__(self, found: str, names: str = "") -> None:
+    def __init__(self, found: str, names: Sequence[object] = ()) -> None:
         super().__init__(found)
         self.found = found
         self.names = names

@@ -57,6 +57,7 @@ def is_day_first(evidence: DateEvidence, asked: str | None) -> bool:
             "ambiguous_dates",
             f"Dates such as {evidence.fits_both} fit both day first and month first. Send the file again with "
             "`date_order=dmy` or `date_order=mdy`.",
+            fits_both=evidence.fits_both.strip("'"),  # without the quotes that it has in a sentence
         )
     return True  # every record's date is the same in both orders
 
