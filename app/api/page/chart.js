@@ -1,46 +1,64 @@
-// One kind of chart: glucose against time, with lines, bands and marks.
+// A chart's frame: its axes, the target range and the legend.
 
-import { svg } from "./dom.js";
+import { addCursor } from "./chart-cursor.js";
+import { html, svg } from "./dom.js";
+import { HIGH_MG_DL, inUnit, limitNumber, LOW_MG_DL, VERY_HIGH_MG_DL, VERY_LOW_MG_DL } from "./glucose.js";
+import { MINUTE } from "./time.js";
 
-export const MINUTE = 60000;
-export const HOUR = 60 * MINUTE;
-const MG_DL_PER_MMOL_L = 18.01559;
-const LEFT = 30, RIGHT = 14, TOP = 16, BOTTOM = 20;
-const GAP = 25 * MINUTE;
+export const MAX_READING_GAP = 20 * MINUTE;
 
-// `lines` hold [x, y] points and `bands` [x, lower, upper] ones. `ticks` are [x, label].
-export function chart({ width, height = 190, from, to, unit, ticks, title, lines = [], bands = [], marks = [], now, gap = GAP }) {
-  const scale = unit === "mmol/L" ? MG_DL_PER_MMOL_L : 1;
-  const values = [...lines.flatMap((line) => line.points), ...bands.flat()].flatMap((point) => point.slice(1));
-  const low = Math.min(55 / scale, ...values) * 0.9, high = Math.max(190 / scale, ...values) * 1.03;
-  const x = (at) => LEFT + ((at - from) / (to - from)) * (width - LEFT - RIGHT);
-  const y = (glucose) => TOP + ((high - glucose) / (high - low)) * (height - TOP - BOTTOM);
-  const rule = (style, x1, y1, x2, y2) => svg("line", { class: style, x1, y1, x2, y2 });
-  const label = (text, left, top, anchor) => svg("text", { x: left, y: top, "text-anchor": anchor }, text);
+const AXIS_BOTTOM_MG_DL = 25;
+const MIN_AXIS_TOP_MG_DL = 265;
+const HEADROOM = 1.04;
+const TICKS_MG_DL = [VERY_LOW_MG_DL, LOW_MG_DL, HIGH_MG_DL, VERY_HIGH_MG_DL, 350];
+const Y_LABEL_GAP_PX = 6;
+const X_LABEL_GAP_PX = 16;
 
-  const target = { x: LEFT, y: y(180 / scale), width: width - LEFT - RIGHT, height: y(70 / scale) - y(180 / scale) };
-  const parts = [svg("rect", { class: "target", ...target })];
-  for (const level of unit === "mmol/L" ? [3.9, 7, 10, 14, 18, 22] : [70, 125, 180, 250, 325, 400]) {
-    if (level < high) parts.push(rule("grid", LEFT, y(level), width - RIGHT, y(level)), label(`${level}`, LEFT - 4, y(level) + 4, "end"));
-  }
-  const every = Math.ceil((ticks.length * 48) / width);
-  parts.push(...ticks.filter((_, index) => index % every === 0).map(([at, text]) => label(text, x(at), height - 4, "middle")));
-  for (const band of bands) {
-    const edge = [...band.map(([at, lower]) => [at, lower]), ...band.map(([at, , upper]) => [at, upper]).reverse()];
-    parts.push(svg("polygon", { class: "band", points: edge.map(([at, glucose]) => `${x(at)},${y(glucose)}`).join(" ") }));
-  }
-  for (const { points, style } of lines) {
-    const steps = points.map(([at, glucose], index) => {
-      const place = `${x(at).toFixed(1)},${y(glucose).toFixed(1)}`;
-      return index && at - points[index - 1][0] <= gap ? `L${place}` : `M${place}h0`;
-    });
-    parts.push(svg("path", { class: style, d: steps.join("") }));
-  }
-  if (now !== undefined) parts.push(rule("now", x(now), TOP, x(now), height - BOTTOM));
-  for (const { at, style, text } of marks) {
-    const tip = svg("title", {}, text);
-    if (style === "meal") parts.push(svg("circle", { class: style, cx: x(at), cy: height - BOTTOM - 4, r: 5 }, tip));
-    else parts.push(svg("path", { class: style, d: `M${x(at) - 5},3h10l-5,10z` }, tip));
-  }
-  return svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title }, parts);
+/** An axis that is high enough for all of `values`. */
+export function glucoseAxis(values, unit, { ticksMgDl = TICKS_MG_DL, minTopMgDl = MIN_AXIS_TOP_MG_DL } = {}) {
+  const highest = values.reduce((a, b) => Math.max(a, b), 0);
+  const to = Math.max(inUnit(minTopMgDl, unit), HEADROOM * highest);
+  const ticks = ticksMgDl.map((mgDl) => ({ at: inUnit(mgDl, unit), text: limitNumber(mgDl, unit) }));
+  return {
+    from: inUnit(AXIS_BOTTOM_MG_DL, unit),
+    to,
+    ticks: ticks.filter(({ at }) => at <= to),
+    target: { from: inUnit(LOW_MG_DL, unit), to: inUnit(HIGH_MG_DL, unit) },
+  };
+}
+
+/** `stops` are where the cursor can rest, each as { x, y, lines }, and it starts at the one nearest `startX`. */
+export function chart({ id, label, style, plot, shapes, stops, startX }) {
+  const canvas = svg("svg", { "aria-hidden": "true" }, targetRange(plot), yTicks(plot), xTicks(plot), shapes);
+  const frame = html("div", { id, class: `chart ${style}`, role: "img", "aria-label": label }, canvas);
+  if (stops.length > 0) addCursor(frame, canvas, plot, stops, startX ?? plot.xAxis.from);
+  return frame;
+}
+
+/** `entries` are pairs of a style and what it stands for. */
+export function legend(entries) {
+  const items = entries.filter(Boolean).map(([style, text]) => html("li", { class: `key-${style}` }, text));
+  return html("ul", { class: "legend" }, items);
+}
+
+function targetRange(plot) {
+  const { target } = plot.yAxis;
+  if (!target) return null;
+  const top = plot.y(target.to);
+  return svg("rect", { class: "target", width: "100%", y: `${top}%`, height: `${plot.y(target.from) - top}%` });
+}
+
+function yTicks(plot) {
+  return plot.yAxis.ticks.map(({ at, text }) => [
+    plot.horizontal(at, "grid"),
+    svg("text", { class: "y-label", x: -Y_LABEL_GAP_PX, y: `${plot.y(at)}%` }, text),
+  ]);
+}
+
+function xTicks(plot) {
+  return plot.xAxis.ticks.map(({ at, text }, index) => {
+    const style = index % 2 === 0 ? "x-label" : "x-label minor";
+    const label = svg("text", { class: style, x: `${plot.x(at)}%`, y: "100%", dy: X_LABEL_GAP_PX }, text);
+    return [plot.vertical(at, "grid"), label];
+  });
 }

@@ -1,160 +1,117 @@
-// The page's state, and what each control does to it.
+// Shows the view that the address names, as far as the key allows, and connects the controls at the top.
 
-import { call, items, key, patientPath } from "./api.js";
-import { MINUTE } from "./chart.js";
-import { byId, html, note } from "./dom.js";
-import * as panels from "./panels.js";
+import { currentAddress, go, HOME } from "./address.js";
+import { get, patientPath } from "./api.js";
+import { clinicView, forgetFilter } from "./clinic.js";
+import { button, byId, field, form, html, note, paragraph, replace } from "./dom.js";
+import { acceptDrops } from "./drop.js";
+import { forgetImports } from "./imports.js";
+import { newPatientView } from "./patient-details.js";
+import { patientView } from "./patient-view.js";
+import { connectThemeSwitch, rememberUnit, unitFor } from "./preferences.js";
+import * as session from "./session.js";
+import { problemText } from "./words.js";
 
-const FRESH = 15 * MINUTE;
-const view = { patient: null, at: null, unit: "mg/dL", meal: { carbs_g: 60 } };
-const latest = new Map();
-let patients = [];
-let record = null;
-let refusedFile = null;
+const ASCII = "[ -~]+"; // all that a header can carry
 
-function tell(text, failed = false) {
-  byId("message").textContent = text;
-  byId("message").className = failed ? "alert" : "";
+let openPatient = null;
+let leaving = new AbortController();
+
+const titled = (title, ...content) => [html("div", { class: "title" }, html("h1", { tabindex: -1 }, title)), content];
+
+function tell(text) {
+  replace(byId("message"), text && html("p", { class: "problem" }, text));
 }
 
-// Every control's handler: a failure becomes a message.
-const guarded = (action) => async (event) => {
-  event?.preventDefault();
+async function show() {
+  leaving.abort();
+  leaving = new AbortController();
+  const { signal } = leaving;
+  const focusedId = document.activeElement.id;
+  openPatient = null;
+  tell(null);
+  replace(byId("view"), note("Loading…")); // never one patient's figures while another's are fetched
+
+  const content = await chooseView(signal).catch(failureView);
+  if (signal.aborted) return;
+  replace(byId("view"), content);
+  byId("unit").value = unitFor(openPatient);
+  byId("unit-field").hidden = !session.can("read");
+  byId("all-patients").hidden = !session.isClinic();
+  byId("sign-out").hidden = !session.isSignedIn();
+  if (focusedId === "unit") return;
+  scrollTo(0, 0);
+  document.querySelector("h1").focus();
+}
+
+async function chooseView(signal) {
+  if (!session.isSignedIn()) return signInView();
+  const { view, id, at } = currentAddress();
+  const patientId = session.ownPatientId() ?? id;
+  if (patientId === null) return clinicsOwnView(view, signal);
+
+  let patient = { id: patientId };
   try {
-    await action(event);
-  } catch (error) {
-    tell(error.message, true);
+    if (session.can("read")) patient = await get(patientPath(patientId));
+  } catch (problem) {
+    const isYetToBeMade = problem.code === "patient_not_found" && !session.isClinic() && session.can("write");
+    if (isYetToBeMade) return titled("Welcome", newPatientView(patientId));
+    throw problem;
   }
-};
-
-// An answer that a later request has overtaken is dropped, and a refusal takes its panel's place.
-async function fill(id, make) {
-  const pending = make(byId(id).clientWidth).catch((error) => [note(error.message)]);
-  latest.set(id, pending);
-  const content = await pending;
-  if (latest.get(id) === pending) byId(id).replaceChildren(...content);
+  if (signal.aborted) return null;
+  openPatient = patient;
+  return patientView(view, { patient, unit: unitFor(patient), at, signal });
 }
 
-function draw(names = ["day", "forecast", "meal", "risk", "profile", "accuracy"]) {
-  if (!view.patient || byId("patient-view").hidden) return;
-  const around = panels.surroundings(view), zone = view.patient.timezone;
-  byId("moment").textContent = `${panels.clock(around.now, zone, true)} ${zone}${view.at ? "" : " (live)"}`;
-  Object.assign(byId("when"), { min: record?.from ?? around.now, max: record?.live ? Date.now() : (record?.to ?? around.now) });
-  byId("when").value = around.now;
-  for (const name of names) fill(name, (width) => panels[name]({ ...view }, width, around));
+function clinicsOwnView(view, signal) {
+  const isAdding = view === "new" || !session.can("read");
+  if (isAdding && session.can("write")) return titled("Add a patient", newPatientView());
+  if (session.can("read")) return titled("Patients", clinicView({ unit: unitFor(null), signal }));
+  return titled("Nothing to show", paragraph("This key can neither look at patients nor add them."));
 }
 
-function travel(time) {
-  if (!record) return;
-  const end = record.live ? Date.now() : record.to;
-  view.at = record.live && time >= end - MINUTE ? null : Math.max(record.from, Math.min(time, end));
-  draw();
+function failureView(problem) {
+  return titled("This cannot be shown", paragraph(problemText(problem)), button("Try again", () => location.reload()));
 }
 
-function show(which) {
-  for (const name of ["patient", "ranking"]) {
-    byId(`${name}-view`).hidden = name !== which;
-    byId(`show-${name}`).setAttribute("aria-pressed", name === which);
+function signInView() {
+  async function submit({ key }) {
+    try {
+      await session.signIn(key.trim());
+      go();
+    } catch (problem) {
+      tell(problemText(problem));
+    }
   }
+  const input = html("input", { name: "key", type: "password", pattern: ASCII, autocomplete: "off", required: true });
+  const keyForm = form(submit, field("Your key", input), html("button", { class: "primary" }, "Sign in"));
+  const help = note("Your clinic, or whoever runs Glycast, gives you a key. It is forgotten when you close this tab.");
+  return titled("Sign in", html("div", { class: "card" }, keyForm, help));
 }
 
-async function open(id) {
-  show("patient");
-  const patient = patients.find((each) => each.id === id) ?? null;
-  view.patient = null;
-  latest.clear();
-  for (const card of document.querySelectorAll(".of-patient")) {
-    card.hidden = !patient;
-    card.querySelector("div[id]").replaceChildren(); // never one patient's figures under another's name
-  }
-  if (!patient) return;
-  byId("patient").value = id;
-  const summary = await call(`${patientPath(id)}/summary`).catch((error) => (error.status === 409 ? null : Promise.reject(error)));
-  if (byId("patient").value !== id) return;
-  record = summary && { from: Date.parse(summary.from), to: Date.parse(summary.to), live: Date.parse(summary.to) > Date.now() - FRESH };
-  Object.assign(view, { patient, at: record && !record.live ? record.to : null });
-  draw();
-}
-
-async function loadPatients(id) {
-  patients = await items("v1/patients");
-  byId("patient").replaceChildren(...patients.map((patient) => html("option", {}, patient.id)));
-  byId("views").hidden = false;
-  byId("import").open = !patients.length;
-  await open(id ?? patients[0]?.id);
-}
-
-async function useKey(value) {
-  key.set(value);
-  show(null);
-  tell("");
-  await loadPatients();
-}
-
-// A file's name often holds a person's, so it is never used as the id.
-async function importFile(file) {
-  const id = byId("new-id").value.trim() || `import-${Date.now().toString(36)}`, path = patientPath(id);
-  const isNew = await call(path).then(() => false, (error) => (error.status === 404 ? true : Promise.reject(error)));
-  const details = { timezone: byId("new-zone").value, condition: byId("new-condition").value || null };
-  tell("Importing…");
-  if (isNew) {
-    await call(path, {}, { method: "PUT", body: details }).catch((error) => {
-      throw error.status === 404 ? new Error("This key is for one patient. Use the tenant's key to add another.") : error;
-    });
-  }
+async function changeUnit({ target }) {
   try {
-    const report = await call(`${path}/imports`, { date_order: byId("new-order").value }, { method: "POST", body: file });
-    const kinds = ["readings", "meals", "insulin"], leftOut = kinds.flatMap((kind) => [...report[kind].rejected, ...report[kind].conflicting]);
-    const first = leftOut.length ? [`${leftOut.length} rows were left out; row ${leftOut[0].row}: ${leftOut[0].reason}.`] : [];
-    const stored = `Stored from ${report.format}: ${kinds.map((kind) => `${report[kind].stored} ${kind}`).join(", ")}.`;
-    refusedFile = null;
-    byId("new-id").value = "";
-    tell([stored, ...first, ...report.warnings.map(({ detail }) => detail)].join(" "));
-  } catch (error) {
-    // A key without `admin` has to leave the empty patient, and the file's fault is still the one to tell.
-    if (isNew) await call(path, {}, { method: "DELETE" }).catch((refusal) => refusal.status === 403 || Promise.reject(refusal));
-    refusedFile = error.code === "ambiguous_dates" ? file : null;
-    byId("import").open = true;
-    throw refusedFile ? new Error("The dates fit both day first and month first. Choose one under Dates.") : error;
+    await rememberUnit(target.value, openPatient);
+    go();
+  } catch (problem) {
+    target.value = unitFor(openPatient);
+    tell(problemText(problem));
   }
-  await loadPatients(id);
 }
 
-byId("new-zone").value = Intl.DateTimeFormat().resolvedOptions().timeZone;
-byId("key-form").onsubmit = guarded(() => useKey(byId("key").value.trim()));
-byId("patient").onchange = guarded(({ target }) => open(target.value));
-byId("unit").onchange = guarded(({ target }) => {
-  view.unit = target.value;
-  draw();
-});
-byId("when").onchange = guarded(({ target }) => travel(Number(target.value)));
-byId("latest").onclick = guarded(() => open(view.patient.id));
-for (const button of byId("travel").querySelectorAll("[data-minutes]")) {
-  button.onclick = guarded(() => travel((view.at ?? Date.now()) + button.dataset.minutes * MINUTE));
+function signOut() {
+  session.signOut();
+  forgetImports();
+  forgetFilter();
+  go(HOME);
 }
-byId("meal-form").onsubmit = guarded(({ target }) => {
-  view.meal = Object.fromEntries([...new FormData(target)].filter(([, value]) => value).map(([name, value]) => [name, Number(value)]));
-  fill("meal", (width) => panels.meal(view, width));
-});
-byId("show-patient").onclick = guarded(() => loadPatients(view.patient?.id));
-byId("show-ranking").onclick = guarded(() => {
-  show("ranking");
-  fill("ranking", () => panels.ranking((id) => guarded(() => loadPatients(id))()));
-});
-byId("file").onchange = guarded(({ target }) => importFile(target.files[0]).finally(() => (target.value = "")));
-byId("new-order").onchange = guarded(() => refusedFile && importFile(refusedFile));
-document.ondragover = (event) => event.preventDefault();
-document.ondrop = guarded(({ dataTransfer }) => dataTransfer.files.length && importFile(dataTransfer.files[0]));
 
-let drawnWidth = innerWidth;
-setInterval(() => {
-  if (drawnWidth !== innerWidth) draw();
-  drawnWidth = innerWidth;
-}, 500);
-setInterval(() => !view.at && !document.hidden && draw(["day", "forecast"]), MINUTE);
+connectThemeSwitch(byId("dark"));
+acceptDrops(() => openPatient, tell);
+byId("unit").onchange = changeUnit;
+byId("sign-out").onclick = signOut;
 
-guarded(async () => {
-  const known = key.get() ?? (await (await fetch("page/demo.json")).json()).key;
-  if (known) await useKey(known);
-  else tell("Type a key from `glycast keys create` to begin.");
-})();
+const startProblem = await session.resume().catch((problem) => problem);
+window.onhashchange = show;
+await show();
+if (startProblem) tell(problemText(startProblem));

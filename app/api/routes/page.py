@@ -32,5 +32,9 @@ def page_file(name: str) -> Response:
     if name not in _FILES:
         raise NotFound("not_found", "The page has no such file.")
     path = _FILES[name]
-    headers = {"Content-Security-Policy": _SECURITY_POLICY}
+    headers = {
+        "Content-Security-Policy": _SECURITY_POLICY,
+        "X-Content-Type-Options": "nosniff",
+        "Cache-Control": "no-cache",  # so that no browser mixes the modules of two releases
+    }
     return Response(path.read_bytes(), media_type=_MEDIA_TYPES[path.suffix], headers=headers)

@@ -1,0 +1,66 @@
+// The chance of a low tonight, and of a serious one in the week ahead.
+
+import { get } from "./api.js";
+import { html, list, note, paragraph, strong, tag } from "./dom.js";
+import { limitAmount, LOW_MG_DL } from "./glucose.js";
+import { chanceText, oftenText, shareText } from "./shares.js";
+import { HOUR } from "./time.js";
+import { warningList } from "./words.js";
+
+const NIGHT = 7 * HOUR;
+const MAX_FACTORS = 3;
+const MIN_TOLD_EFFECT = 0.1; // on the log odds, which is about a tenth more or less likely
+const FOR_TYPE_1 = { outside_model_population: "This was made for type 1 diabetes, and may not hold for you." };
+
+export async function nightPanel({ path, at, unit, time, clock, now }) {
+  const risk = await get(`${path}/night-risk`, { at, unit });
+  const has = (code) => risk.warnings.some((warning) => warning.code === code);
+  const low = `a low (15 minutes under ${limitAmount(LOW_MG_DL, unit)}) by ${clock.time(time + NIGHT)}`;
+  const toldAbove = Object.fromEntries(now.warnings.map(({ code }) => [code, null]));
+  const warnings = warningList(risk.warnings, { ...toldAbove, ...FOR_TYPE_1, not_bedtime: null });
+  if (has("not_bedtime")) {
+    return [
+      paragraph(strong("Look again at bedtime."), " Tonight's chance is given from 20:00 to 02:00."),
+      paragraph(`As a rough guide until then, the chance of ${low} is ${chanceText(risk.probability)}.`),
+      warnings,
+    ];
+  }
+  return [
+    headline(risk.probability, `chance of ${low}`),
+    !has("already_low") && paragraph(`That is ${oftenText(risk.probability)} nights like this one.`),
+    warnings,
+    factorList(risk.factors),
+  ];
+}
+
+export async function weekPanel({ path, at, unit }) {
+  let risk;
+  try {
+    risk = await get(`${path}/hypo-risk`, { at, unit });
+  } catch (problem) {
+    if (problem.code !== "insufficient_data") throw problem;
+    const worn = `The sensor was worn for ${shareText(problem.wear ?? 0)} of the last seven days`;
+    return note(`${worn}, which is too little to tell. That does not mean that the risk is low.`);
+  }
+  const low = `a serious low (under ${limitAmount(risk.outcome.low_mg_dl, unit)}) in the next seven days`;
+  return [
+    headline(risk.probability, `chance of ${low}`),
+    paragraph(
+      risk.at_risk && [tag("low", "Raised risk"), " "],
+      `One follows ${oftenText(risk.probability)} weeks like your last.`,
+      risk.at_risk && " It is worth raising with your care team.",
+    ),
+    warningList(risk.warnings, FOR_TYPE_1),
+    factorList(risk.factors),
+  ];
+}
+
+const headline = (chance, words) => paragraph(html("strong", { class: "chance" }, chanceText(chance)), ` ${words}.`);
+
+function factorList(factors) {
+  const items = factors.slice(0, MAX_FACTORS).map(({ text, effect }) => {
+    if (Math.abs(effect ?? 0) < MIN_TOLD_EFFECT) return `${text}.`;
+    return [`${text}. `, html("em", {}, effect > 0 ? "Raises the chance." : "Lowers the chance.")];
+  });
+  return list(items, "factors");
+}

@@ -1,0 +1,64 @@
+// Meals, doses and meal flags, in two rows above the trace where they hide no reading.
+
+import { getAll } from "./api.js";
+import { svg } from "./dom.js";
+import { timeOf } from "./time.js";
+
+const FOOD_ROW_PX = -26;
+const INSULIN_ROW_PX = -10;
+const LABEL_GAP_PX = 8;
+const LABEL_WIDTH_PERCENT = 6;
+
+const KINDS = {
+  meal: { key: "Meal", rowPx: FOOD_ROW_PX, shape: "M-5 0a5 5 0 1 0 10 0a5 5 0 1 0-10 0" },
+  bolus: { key: "Insulin", rowPx: INSULIN_ROW_PX, shape: "M-5-5h10l-5 10z" },
+  basal: { key: "Long-acting insulin", rowPx: INSULIN_ROW_PX, shape: "M-4-4h8v8h-8z" },
+  flag: { key: "Looks like a meal", rowPx: 8, shape: "M0-5l5 5-5 5-5-5z" },
+};
+
+export async function loadMarks(path, period) {
+  const [meals, doses, flags] = await Promise.all([
+    getAll(`${path}/meals`, period),
+    getAll(`${path}/insulin`, period),
+    getAll(`${path}/meal-flags`, period).catch(() => []), // the readings must show even if no model can answer
+  ]);
+  const mealsByTime = Map.groupBy(meals, timeOf);
+  return [...[...mealsByTime.values()].map(mealMark), ...doses.map(doseMark), ...flags.map(flagMark)];
+}
+
+export function markShapes(plot, marks) {
+  return marks.map((mark) => {
+    const { rowPx, shape } = KINDS[mark.kind];
+    const symbol = svg("path", { d: shape, transform: `translate(0 ${rowPx})` });
+    const label = hasRoom(plot, mark, marks) && svg("text", { x: LABEL_GAP_PX, y: rowPx }, mark.label);
+    return plot.pin(mark.time, plot.yAxis.to, `mark ${mark.kind}`, symbol, label);
+  });
+}
+
+export function markKeys(marks) {
+  const drawn = Object.entries(KINDS).filter(([kind]) => marks.some((mark) => mark.kind === kind));
+  return drawn.map(([kind, { key }]) => [kind, key]);
+}
+
+function hasRoom(plot, mark, marks) {
+  const inRow = marks.filter((other) => other !== mark && KINDS[other.kind].rowPx === KINDS[mark.kind].rowPx);
+  return inRow.every((other) => Math.abs(plot.x(other.time) - plot.x(mark.time)) > LABEL_WIDTH_PERCENT);
+}
+
+/** A food log has an entry for each food of a meal. */
+function mealMark(entries) {
+  const carbs = `${Math.round(entries.reduce((sum, entry) => sum + entry.carbs_g, 0))} g`;
+  const names = entries.map(({ name }) => name).filter(Boolean);
+  const text = `${carbs} of carbs: ${names.join(", ") || "a meal"}`;
+  return { kind: "meal", time: timeOf(entries[0]), label: carbs, text };
+}
+
+function doseMark(dose) {
+  const units = `${Number(dose.units.toFixed(2))} U`;
+  return { kind: dose.kind, time: timeOf(dose), label: units, text: `${KINDS[dose.kind].key} logged: ${units}` };
+}
+
+function flagMark(flag) {
+  const text = flag.logged ? "A rise that fits a logged meal" : "Looks like a meal, but none is logged";
+  return { kind: "flag", time: Date.parse(flag.detected_at), label: null, text };
+}
