@@ -1,5 +1,6 @@
 """The parameters and the kinds of body that many routes share."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Annotated
 from zoneinfo import available_timezones
@@ -12,6 +13,7 @@ from app.ingest.parsing import values
 from app.services.paging import Direction, Key, Order, PageRequest
 from app.store.patients import NAME_PATTERN
 
+MAX_LABEL_LENGTH = 200
 MAX_METHOD_LENGTH = 40
 # The share of outcomes that a band holds.
 MIN_LEVEL = 0.5
@@ -22,6 +24,13 @@ DEFAULT_HORIZON_MIN = 15
 MAX_ROW_ID = 2**63 - 1  # a bigint
 _ZONES_BY_LOWER_CASE = {name.lower(): name for name in available_timezones() - {"localtime", "Factory"}}
 _UNITS_BY_LOWER_CASE = {"mg/dl": "mg/dL", "mmol/l": "mmol/L"}
+_NOT_IN_A_LINE = {"Cc", "Cs", "Zl", "Zp"}  # Unicode's control characters, half surrogate pairs and line breaks
+
+
+def one_line(text: str) -> str:
+    if any(unicodedata.category(character) in _NOT_IN_A_LINE for character in text):
+        raise ValueError("must be one line of text, with no control characters")
+    return text
 
 
 def _spelled_zone(name: str) -> str:

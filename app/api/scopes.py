@@ -34,6 +34,7 @@ _NEEDS: dict[str, dict[str, Needs]] = {
     # Predictions and reports
     "/v1/forecasts": {"POST": _READ},
     "/v1/hypo-risk": {"GET": _READ},
+    "/v1/overview": {"GET": _READ},
     f"{_PATIENT}/now": {"GET": _READ},
     f"{_PATIENT}/forecast": {"GET": _READ},
     f"{_PATIENT}/meal-forecast": {"POST": _READ},

@@ -16,6 +16,7 @@ from app.glucose.units import HIGH_MG_DL, LOW_MG_DL, MINUTE_S, VERY_HIGH_MG_DL, 
 Threshold = Literal["below_54", "below_70", "above_180", "above_250"]
 RangeName = Literal["very_low", "low", "in_range", "high", "very_high"]  # the fields of Ranges
 
+MIN_WEAR = 0.7  # for a period's measures to be typical of it
 EPISODE_S = 15 * MINUTE_S  # an episode lasts at least this long, and ends once glucose has been back for as long
 
 # The glucose management indicator, which estimates HbA1c from mean glucose (Bergenstal et al. 2018).
@@ -82,8 +83,8 @@ def measures(history: History, unit: Unit) -> Measures:
     """The measures of a history that has at least one reading."""
     glucose_mg_dl = history.glucose_mg_dl
     weights_s = durations_s(history.time_s)
-    mean_mg_dl = _average(glucose_mg_dl, weights_s)
-    sd_mg_dl = _average((glucose_mg_dl - mean_mg_dl) ** 2, weights_s) ** 0.5
+    mean_mg_dl = average(glucose_mg_dl, weights_s)
+    sd_mg_dl = average((glucose_mg_dl - mean_mg_dl) ** 2, weights_s) ** 0.5
     low_risk, high_risk = risk_indices(glucose_mg_dl)
     beyond = _beyond_thresholds(glucose_mg_dl)
     return Measures(
@@ -91,9 +92,9 @@ def measures(history: History, unit: Unit) -> Measures:
         sd=in_unit(sd_mg_dl, unit),
         gmi_percent=round(_GMI_INTERCEPT_PERCENT + _GMI_PERCENT_PER_MG_DL * mean_mg_dl, 2),
         cv_percent=round(100 * sd_mg_dl / mean_mg_dl, 1),
-        time_in_ranges=_ranges(beyond, weights_s),
-        lbgi=round(_average(low_risk, weights_s), 2),
-        hbgi=round(_average(high_risk, weights_s), 2),
+        time_in_ranges=time_in_ranges(glucose_mg_dl, weights_s),
+        lbgi=round(average(low_risk, weights_s), 2),
+        hbgi=round(average(high_risk, weights_s), 2),
         episodes={threshold: _episodes(history.time_s, is_beyond) for threshold, is_beyond in beyond.items()},
         time_of_day=_by_hour(history, weights_s, unit),
     )
@@ -109,7 +110,7 @@ def range_of(glucose_mg_dl: float) -> RangeName:
     return "in_range"
 
 
-def _average(values: Array, weights_s: Array) -> float:
+def average(values: Array, weights_s: Array) -> float:
     return float(np.average(values, weights=weights_s))
 
 
@@ -124,9 +125,11 @@ def _beyond_thresholds(glucose_mg_dl: Array) -> dict[Threshold, Array]:
     }
 
 
-def _ranges(beyond: dict[Threshold, Array], weights_s: Array) -> Ranges:
+def time_in_ranges(glucose_mg_dl: Array, weights_s: Array) -> Ranges:
+    beyond = _beyond_thresholds(glucose_mg_dl)
+
     def share(is_inside: Array) -> float:
-        return round(_average(is_inside, weights_s), 4)
+        return round(average(is_inside, weights_s), 4)
 
     return Ranges(
         very_low=share(beyond["below_54"]),

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, FiniteFloat, SkipValidation
 
 from app.errors import BadInput, GlycastError, Notice
-from app.glucose.history import Array, History
+from app.glucose.history import History
 from app.glucose.units import Unit, in_unit
 from app.models import catalog
 from app.models.hypo_risk.base import CONTEXT_S, RiskModel
@@ -75,7 +75,7 @@ class Ranked(Answer):
 
 class Assessed(NamedTuple):
     outcome: Risk | NoRisk
-    time_s: Array  # of the readings behind a risk; empty without one
+    history: History  # also where it gave no risk; empty if it could not be loaded
 
 
 _PENDING = NoRisk(status="pending", detail="No worker has computed this patient's risk yet.")
@@ -94,10 +94,11 @@ def assess_for_ranking(
     context: Context, connection: Connection, patient: Patient, at_s: float, method: str | None
 ) -> Assessed:
     """As `assess`, but with a reason in place of an error, or one patient would hold up everyone after them."""
+    history = History(np.empty(0), np.empty(0))
     try:
-        active = context.active(connection, patient.tenant_id, RiskModel, method)
         history = _history(connection, patient, at_s)
-        return Assessed(_risk(active, patient, history, at_s), history.time_s)
+        active = context.active(connection, patient.tenant_id, RiskModel, method)
+        return Assessed(_risk(active, patient, history, at_s), history)
     except UNREACHABLE:
         raise
     except GlycastError as error:
@@ -105,7 +106,7 @@ def assess_for_ranking(
     except Exception:
         log.exception("a risk could not be computed")
         reason = _FAULT
-    return Assessed(reason, np.empty(0))
+    return Assessed(reason, history)
 
 
 def _history(connection: Connection, patient: Patient, at_s: float) -> History:

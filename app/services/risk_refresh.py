@@ -1,7 +1,8 @@
-"""Keep the stored risks current: those after a serious low first, and tenants in turn."""
+"""Keep the stored risks and the week's figures current: those after a serious low first, and tenants in turn."""
 
 import time
 
+from app.glucose import week
 from app.glucose.history import Array
 from app.glucose.sampling import wear
 from app.glucose.units import HOUR_S, MINUTE_S, WEEK_S
@@ -56,12 +57,12 @@ class RiskRefresher:
 def _refresh(context: Context, connection: Connection, claimed: Claim) -> bool:
     """False if the risk stays due. It is stored even then, since it is newer than the one on show."""
     now_s = time.time()
-    outcome, time_s = hypo_risk.assess_for_ranking(context, connection, claimed.patient, now_s, method=None)
-    is_rescheduled = risk_queue.reschedule(connection, claimed, _next_due_s(claimed, outcome, time_s, now_s))
+    outcome, history = hypo_risk.assess_for_ranking(context, connection, claimed.patient, now_s, method=None)
+    is_rescheduled = risk_queue.reschedule(connection, claimed, _next_due_s(claimed, outcome, history.time_s, now_s))
     if is_rescheduled or risk_queue.keep_from_deletion(connection, claimed):
         was_at_risk = risks.is_at_risk(connection, claimed.patient.id)
         document = hypo_risk.document(outcome)
-        risks.put(connection, claimed.patient.id, now_s, document)
+        risks.put(connection, claimed.patient.id, now_s, document, week.figures(history, now_s))
         outcomes.risk_stored(connection, claimed.patient, was_at_risk=was_at_risk, risk=document)
     return is_rescheduled
 

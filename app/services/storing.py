@@ -108,7 +108,7 @@ def _store_readings(connection: Connection, patient: Patient, upload: Readings, 
         readings.add(connection, patient.id, time_s[new], upload.glucose_mg_dl[new], upload.limit[new])
         added = ReadingSpan(first_s=time_s[new[0]], newest_s=time_s[new[-1]])
         risk = risk_after(earliest_s=added.first_s, lowest_mg_dl=upload.glucose_mg_dl[new].min(), now_s=time.time())
-        patients.note_readings(connection, patient.id, added, risk)
+        patients.note_readings(connection, patient.id, added, float(upload.glucose_mg_dl[new[-1]]), risk)
     return Tally(
         stored=len(new),
         duplicates=len(time_s) - len(new) - len(conflicts),

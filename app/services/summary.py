@@ -13,7 +13,6 @@ from app.store.database import Connection, to_time
 from app.store.patients import Patient
 from app.store.periods import Period
 
-_MIN_WEAR = 0.7
 _MIN_PERIOD_S = 13.9 * DAY_S  # the consensus's 14 days, with a little slack
 _RECENT_READINGS = 24  # enough to tell the sensor's interval
 _SHORT_RECORD = Notice(
@@ -40,7 +39,7 @@ def summarise(connection: Connection, patient: Patient, period: Period, unit: Un
         end_s += float(durations_s(history.time_s[-_RECENT_READINGS:])[-1])
     worn = wear(history.time_s, start_s, end_s)
     notices = []
-    if worn < _MIN_WEAR or end_s - start_s < _MIN_PERIOD_S:
+    if worn < consensus.MIN_WEAR or end_s - start_s < _MIN_PERIOD_S:
         notices.append(_SHORT_RECORD)
     if len(history.disputed_s):
         notices.append(sources.DISAGREE)

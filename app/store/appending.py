@@ -56,7 +56,9 @@ _APPEND: LiteralString = f"""
         UPDATE patients p SET
             first_reading_at = least(first_reading_at, to_timestamp(time_s[1])),
             newest_reading_at = greatest(newest_reading_at, to_timestamp(time_s[cardinality(time_s)])),
-            risk_due_at = least(risk_due_at, now() + risk_wait_s * interval '1 second'),
+            newest_glucose_mg_dl = CASE WHEN newest_reading_at > to_timestamp(time_s[cardinality(time_s)])
+                THEN newest_glucose_mg_dl ELSE glucose_mg_dl[cardinality(time_s)] END,
+            risk_due_at = least(coalesce(risk_due_at, now()), now() + risk_wait_s * interval '1 second'),
             risk_is_urgent = p.risk_is_urgent OR locked.risk_is_urgent
         FROM locked WHERE p.id = locked.id
         RETURNING p.name, date_part('epoch', first_reading_at), date_part('epoch', newest_reading_at),

@@ -17,7 +17,7 @@ from app.store.access import Access
 from app.store.database import Connection, Database, to_time
 from app.store.readings import ReadingSpan
 from app.store.rows import Select, all_records, as_record, first_record, sorted_by
-from app.store.tables import keys, patients
+from app.store.tables import keys, patients, readings
 
 NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.:@+|=-]{0,127}$"  # of a patient or a sensor
 
@@ -168,15 +168,23 @@ def set_therapy(connection: Connection, patient_id: int, therapy: Therapy | None
     _update(connection, patient_id, **values)
 
 
-def note_readings(connection: Connection, patient_id: int, added: ReadingSpan, risk: RiskUpdate) -> None:
-    """Whoever adds readings calls this, or does the same as `appending` does. A risk is never put off by it."""
+def note_readings(
+    connection: Connection, patient_id: int, added: ReadingSpan, newest_mg_dl: float, risk: RiskUpdate
+) -> None:
+    """Whoever adds readings calls this, or does the same as `appending` does. A risk is never put off by it.
+
+    A patient who had no risk to come has no figures of the week either, so theirs are due at once.
+    """
     columns = patients.c
+    has_newer = columns.newest_reading_at > to_time(added.newest_s)
+    due_at = sa.func.coalesce(columns.risk_due_at, sa.func.now())
     _update(
         connection,
         patient_id,
         first_reading_at=sa.func.least(columns.first_reading_at, to_time(added.first_s)),
         newest_reading_at=sa.func.greatest(columns.newest_reading_at, to_time(added.newest_s)),
-        risk_due_at=sa.func.least(columns.risk_due_at, sa.func.now() + timedelta(seconds=risk.wait_s)),
+        newest_glucose_mg_dl=sa.case((has_newer, columns.newest_glucose_mg_dl), else_=newest_mg_dl),
+        risk_due_at=sa.func.least(due_at, sa.func.now() + timedelta(seconds=risk.wait_s)),
         risk_is_urgent=columns.risk_is_urgent | risk.is_urgent,
     )
 
@@ -184,7 +192,8 @@ def note_readings(connection: Connection, patient_id: int, added: ReadingSpan, r
 def set_reading_span(connection: Connection, patient_id: int, span: ReadingSpan | None) -> None:
     """After readings were deleted."""
     first, newest = (None, None) if span is None else map(to_time, span)
-    _update(connection, patient_id, first_reading_at=first, newest_reading_at=newest)
+    glucose = sa.select(readings.c.glucose_mg_dl).filter_by(patient_id=patient_id, time=newest).scalar_subquery()
+    _update(connection, patient_id, first_reading_at=first, newest_reading_at=newest, newest_glucose_mg_dl=glucose)
 
 
 def mark_risk_due(connection: Connection, patient_id: int) -> None:

@@ -1,6 +1,6 @@
-"""Each patient's latest week-ahead risk, as the workers keep it."""
+"""Each patient's latest week-ahead risk and the figures of their last week, as the workers keep them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple, Self
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from app.glucose.consensus import Ranges
+from app.glucose.week import WeekFigures
 from app.store.access import Access
 from app.store.database import Connection, to_time
 from app.store.periods import Period, within
@@ -17,7 +19,14 @@ from app.store.tables import hypo_risks, patients
 # A risk or a refusal as JSON. An export shows it as it is, whichever release wrote it.
 RiskDocument = dict[str, Any]
 
+_RANGE_COLUMNS = tuple(Ranges.model_fields)
+WEEK_COLUMNS = ("mean_mg_dl", "wear", "previous_in_range", *_RANGE_COLUMNS)
+
 _NO_PROBABILITY = -1.0  # ranks below every probability
+_INSERT = insert(hypo_risks)
+_PUT = _INSERT.on_conflict_do_update(
+    index_elements=["patient_id"], set_={new.name: new for new in _INSERT.excluded if new.name != "patient_id"}
+)
 
 
 class Rank(NamedTuple):
@@ -42,16 +51,37 @@ class StoredRisk:
     answer: RiskDocument | None
 
 
-def put(connection: Connection, patient_id: int, computed_s: float, answer: RiskDocument) -> None:
-    values = {"computed_at": to_time(computed_s), "probability": answer.get("probability"), "answer": answer}
-    row = insert(hypo_risks).values(patient_id=patient_id, **values)
-    connection.execute(row.on_conflict_do_update(index_elements=["patient_id"], set_=values))
+def put(
+    connection: Connection, patient_id: int, computed_s: float, answer: RiskDocument, week: WeekFigures | None
+) -> None:
+    values = {
+        "patient_id": patient_id,
+        "computed_at": to_time(computed_s),
+        "probability": answer.get("probability"),
+        "at_risk": answer.get("at_risk"),
+        "answer": answer,
+    }
+    connection.execute(_PUT, values | _week_columns(week))
+
+
+def _week_columns(week: WeekFigures | None) -> dict[str, float | None]:
+    if week is None:
+        return dict.fromkeys(WEEK_COLUMNS)
+    figures = {"mean_mg_dl": week.mean_mg_dl, "wear": week.wear, "previous_in_range": week.previous_in_range}
+    return figures | week.ranges.model_dump()
+
+
+def week_of(columns: Mapping[str, Any]) -> WeekFigures | None:
+    """From a row that has the WEEK_COLUMNS."""
+    if columns["mean_mg_dl"] is None:
+        return None
+    ranges = Ranges(**{name: columns[name] for name in _RANGE_COLUMNS})
+    return WeekFigures(columns["mean_mg_dl"], columns["wear"], ranges, columns["previous_in_range"])
 
 
 def is_at_risk(connection: Connection, patient_id: int) -> bool:
     """False also without a stored risk."""
-    at_risk = hypo_risks.c.answer["at_risk"].as_boolean()
-    return bool(connection.scalar(sa.select(at_risk).where(hypo_risks.c.patient_id == patient_id)))
+    return bool(connection.scalar(sa.select(hypo_risks.c.at_risk).where(hypo_risks.c.patient_id == patient_id)))
 
 
 def ranking(

@@ -122,6 +122,7 @@ patients = sa.Table(
     # The ends of the patient's readings, so that an upload need not look for them in every partition.
     sa.Column("first_reading_at", Time),
     sa.Column("newest_reading_at", Time),
+    sa.Column("newest_glucose_mg_dl", REAL),  # so that a clinic's list reads no readings
     sa.Column("insulin_sensitivity_mg_dl", sa.Double),
     sa.Column("carb_ratio_g", sa.Double),
     sa.Column("basal_units_a_day", sa.Double),
@@ -366,6 +367,10 @@ hypo_risks = sa.Table(
     _required("computed_at", Time),
     sa.Column("probability", sa.Double),
     _required("answer", JSON),
+    sa.Column("at_risk", sa.Boolean),  # as in the answer, which a clinic's list need then not parse
+    # The figures of the week up to `computed_at`. They are NULL without a reading in it.
+    *(sa.Column(name, sa.Double) for name in ("mean_mg_dl", "wear", "previous_in_range")),
+    *(sa.Column(name, sa.Double) for name in ("very_low", "low", "in_range", "high", "very_high")),
     sa.PrimaryKeyConstraint("patient_id"),
 )
 

@@ -13,6 +13,7 @@ from starlette.testclient import TestClient
 
 from app.api.main import create_app
 from app.services.context import Context
+from app.services.risk_refresh import RiskRefresher
 from app.store.database import Database
 from tests.support import Tenant, ok
 
@@ -24,6 +25,12 @@ def sql(tenant, statement, **values):
     with psycopg.connect(tenant.context.database.conninfo) as connection:
         cursor = connection.execute(statement, {"tenant": tenant.id} | values)
         return cursor.fetchall() if cursor.description else None
+
+
+def refresh_risks(tenant):
+    """Do the worker's rounds until none of the tenant's patients waits for one."""
+    while sql(tenant, "SELECT 1 FROM patients WHERE tenant_id = %(tenant)s AND risk_due_at <= now()"):
+        RiskRefresher(tenant.context).refresh_due()
 
 
 def until_a_lock_is_awaited(conninfo):

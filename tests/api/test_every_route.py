@@ -8,9 +8,8 @@ import pytest
 
 from app.services.events import addresses, alerting
 from app.services.fitted_parameters import parameters_in
-from app.services.risk_refresh import RiskRefresher
 from app.services.wording import sentence_in
-from tests.api.backstage import sql
+from tests.api.backstage import refresh_risks, sql
 from tests.support import PATIENT, Tenant, calm, codes, days, iso, ok, problem, trace
 
 HEADER = "Glycast-Warning"
@@ -46,8 +45,7 @@ def clinic(client, context):
             ids["webhook_id"] = ok(tenant.request("POST", "/v1/webhooks?unit=mmol/L", json=webhook))["id"]
     while alerting.check_queued(context):
         pass
-    while sql(tenant, "SELECT 1 FROM patients WHERE tenant_id = %(tenant)s AND risk_due_at <= now()"):
-        RiskRefresher(context).refresh_due()
+    refresh_risks(tenant)
     ids |= {"meal_id": tenant.items("meals")[0]["id"], "job_id": tenant.items("jobs", "/v1")[0]["id"]}
     yield SimpleNamespace(tenant=tenant, now_s=now_s, ids=ids | {"id": "p"}, document=client.app.openapi())
     sql(tenant, "DELETE FROM tenants WHERE id = %(tenant)s")
@@ -137,7 +135,7 @@ def test_every_list_is_paged_in_either_order(clinic):
     assert len(lists) >= 15
     for route, items in lists.items():
         path = route.format(**clinic.ids)
-        ascending = items[::-1] if route in ("/v1/jobs", "/v1/hypo-risk") else items
+        ascending = items[::-1] if route in ("/v1/jobs", "/v1/hypo-risk", "/v1/overview") else items
         limit = max(len(items) // 3, 1)
         assert paged(clinic.tenant, path, limit, order="asc") == ascending, route
         assert paged(clinic.tenant, path, limit, order="desc") == ascending[::-1], route

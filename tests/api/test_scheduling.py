@@ -13,7 +13,7 @@ from app.services.catching_up import catch_up
 from app.services.risk_refresh import RiskRefresher
 from app.settings import Settings
 from app.store.patients import PatientBusy
-from tests.api.backstage import activate_arrays, shipped_arrays, sql, tenant_with
+from tests.api.backstage import activate_arrays, refresh_risks, shipped_arrays, sql, tenant_with
 from tests.support import NOON_S, PATIENT, calm, days, iso, ok, problem, trace
 
 OWN_PATIENT = "(SELECT id FROM patients WHERE tenant_id = %(tenant)s AND name = 'p')"
@@ -21,8 +21,7 @@ OWN_PATIENT = "(SELECT id FROM patients WHERE tenant_id = %(tenant)s AND name = 
 
 def risk_computed_at(tenant):
     """Do the worker's rounds until the patient waits for none, and say when their risk was last computed."""
-    while sql(tenant, "SELECT 1 FROM patients WHERE tenant_id = %(tenant)s AND risk_due_at <= now()"):
-        RiskRefresher(tenant.context).refresh_due()
+    refresh_risks(tenant)
     (ranked,) = tenant.items("hypo-risk", "/v1")
     return ranked["computed_at"]
 
@@ -61,6 +60,7 @@ def is_calibration_queued(tenant):
     [(1, 53, True), (1, "Low", True), (1, 54, False), (1, 300, False), (45, 100, False), (61, 100, True)],
 )
 def test_which_new_readings_refresh_the_risk(tenant, age_min, glucose, refreshes):
+    send_reading(tenant, time.time() - 2 * HOUR_S, 100)
     before = risk_computed_at(tenant)
     send_reading(tenant, time.time() - 60 * age_min, glucose)
     assert (risk_computed_at(tenant) != before) == refreshes

@@ -146,6 +146,8 @@ OF_A_PATIENT = [
     listing("GET", "/v1/events", "zoe"),
     Call("GET", "/v1/events", {"patient_id": "zoe"}, shows="glucose.high", other_tenant=OWN_DATA),
     listing("GET", "/v1/patients", "zoe"),
+    listing("GET", "/v1/overview", "zoe"),
+    listing("GET", "/v1/overview", "zoe", params={"search": "ZO", "flag": "no_recent_data"}),
     listing("GET", "/v1/jobs", "zoe"),
     listing("GET", "/v1/jobs", "zoe", params={"patient_id": "zoe"}),
     Call("GET", "/v1/jobs/{job_id}", other_patient="job_not_found", other_tenant="job_not_found"),

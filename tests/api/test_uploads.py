@@ -30,7 +30,7 @@ def one(time_s, glucose=100):
 
 
 def standing(tenant, name):
-    columns = "first_reading_at, newest_reading_at, risk_is_urgent"
+    columns = "first_reading_at, newest_reading_at, newest_glucose_mg_dl, risk_is_urgent"
     return sql(tenant, f"SELECT {columns} FROM patients WHERE tenant_id = %(tenant)s AND name = %(name)s", name=name)
 
 

@@ -1,7 +1,6 @@
 """Patients, and the export of all that is theirs."""
 
 import tempfile
-import unicodedata
 from collections.abc import Iterator
 from typing import IO, Annotated, Literal, Self, cast
 
@@ -12,7 +11,17 @@ from pydantic import AfterValidator, Field, model_validator
 from app.api import times
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
-from app.api.params import Body, PageQuery, PatientId, Timezone, UnitName, UnitQuery, example
+from app.api.params import (
+    MAX_LABEL_LENGTH,
+    Body,
+    PageQuery,
+    PatientId,
+    Timezone,
+    UnitName,
+    UnitQuery,
+    example,
+    one_line,
+)
 from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.glucose.history import Condition
@@ -28,17 +37,8 @@ router = Router(prefix="/v1/patients", tags=["patients"])
 _EXPORT_WRITERS = {"json": as_json.write, "csv": as_csv.write}
 _EXPORT_MEDIA_TYPES = {"json": "application/json", "csv": "text/csv"}
 _MAX_EXPORT_IN_MEMORY = 4 * MB
-_MAX_LABEL_LENGTH = 200
-_NOT_IN_A_LINE = {"Cc", "Cs", "Zl", "Zp"}  # Unicode's control characters, half surrogate pairs and line breaks
 
-
-def _one_line(text: str) -> str:
-    if any(unicodedata.category(character) in _NOT_IN_A_LINE for character in text):
-        raise ValueError("must be one line of text, with no control characters")
-    return text
-
-
-Label = Annotated[str, Field(min_length=1, max_length=_MAX_LABEL_LENGTH), AfterValidator(_one_line)]
+Label = Annotated[str, Field(min_length=1, max_length=MAX_LABEL_LENGTH), AfterValidator(one_line)]
 
 
 class _DetailsIn(Body):
