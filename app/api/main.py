@@ -39,6 +39,7 @@ from app.api.routes import (
 from app.api.runtime import Runtime
 from app.api.siblings import Siblings
 from app.services.context import Context
+from app.services.demo_keys import NO_PAGE_KEYS, PageKeys
 
 _DESCRIPTION = """Forecasts from continuous glucose monitor data, each with its uncertainty and its model version.
 Glycast is not a medical device and gives no dosing advice.
@@ -73,8 +74,8 @@ ROUTES = (
 )
 
 
-def create_app(context: Context, demo_key: str | None = None, siblings: Siblings | None = None) -> FastAPI:
-    runtime = Runtime(context, demo_key, siblings)
+def create_app(context: Context, page_keys: PageKeys = NO_PAGE_KEYS, siblings: Siblings | None = None) -> FastAPI:
+    runtime = Runtime(context, page_keys, siblings)
     app: FastAPI = FastAPIOffline(
         title="Glycast",
         version=__version__,

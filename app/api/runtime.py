@@ -17,6 +17,7 @@ from app.glucose.units import HOUR_S
 from app.services import upkeep
 from app.services.accuracy import Scores
 from app.services.context import Context
+from app.services.demo_keys import NO_PAGE_KEYS, PageKeys
 from app.services.kept_scores import KeptScores
 from app.services.served_log import ServedLog
 from app.store.database import UNREACHABLE
@@ -28,9 +29,9 @@ log = logging.getLogger("glycast.api")
 
 
 class Runtime:
-    def __init__(self, context: Context, demo_key: str | None = None, siblings: Siblings | None = None) -> None:
+    def __init__(self, context: Context, page_keys: PageKeys = NO_PAGE_KEYS, siblings: Siblings | None = None) -> None:
         self.context = context
-        self.demo_key = demo_key
+        self.page_keys = page_keys
         self.siblings = siblings
         self.metrics = Metrics(siblings)
         self.served = ServedLog()

@@ -1,24 +1,29 @@
 """One of the API processes of `glycast serve --processes N`. They listen on the port that their parent bound."""
 
+import json
 import os
 import shutil
 import socket
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from app.cli import listening, service
 from app.cli.background import Child
 from app.jobs.parent import end_with_parent
 
+if TYPE_CHECKING:
+    from app.services.demo_keys import PageKeys
+
 _FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"  # prometheus_client reads it when it is imported
-_DEMO_KEY_VARIABLE = "_GLYCAST_DEMO_KEY"
+_PAGE_KEYS_VARIABLE = "_GLYCAST_PAGE_KEYS"
 
 
-def child(number: int, listener: socket.socket, folder: Path, database_url: str, demo_key: str | None) -> Child:
+def child(number: int, listener: socket.socket, folder: Path, database_url: str, page_keys: "PageKeys") -> Child:
     environment = {
         "GLYCAST_DATABASE_URL": database_url,
         _FOLDER_VARIABLE: str(folder),
-        _DEMO_KEY_VARIABLE: demo_key or "",
+        _PAGE_KEYS_VARIABLE: json.dumps(page_keys),
     }
     arguments = [str(number), str(listener.fileno()), str(os.getpid())]
     return Child(__name__, arguments, environment, open_files=[listener.fileno()])
@@ -39,14 +44,15 @@ def _serve(number: int, listener: socket.socket, folder: Path) -> None:
     from app.api.main import create_app
     from app.api.siblings import Siblings
     from app.services import warmup
+    from app.services.demo_keys import PageKeys
 
     listener.set_inheritable(False)
     if listening.CAN_SHARE_PORT:
         listener = listening.sharing_port(listener)
     with service.opened_context(migrated=False) as context:
         warmup.warm(context.registry)
-        demo_key = os.environ[_DEMO_KEY_VARIABLE] or None
-        service.serve_http(create_app(context, demo_key, Siblings(folder, number)), listener)
+        page_keys = PageKeys(*json.loads(os.environ[_PAGE_KEYS_VARIABLE]))
+        service.serve_http(create_app(context, page_keys, Siblings(folder, number)), listener)
 
 
 if __name__ == "__main__":

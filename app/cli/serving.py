@@ -27,13 +27,15 @@ log = logging.getLogger("glycast.serve")
 def serve(
     host: str = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535)] = 8000,
-    with_demo: Annotated[bool, typer.Option("--demo", help="Add a simulated patient, and print a key.")] = False,
+    with_demo: Annotated[bool, typer.Option("--demo", help="Add simulated patients, and print a key.")] = False,
     no_worker: Annotated[bool, typer.Option("--no-worker", help="Leave the jobs to `glycast worker`.")] = False,
     processes: Annotated[int, typer.Option(min=1, help="API processes. Each can use one core.")] = 1,
 ) -> None:
     """Migrate, then serve HTTP with a worker process beside it."""
     service.exit_on_signals()
+    from app.api.own_page import is_loopback
     from app.services import demo, warmup
+    from app.services.demo_keys import NO_PAGE_KEYS
 
     with ExitStack() as stack:
         listener = stack.enter_context(listening.bind(host, port))
@@ -45,9 +47,10 @@ def serve(
 
         demo_keys = None
         if with_demo:
-            demo_keys = demo.start(context)
+            demo_keys = demo.start(context, is_loopback_only=is_loopback(listener.getsockname()[0]))
+            stack.callback(demo.stop, context)
             stack.enter_context(background.repeating(lambda: demo.top_up(context, time.time()), _DEMO_TOP_UP_S))
-        page_key = demo_keys.patient if demo_keys else None
+        page_keys = demo_keys.page if demo_keys else NO_PAGE_KEYS
 
         children_listen = processes > 1 and listening.CAN_SHARE_PORT
         if not children_listen:
@@ -55,7 +58,9 @@ def serve(
         children = [] if no_worker else [background.worker(database_url)]
         if processes > 1:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="glycast-api-", dir="/tmp")))
-            children += [api_process.child(each, listener, folder, database_url, page_key) for each in range(processes)]
+            children += [
+                api_process.child(each, listener, folder, database_url, page_keys) for each in range(processes)
+            ]
         stack.enter_context(background.running(children))
         if children_listen:
             listening.wait_for_listener(listener)
@@ -67,7 +72,7 @@ def serve(
         if processes == 1:
             from app.api.main import create_app
 
-            service.serve_http(create_app(context, page_key), listener)
+            service.serve_http(create_app(context, page_keys), listener)
         else:
             stack.callback(listener.close)  # before the children stop, so that new clients are refused at once
             while True:
@@ -96,6 +101,6 @@ def _warn_of_too_few_connections(database: "Database", processes: int) -> None:
 
 def _show_demo(key: str, forecast_url: str) -> None:
     typer.echo(
-        f"The demo patient is simulated. The demo's key is {key}\n\n"
+        f"The demo's patients are simulated. The demo's key is {key}\n\n"
         f"curl -H 'Authorization: Bearer {key}' {forecast_url}\n"
     )

@@ -168,6 +168,13 @@ def revoke_as(connection: Connection, caller: Caller, key_id: int) -> bool:
     return _revoke(connection, (keys.c.id == key_id) & caller.reach.covers_keys(), by_key_id=caller.key_id)
 
 
+def expire_named(connection: Connection, tenant: str, name: str, expires_at: datetime) -> None:
+    """Give an expiry to those of a tenant's keys of this name that have none."""
+    tenant_id = sa.select(tenants.c.id).filter_by(name=tenant).scalar_subquery()
+    lasting = sa.update(keys).filter_by(tenant_id=tenant_id, name=name, expires_at=None)
+    connection.execute(lasting.values(expires_at=expires_at))
+
+
 async def find(database: Database, keys_sha1: Sequence[str]) -> dict[str, Use]:
     """Those of the keys that are valid. It is never cached, so that a revocation holds on every replica at once."""
     sha1_by_digest = {_digest(key_sha1): key_sha1 for key_sha1 in keys_sha1}

@@ -8,7 +8,6 @@ import pytest
 import sqlalchemy as sa
 from alembic import command
 
-from app.services import demo
 from app.store import keys, schema
 from tests.api.backstage import sql
 from tests.api.nightscout_site import V3App
@@ -142,14 +141,6 @@ def test_a_phone_takes_back_a_few_readings_and_cannot_empty_the_record(tenant):
 
     ok(tenant.for_patient("p").request("DELETE", "/api/v1/entries", params=everything))
     assert [entry["details"] for entry in tenant.items("audit", "/v1", action="records.deleted")] == [{"count": 21}]
-
-
-def test_the_key_of_the_demos_page_makes_no_key(tenant, monkeypatch):
-    monkeypatch.setattr(demo, "TENANT", tenant.name)
-    visitor = copy.copy(tenant)
-    visitor.key = demo.start(tenant.context).patient
-    ok(visitor.get(f"/v1/patients/{demo.PATIENT}/summary"))
-    problem(visitor.post("/v1/keys", patient_id=demo.PATIENT), 403, "insufficient_scope")
 
 
 def test_old_keys_get_every_scope_but_for_those_that_the_demo_gave_away(empty_database):

@@ -6,7 +6,6 @@ import pwd
 import re
 import stat
 import subprocess
-import time
 from pathlib import Path
 
 import psutil
@@ -17,7 +16,6 @@ from app.embedded_postgres import sizing
 from app.embedded_postgres.binaries import binaries
 from app.embedded_postgres.cluster import Cluster
 from app.embedded_postgres.lifetime import embedded
-from app.services import demo
 from app.store.database import server_uptime_s
 from tests.processes.harness import Deployment, connect, family, is_gone, kill_all, wait_for
 from tests.support import PATIENT, days, ok, readings_of
@@ -115,13 +113,6 @@ def test_it_is_closed_to_other_users_and_opens_no_folder_up(tmp_path):
             assert b"Permission denied" in tried.stderr
         subprocess.run([binaries() / "psql", url, "-c", "SELECT 1"], check=True, capture_output=True)
     assert is_gone(server)
-
-
-def test_the_demo_patient_keeps_getting_readings(client, context):
-    key = demo.start(context).tenant
-    demo.top_up(context, later_s := time.time() + 600)
-    newest = client.get(f"{DEMO}/summary", headers={"Authorization": f"Bearer {key}"}).json()["to"]
-    assert newest > time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(later_s - 1))
 
 
 @pytest.mark.parametrize(

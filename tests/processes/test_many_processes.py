@@ -58,7 +58,12 @@ def test_two_processes_serve_as_one(tmp_path):
 
         client_of(server, second).close()  # both are up before a connection is left idle
         with closing(client_of(server, first, key)) as one, closing(client_of(server, second, key)) as other:
-            assert ok(one.get("/page/demo.json")) == ok(other.get("/page/demo.json")) != {"key": None}
+            (local_key,) = {ok(client.get("/page/demo.json"))["key"] for client in (one, other)}
+            (visitors_key,) = {
+                ok(client.get("/page/demo.json", headers={"Via": "a"}))["key"] for client in (one, other)
+            }
+            for page_key, status in ((local_key, 200), (visitors_key, 403)):
+                assert one.get("/v1/audit", headers={"Authorization": f"Bearer {page_key}"}).status_code == status
             ok(one.get(f"{DEMO}/forecast"))
             assert len(ok(other.get(f"{DEMO}/accuracy", params={"source": "served"}))["items"]) == 1
 

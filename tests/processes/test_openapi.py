@@ -12,7 +12,8 @@ CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,re
 def test_generated_requests(tmp_path):
     with Deployment(tmp_path, log_level="warning") as deployment:
         server = deployment.serve("--demo", "--no-worker")
-        uploader_key = connect(server).get("/page/demo.json").json()["key"]
+        as_a_visitor = {"Host": "glycast.example"}
+        uploader_key = connect(server).get("/page/demo.json", headers=as_a_visitor).json()["key"]
         key = re.search(r"gly_\w+", server.log.read_text())[0]
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json", "--checks", CHECKS]
         command += ["--header", f"Authorization: Bearer {key}", "--header", f"api-secret: {uploader_key}"]

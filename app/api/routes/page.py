@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from fastapi import Response
+from fastapi import Request, Response
 
 from app.api.call import CurrentCall
+from app.api.own_page import is_from_own_page
 from app.api.routing import Router
 from app.errors import NotFound
 
@@ -22,9 +23,13 @@ def index() -> Response:
 
 
 @router.get("/page/demo.json")
-async def demo_key(call: CurrentCall) -> dict[str, str | None]:
-    """Under `--demo` only: a key that reads and writes the simulated patient's data and nothing else."""
-    return {"key": call.runtime.demo_key}
+async def demo_key(call: CurrentCall, request: Request, response: Response) -> dict[str, str | None]:
+    """Under `--demo` only: the tenant's key for this machine's own page, and one simulated patient's for any other."""
+    response.headers["Cache-Control"] = "no-store"  # or a cache could give one visitor's answer to another
+    page_keys = call.runtime.page_keys
+    if page_keys.local and request.client and is_from_own_page(request.client.host, request.headers):
+        return {"key": page_keys.local}
+    return {"key": page_keys.visitor}
 
 
 @router.get("/page/{name}")
