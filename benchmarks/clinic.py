@@ -50,7 +50,7 @@ _CALIBRATIONS = f"""INSERT INTO calibrations
     AND method IN ('quantile_net', 'rise_net')"""
 _UP_TO_DATE = """UPDATE patients
     SET calibrated_until = now() - interval '2 hours', risk_due_at = now() + interval '1 hour',
-    first_reading_at = now() - interval '60 days', newest_reading_at = now()"""
+    first_reading_at = now() - interval '60 days', newest_reading_at = now(), newest_glucose_mg_dl = 120"""
 _ALERTS = """INSERT INTO alerts (patient_id, low_soon_chance, low_mg_dl, high_mg_dl, stale_min)
     SELECT id, %(chance)s, 70, 250, 30 FROM patients"""
 

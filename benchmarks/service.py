@@ -1,4 +1,4 @@
-"""Uploads and forecasts over HTTP across 10,000 simulated patients: python -m benchmarks.service"""
+"""Uploads, forecasts and the clinic's list over HTTP across 10,000 simulated patients: python -m benchmarks.service"""
 
 import os
 import subprocess
@@ -36,6 +36,23 @@ _FRESHEN = """INSERT INTO readings SELECT id, now(), 1 + (SELECT glucose_mg_dl F
 # Uploads fill the last hour again, since none may be dated ahead and older ones count as backfill.
 _REFILLED_S = 55 * MINUTE_S
 _REFILL_STEP_S = 65
+# The list reads only stored figures. These are spread so that every flag has its patients.
+_SPREAD_NEWEST = """UPDATE patients SET label = 'Patient ' || name, newest_glucose_mg_dl = 60 + mod(id * 37, 240),
+    newest_reading_at = now() - CASE WHEN mod(id, 11) = 0 THEN id * interval '1 minute' ELSE '0' END"""
+_SPREAD_WEEKS = """INSERT INTO hypo_risks (patient_id, computed_at, answer, probability, at_risk,
+        mean_mg_dl, wear, very_low, low, in_range, high, very_high, previous_in_range)
+    SELECT id, now(), %(answer)s, chance, chance > 0.5,
+        260 - 150 * in_range, 0.95, low / 4, low, in_range, 1 - in_range - 1.25 * low, 0, 0.75
+    FROM patients, LATERAL (
+        SELECT mod(id * 7, 601) / 1000.0 chance, mod(id * 13, 47) / 1000.0 low,
+            0.4 + mod(id * 17, 541) / 1000.0 in_range
+    ) spread"""
+_LISTS: dict[str, dict[str, str | int]] = {
+    "The first 50": {"limit": 50},
+    "The first 1,000": {"limit": 1000},
+    "50 with a flag": {"limit": 50, "flag": "at_risk"},
+    "50 of a search": {"limit": 50, "search": "patient P12"},
+}
 
 
 def _serve_bare_routes(clinic: Clinic, stack: ExitStack) -> str:
@@ -124,6 +141,24 @@ def uploads(clinic: Clinic, bare_url: str) -> Table:
     return table
 
 
+def overview(clinic: Clinic) -> Table:
+    """The baseline is the plain list of as many patients, which reads an index and neither ranks nor counts."""
+    table = Table("The clinic's list", ("Asked", "ms", "`GET /v1/patients`, ms"))
+    clinic.sql("DELETE FROM hypo_risks")
+    clinic.sql(_SPREAD_NEWEST)
+    clinic.sql(_SPREAD_WEEKS, answer=clinic.client.get(f"/v1/patients/{ORIGINAL}/hypo-risk").text)
+    clinic.settle()
+    assert all(ok(clinic.client.get("/v1/overview"))["counts"].values())
+
+    def median_ms(path: str, params: dict[str, str | int]) -> str:
+        return f"{1000 * seconds(lambda: clinic.client.get(path, params=params).raise_for_status(), 21):.0f}"
+
+    for name, params in _LISTS.items():
+        baseline = {"limit": params["limit"]}
+        table.add(name, median_ms("/v1/overview", params), median_ms("/v1/patients", baseline))
+    return table
+
+
 def costs(clinic: Clinic) -> Table:
     table = Table("What one patient costs", ("Part", "Measured"))
 
@@ -153,4 +188,5 @@ if __name__ == "__main__":
         bare_url = _serve_bare_routes(clinic, stack)
         print(forecasts(clinic, bare_url), end="\n\n", flush=True)
         print(costs(clinic), end="\n\n", flush=True)
-        print(uploads(clinic, bare_url))
+        print(uploads(clinic, bare_url), end="\n\n", flush=True)
+        print(overview(clinic))
