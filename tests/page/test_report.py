@@ -47,11 +47,11 @@ def test_an_old_record_is_reported_up_to_its_end_in_its_own_zone(clinic, page, v
     expect(page.locator(".sheet-heading")).to_contain_text("6 Jun 2025 to 19 Jun 2025")
     expect(page.locator(".ranges tbody tr")).to_have_text(
         [
-            "Very highover 2504.0%Met: under 5%",
-            "High181–25016%Met: under 25%20% with very high",
-            "In range70–18075%Met: over 70%",
-            "Low54–693.0%Not met: under 4%5.0% with very low",
-            "Very lowunder 542.0%Not met: under 1%",
+            "Very highover 2504.0%Under 5%Met",
+            "High181–25016%Under 25% with very highMet (20%)",
+            "In range70–18075%Over 70%Met",
+            "Low54–693.0%Under 4% with very lowNot met (5.0%)",
+            "Very lowunder 542.0%Under 1%Not met",
         ]
     )
     page.locator("#day-2025-06-19").focus()

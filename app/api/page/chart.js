@@ -9,6 +9,7 @@ export const MAX_READING_GAP = 20 * MINUTE;
 
 const AXIS_BOTTOM_MG_DL = 25;
 const MIN_AXIS_TOP_MG_DL = 265;
+const MAX_TOP_WITH_VERY_LOW_TICK_MG_DL = 380; // on a higher axis, the labels of 54 and 70 overlap
 const HEADROOM = 1.04;
 const TICKS_MG_DL = [VERY_LOW_MG_DL, LOW_MG_DL, HIGH_MG_DL, VERY_HIGH_MG_DL, 350];
 const Y_LABEL_GAP_PX = 6;
@@ -18,7 +19,9 @@ const X_LABEL_GAP_PX = 16;
 export function glucoseAxis(values, unit, { ticksMgDl = TICKS_MG_DL, minTopMgDl = MIN_AXIS_TOP_MG_DL } = {}) {
   const highest = values.reduce((a, b) => Math.max(a, b), 0);
   const to = Math.max(inUnit(minTopMgDl, unit), HEADROOM * highest);
-  const ticks = ticksMgDl.map((mgDl) => ({ at: inUnit(mgDl, unit), text: limitNumber(mgDl, unit) }));
+  const isCrowded = to > inUnit(MAX_TOP_WITH_VERY_LOW_TICK_MG_DL, unit);
+  const marked = ticksMgDl.filter((mgDl) => !(isCrowded && mgDl === VERY_LOW_MG_DL));
+  const ticks = marked.map((mgDl) => ({ at: inUnit(mgDl, unit), text: limitNumber(mgDl, unit) }));
   return {
     from: inUnit(AXIS_BOTTOM_MG_DL, unit),
     to,

@@ -1,10 +1,12 @@
 // The forecast in words. What is likely and what happens if nothing is done stand in separate boxes.
 
 import { html, note, paragraph, strong, table, tag } from "./dom.js";
-import { boundedNumber, isLow, limitAmount, LOW_MG_DL, RANGE_WORDS, rangeOf, VERY_LOW_MG_DL } from "./glucose.js";
+import {
+  bandText, boundedNumber, isLow, limitAmount, LOW_MG_DL, RANGE_WORDS, rangeOf, VERY_LOW_MG_DL,
+} from "./glucose.js";
 import { BAND_ODDS } from "./moment.js";
 import { chanceText } from "./shares.js";
-import { durationText, MINUTE } from "./time.js";
+import { counted, durationText, MINUTE } from "./time.js";
 import { problemText } from "./words.js";
 
 const MINUTES_TOLD = [30, 60, 120];
@@ -25,16 +27,12 @@ export function forecastPanel({ now, unit }) {
 }
 
 function likely(now, points, unit) {
-  const rows = points.map((point) => [
-    ahead(point),
-    rated(point.glucose, unit),
-    `${boundedNumber(point.lower, unit)} to ${boundedNumber(point.upper, unit)}`,
-  ]);
+  const rows = points.map((point) => [ahead(point), rated(point.glucose, unit), bandText(point, unit)]);
   return html(
     "div",
     { class: "outlook likely" },
     html("h3", {}, "Most likely"),
-    note("If you eat, take insulin and treat lows as people usually do."),
+    note("If you do what people usually do, such as treating a low."),
     table(["In", unit, BAND_ODDS], rows),
     chanceOfLow(now, unit),
   );
@@ -52,14 +50,15 @@ function chanceOfLow({ range, forecast }, unit) {
 
 function ifNoAction({ on_board: onBoard }, points, unit) {
   const rows = points.map((point) => [ahead(point), rated(point.if_no_action, unit)]);
-  const stillActing = `${Math.round(onBoard.carbs_g)} g of carbs and ${onBoard.insulin_units.toFixed(1)} U of insulin`;
+  const carbs = `${Math.round(onBoard.carbs_g)} g of carbs`;
+  const insulin = `${counted(Number(onBoard.insulin_units.toFixed(1)), "unit")} of insulin`;
   return html(
     "div",
     { class: "outlook no-action" },
     html("h3", {}, "If you do nothing"),
     note("With no more food and no more insulin from now on."),
     table(["In", unit], rows),
-    paragraph(`Logged and still to act: ${stillActing}.`),
+    paragraph(`Logged and still to act: ${carbs}, ${insulin}.`),
   );
 }
 

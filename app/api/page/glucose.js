@@ -52,6 +52,13 @@ export function boundedNumber(glucose, unit) {
   return number(glucose, unit);
 }
 
+export function bandText({ lower, upper }, unit) {
+  const [from, to] = [lower, upper].map((edge) => boundedNumber(edge, unit));
+  if (from === to) return from;
+  if (from.startsWith("under")) return `${to} or lower`;
+  return to.startsWith("over") ? `${from} or higher` : `${from} to ${to}`;
+}
+
 export function readingText({ glucose, limit }, unit) {
   if (limit) return `too ${limit} for the sensor to measure`;
   return amount(glucose, unit);

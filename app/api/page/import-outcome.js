@@ -15,8 +15,8 @@ const COLUMN_QUESTIONS = {
   date_column: "Date, if it stands apart",
   glucose_column: "Sensor glucose",
   carbs_column: "Carbs, g",
-  bolus_column: "Insulin, U",
-  basal_column: "Long-acting insulin, U",
+  bolus_column: "Insulin, units",
+  basal_column: "Long-acting insulin, units",
 };
 
 export function importOutcome(entry) {

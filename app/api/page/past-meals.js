@@ -13,6 +13,7 @@ import { warningList } from "./words.js";
 
 const DAYS_BACK = 60;
 const MAX_MEALS_SHOWN = 6;
+const RISE_TICKS = { "mg/dL": [50, 100, 150, 200], "mmol/L": [3, 6, 9, 12] };
 const CHANGE_MARGIN_MG_DL = 15;
 
 /** `choice.name` is the meal that was picked, and outlasts a redrawing. */
@@ -59,8 +60,8 @@ function usualChart({ points }, unit) {
   const changes = [0, ...points.map(({ change }) => change)];
   const highest = Math.max(...changes);
   const margin = inUnit(CHANGE_MARGIN_MG_DL, unit);
-  const yTicks = [{ at: 0, text: "0" }];
-  if (highest > margin) yTicks.push({ at: highest, text: signed(highest, unit) });
+  const rises = RISE_TICKS[unit].filter((rise) => rise < highest + margin);
+  const yTicks = [{ at: 0, text: "0" }, ...rises.map((rise) => ({ at: rise, text: `+${rise}` }))];
   const xTicks = MEAL_HOURS.map((hours) => ({ at: hours * HOUR, text: `${hours} h` }));
   const plot = new Plot(
     { from: 0, to: xTicks.at(-1).at, ticks: xTicks },

@@ -37,8 +37,8 @@ export async function rangesPanel(moment) {
   return [
     note(`${dates}. Average ${glucose.amount(summary.mean, summary.unit)}.`),
     timeLow(summary),
-    rangeTable(summary),
     summaryWarnings(summary),
+    rangeTable(summary),
   ];
 }
 
@@ -55,7 +55,7 @@ export function rangeTable({ time_in_ranges: shares, unit }) {
 
 /** The API calls a period short if today is not over, so the wear decides here. */
 export function summaryWarnings({ warnings, wear }) {
-  const worn = `The sensor was worn for only ${shareText(wear)} of these ${REPORT_DAYS} days`;
+  const worn = `Readings cover only ${shareText(wear)} of these ${REPORT_DAYS} days`;
   return warningList(warnings, { short_record: wear < MIN_WEAR ? `${worn}, so they may not be typical.` : null });
 }
 
@@ -112,9 +112,8 @@ function bar(range, shares, goal) {
 function verdict(range, shares, goal) {
   const share = shares[range] + (shares[goal.with] ?? 0);
   const isMet = goal.over ? share > goal.over : share < goal.under;
-  const wanted = goal.over ? `over ${percent(goal.over)}` : `under ${percent(goal.under)}`;
-  return [
-    paragraph(html("strong", { class: isMet ? "met" : "missed" }, isMet ? "Met" : "Not met"), `: ${wanted}`),
-    goal.with && note(`${shareText(share)} with ${glucose.RANGE_WORDS[goal.with].toLowerCase()}`),
-  ];
+  const wanted = goal.over ? `Over ${percent(goal.over)}` : `Under ${percent(goal.under)}`;
+  const outcome = html("strong", { class: isMet ? "met" : "missed" }, isMet ? "Met" : "Not met");
+  const together = goal.with && ` with ${glucose.RANGE_WORDS[goal.with].toLowerCase()}`;
+  return [note(wanted, together), paragraph(outcome, goal.with && ` (${shareText(share)})`)];
 }

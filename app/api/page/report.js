@@ -3,7 +3,7 @@
 import { go, patientAddress } from "./address.js";
 import { getAll } from "./api.js";
 import { button, field, form, html, note, paragraph, strong, table, userText } from "./dom.js";
-import { amount, limitAmount, LOW_MG_DL, VERY_LOW_MG_DL } from "./glucose.js";
+import { amount, limitNumber, LOW_MG_DL, VERY_LOW_MG_DL } from "./glucose.js";
 import { fortnightOf, momentOf, REPORT_DAYS } from "./moment.js";
 import { Panel } from "./panel.js";
 import { rangeTable, summaryOf, summaryWarnings } from "./ranges.js";
@@ -71,7 +71,7 @@ function heading({ patient }, { firstDate, lastDate }, { timezone }) {
     html("h2", {}, "Ambulatory glucose profile (AGP)"),
     paragraph(
       strong(userText(patient.label ?? patient.id)),
-      patient.label && ` (${patient.id})`,
+      patient.label && `, id ${patient.id}`,
       patient.simulated && ". Simulated: these are not a real person's readings.",
     ),
     paragraph(`${dateText(firstDate)} to ${dateText(lastDate)}, ${REPORT_DAYS} days. Times are in ${timezone}.`),
@@ -80,10 +80,10 @@ function heading({ patient }, { firstDate, lastDate }, { timezone }) {
 
 function metrics(summary) {
   const { unit, episodes } = summary;
-  const lows = (name, mgDl) => [name, note(`15 min under ${limitAmount(mgDl, unit)}`)];
+  const lows = (name, mgDl) => [name, note(`15 min under ${limitNumber(mgDl, unit)}`)];
   const rows = [
-    ["Sensor worn", shareText(summary.wear), "70% or more"],
-    ["Average glucose", amount(summary.mean, unit), `under ${limitAmount(MEAN_GOAL_MG_DL, unit)}`],
+    ["Time with readings", shareText(summary.wear), "70% or more"],
+    ["Average glucose", amount(summary.mean, unit), `under ${limitNumber(MEAN_GOAL_MG_DL, unit)}`],
     [["GMI", note("An estimate of HbA1c")], `${summary.gmi_percent.toFixed(1)}%`, "under 7%"],
     [["Variability", note("Coefficient of variation")], `${summary.cv_percent.toFixed(1)}%`, "36% or less"],
     [lows("Lows", LOW_MG_DL), episodes.below_70.count, null],

@@ -10,6 +10,8 @@ import { warningList } from "./words.js";
 const NIGHT = 7 * HOUR;
 const MAX_FACTORS = 3;
 const MIN_TOLD_EFFECT = 0.1; // on the log odds, which is about a tenth more or less likely
+// The API's sentence judges the direction over a longer time than the arrow, and could seem to contradict it.
+const PRESENT_GLUCOSE = "Your present glucose and its course in the last hours";
 const FOR_TYPE_1 = { outside_model_population: "This was made for type 1 diabetes, and may not hold for you." };
 
 export async function nightPanel({ path, at, unit, time, clock, now }) {
@@ -39,7 +41,7 @@ export async function weekPanel({ path, at, unit }) {
     risk = await get(`${path}/hypo-risk`, { at, unit });
   } catch (problem) {
     if (problem.code !== "insufficient_data") throw problem;
-    const worn = `The sensor was worn for ${shareText(problem.wear ?? 0)} of the last seven days`;
+    const worn = `Readings cover ${shareText(problem.wear ?? 0)} of the last seven days`;
     return note(`${worn}, which is too little to tell. That does not mean that the risk is low.`);
   }
   const low = `a serious low (under ${limitAmount(risk.outcome.low_mg_dl, unit)}) in the next seven days`;
@@ -47,7 +49,7 @@ export async function weekPanel({ path, at, unit }) {
     headline(risk.probability, `chance of ${low}`),
     paragraph(
       risk.at_risk && [tag("low", "Raised risk"), " "],
-      `One follows ${oftenText(risk.probability)} weeks like your last.`,
+      `It happens after ${oftenText(risk.probability)} weeks like this one.`,
       risk.at_risk && " It is worth raising with your care team.",
     ),
     warningList(risk.warnings, FOR_TYPE_1),
@@ -58,7 +60,8 @@ export async function weekPanel({ path, at, unit }) {
 const headline = (chance, words) => paragraph(html("strong", { class: "chance" }, chanceText(chance)), ` ${words}.`);
 
 function factorList(factors) {
-  const items = factors.slice(0, MAX_FACTORS).map(({ text, effect }) => {
+  const items = factors.slice(0, MAX_FACTORS).map(({ name, text: measured, effect }) => {
+    const text = name === "glucose" ? PRESENT_GLUCOSE : measured;
     if (Math.abs(effect ?? 0) < MIN_TOLD_EFFECT) return `${text}.`;
     return [`${text}. `, html("em", {}, effect > 0 ? "Raises the chance." : "Lowers the chance.")];
   });

@@ -38,9 +38,8 @@ function travelControls({ patient, clock, time, isPast }) {
     const reading = clock.read(moment);
     return `${reading.date}T${reading.time}`;
   }
-  const steps = STEPS.map(([text, by]) => {
-    return button(text, () => step(by), { id: `step${by}`, disabled: by > 0 && !isPast });
-  });
+  const possible = STEPS.filter(([, by]) => isPast || by < 0);
+  const steps = possible.map(([text, by]) => button(text, () => step(by), { id: `step${by}` }));
   const input = html("input", { name: "at", type: "datetime-local", value: onClock(time), required: true });
   return form(
     ({ at }) => goTo(at < onClock(serverTime()) ? at : null),

@@ -2,18 +2,20 @@
 
 import { getAll } from "./api.js";
 import { svg } from "./dom.js";
-import { timeOf } from "./time.js";
+import { counted, timeOf } from "./time.js";
 
 const FOOD_ROW_PX = -26;
 const INSULIN_ROW_PX = -10;
+const FLAG_ROW_PX = 8;
 const LABEL_GAP_PX = 8;
-const LABEL_WIDTH_PERCENT = 6;
+const LABEL_WIDTH_PERCENT = 7;
+const PHONE_LABEL_WIDTH_PERCENT = 22;
 
 const KINDS = {
   meal: { key: "Meal", rowPx: FOOD_ROW_PX, shape: "M-5 0a5 5 0 1 0 10 0a5 5 0 1 0-10 0" },
   bolus: { key: "Insulin", rowPx: INSULIN_ROW_PX, shape: "M-5-5h10l-5 10z" },
   basal: { key: "Long-acting insulin", rowPx: INSULIN_ROW_PX, shape: "M-4-4h8v8h-8z" },
-  flag: { key: "Looks like a meal", rowPx: 8, shape: "M0-5l5 5-5 5-5-5z" },
+  flag: { key: "Looks like a meal", rowPx: FLAG_ROW_PX, shape: "M0-5l5 5-5 5-5-5z" },
 };
 
 export async function loadMarks(path, period) {
@@ -30,7 +32,9 @@ export function markShapes(plot, marks) {
   return marks.map((mark) => {
     const { rowPx, shape } = KINDS[mark.kind];
     const symbol = svg("path", { d: shape, transform: `translate(0 ${rowPx})` });
-    const label = hasRoom(plot, mark, marks) && svg("text", { x: LABEL_GAP_PX, y: rowPx }, mark.label);
+    const room = roomPercent(plot, mark, marks);
+    const place = { x: LABEL_GAP_PX, y: rowPx, class: room < PHONE_LABEL_WIDTH_PERCENT && "minor" };
+    const label = room > LABEL_WIDTH_PERCENT && svg("text", place, mark.label);
     return plot.pin(mark.time, plot.yAxis.to, `mark ${mark.kind}`, symbol, label);
   });
 }
@@ -40,9 +44,10 @@ export function markKeys(marks) {
   return drawn.map(([kind, { key }]) => [kind, key]);
 }
 
-function hasRoom(plot, mark, marks) {
+/** How far it is to the nearest mark in the same row. */
+function roomPercent(plot, mark, marks) {
   const inRow = marks.filter((other) => other !== mark && KINDS[other.kind].rowPx === KINDS[mark.kind].rowPx);
-  return inRow.every((other) => Math.abs(plot.x(other.time) - plot.x(mark.time)) > LABEL_WIDTH_PERCENT);
+  return Math.min(...inRow.map((other) => Math.abs(plot.x(other.time) - plot.x(mark.time))));
 }
 
 /** A food log has an entry for each food of a meal. */
@@ -54,7 +59,7 @@ function mealMark(entries) {
 }
 
 function doseMark(dose) {
-  const units = `${Number(dose.units.toFixed(2))} U`;
+  const units = counted(Number(dose.units.toFixed(2)), "unit"); // in full, since a U is easily read as a 0
   return { kind: dose.kind, time: timeOf(dose), label: units, text: `${KINDS[dose.kind].key} logged: ${units}` };
 }
 

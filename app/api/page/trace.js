@@ -4,7 +4,7 @@ import { getAll } from "./api.js";
 import { chart, glucoseAxis, legend, MAX_READING_GAP } from "./chart.js";
 import { note, svg } from "./dom.js";
 import { hasNoActionCurve } from "./forecast.js";
-import { boundedNumber, RANGE_WORDS, rangeOf, readingText } from "./glucose.js";
+import { bandText, boundedNumber, RANGE_WORDS, rangeOf, readingText } from "./glucose.js";
 import { BAND_ODDS } from "./moment.js";
 import { Plot } from "./plot.js";
 import { HOUR, iso, MINUTE, timeOf } from "./time.js";
@@ -69,10 +69,7 @@ export function curveShapes(plot, { last_reading: start, points }) {
 export function forecastStops(points, unit) {
   const shown = (glucose) => boundedNumber(glucose, unit);
   return points.map((point) => {
-    const lines = [
-      `Most likely ${shown(point.glucose)} ${unit}`,
-      `${shown(point.lower)} to ${shown(point.upper)}, ${BAND_ODDS}`,
-    ];
+    const lines = [`Most likely ${shown(point.glucose)} ${unit}`, `${bandText(point, unit)}, ${BAND_ODDS}`];
     if (point.if_no_action != null) lines.push(`If you do nothing: ${shown(point.if_no_action)}`);
     return { x: timeOf(point), y: point.glucose, lines };
   });

@@ -5,7 +5,8 @@ import { html } from "./dom.js";
 
 const URGENT_WARNINGS = {
   insulin_without_carbs:
-    "The insulin you logged could bring a low within two hours, and little food is logged to balance it.",
+    "The insulin you logged could take glucose low, or lower still, within two hours. Little food is logged to " +
+    "balance it.",
   recovery_assumed:
     "The forecast only climbs because people usually treat a low. Left alone, the low may last or get worse.",
   unusual_dose:
