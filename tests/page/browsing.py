@@ -16,6 +16,8 @@ STEP_S = 300
 
 # Backticks, field names, version hashes, and what JavaScript prints for a value that is missing.
 _PROGRAMMERS_TERMS = re.compile(r"`|\b[a-z]+_[a-z_]+\b|-[0-9a-f]{8}\b|threshold|tenant|undefined|\bnull\b|NaN|\[object")
+# The themes differ in colour alone, so one of them is enough for all other rules.
+_AXE_OPTIONS_BY_THEME = {"dark": {"runOnly": ["color-contrast", "link-in-text-block"]}, "light": {}}
 _DROP = """files => {
     const dropped = new DataTransfer();
     for (const [name, text] of Object.entries(files)) dropped.items.add(new File([text], name));
@@ -79,9 +81,9 @@ def assert_fit_to_show(page, name):
     settle(page)
     assert _PROGRAMMERS_TERMS.findall(page.locator("main").inner_text()) == []
     assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
-    for theme in ("dark", "light"):
+    for theme, rules in _AXE_OPTIONS_BY_THEME.items():
         page.emulate_media(color_scheme=theme)
         expect(page.locator("html")).to_have_attribute("data-theme", theme)
         page.screenshot(path=SCREENSHOTS / f"{name}-{theme}.png", full_page=True)
-        results = Axe().run(page)
+        results = Axe().run(page, options={"resultTypes": ["violations"]} | rules)
         assert results.violations_count == 0, results.generate_report()

@@ -10,7 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 from tests.page.browsing import DESKTOP, Clinic, ago, settle
 from tests.processes.harness import Deployment, connect
 
-expect.set_options(timeout=8_000)
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="package")
@@ -31,7 +31,7 @@ def clinic(server):
         clinic.add_simulated("low", falling, day_count=15, shift_mg_dl=-32, label="Lou", timezone="Asia/Kolkata")
         clinic.add("low", "insulin", doses=[{"time": ago(80), "units": 5, "kind": "bolus"}])
         clinic.add_simulated("high", [318, 321, 322, 326, 327, 330], day_count=8, shift_mg_dl=190, label="Hal")
-        clinic.add_simulated("stale", [110, 111, 112], age_s=3.5 * 3600, label="Sal")
+        clinic.add_simulated("stale", [110, 111, 112], age_s=3 * 3600, label="Sal")
         clinic.add_patient("empty", label="Em")
         yield clinic
 

@@ -67,7 +67,7 @@ def test_a_follower_signs_in_and_can_only_look(clinic, server, page):
 
 def test_a_phones_key_makes_its_patient_but_cannot_delete_them(clinic, page, visit):
     visit(key=clinic.new_key("read", "write", patient_id="newcomer"))
-    page.get_by_label("Name").fill("Nia")
+    page.get_by_role("textbox", name="Name").fill("Nia")
     press(page, "Continue to files")
     expect(page.locator("h1")).to_have_text("Nia")
     expect(page.get_by_role("button", name="Delete")).to_have_count(0)

@@ -68,7 +68,7 @@ def test_a_file_that_leaves_a_question_open_is_stored_once_it_is_answered(clinic
 def test_a_patient_is_renamed_and_is_deleted_only_after_a_question(clinic, page, visit):
     clinic.add_patient("leaver", weight_kg=70)
     visit("leaver", "files")
-    page.get_by_label("Name").fill("Lee")
+    page.get_by_role("textbox", name="Name").fill("Lee")
     press(page, "Save")
     expect(page.locator("h1")).to_have_text("Lee")
 

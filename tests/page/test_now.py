@@ -1,14 +1,14 @@
 """A patient's main view."""
 
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
 from playwright.sync_api import expect
 
 from tests.page.browsing import MARKUP, PHONE, SCREENSHOTS, ago, assert_fit_to_show, follow, press, settle
-from tests.support import calm, ok
+from tests.support import NOON_S, calm, days, iso, meals_of, ok, readings_of, trace
 
 pytestmark = pytest.mark.browser
 
@@ -25,9 +25,11 @@ def test_a_low_comes_first_with_its_word_arrow_and_age(clinic, page, visit):
     expect(page.locator(".outlook.no-action")).to_contain_text("If you do nothing")
     for drawn in (".line.no-action", ".band.likely", ".mark.bolus"):
         expect(page.locator(f"#trace {drawn}")).to_have_count(1)
-    shares = clinic.get("low", "summary", **{"from": ago(13.5 * 24 * 60)})["time_in_ranges"]
+    expect(page.locator("#night")).to_contain_text("Glucose is low already.")
+    first_day = datetime.now(ZoneInfo("Asia/Kolkata")).date() - timedelta(days=13)
+    shares = clinic.get("low", "summary", **{"from": first_day.isoformat()})["time_in_ranges"]
     told = re.search(r"([\d.]+)% of the time was under 70", page.locator("#ranges").inner_text())
-    assert float(told[1]) == pytest.approx(100 * (shares["low"] + shares["very_low"]), abs=2)
+    assert float(told[1]) == pytest.approx(100 * (shares["low"] + shares["very_low"]), abs=0.6)
     assert_fit_to_show(page, "low")
 
 
@@ -101,17 +103,22 @@ def test_the_trace_tells_its_values_to_keys_mouse_and_finger(page, visit):
 
 
 def test_risks_meals_and_details_give_the_apis_figures(clinic, page, visit):
-    evening = f"{ago(2 * 24 * 60)[:10]}T22:00"
-    visit("low")
-    page.get_by_label("Go to a time in Asia/Kolkata").fill(evening)
+    clinic.add_patient("eater", timezone="Europe/London")
+    history = days(9)
+    clinic.add("eater", "meals", meals=[meal | {"name": "Porridge"} for meal in meals_of(history)])
+    clinic.add("eater", "readings", readings=readings_of(history))
+    evening = "2025-06-17T22:00"
+    visit("eater")
+    page.get_by_label("Go to a time in Europe/London").fill(evening)
     press(page, "Go")
+    expect(page.locator(".banner")).to_contain_text("17 Jun 2025, 22:00")
     for panel, route in (("#night", "night-risk"), ("#week", "hypo-risk")):
-        percent = round(100 * clinic.get("low", route, at=evening)["probability"])
-        expect(page.locator(f"{panel} .chance")).to_contain_text(f"{min(percent, 99)}%")
+        percent = int(re.search(r"\d+", page.locator(f"{panel} .chance").inner_text())[0])
+        assert percent == pytest.approx(100 * clinic.get("eater", route, at=evening)["probability"], abs=1)
 
     page.get_by_label("Carbs, g").fill("60")
     press(page, "Show the curve")
-    answer = ok(clinic.client.post("/v1/patients/low/meal-forecast", json={"carbs_g": 60, "at": evening}))
+    answer = ok(clinic.client.post("/v1/patients/eater/meal-forecast", json={"carbs_g": 60, "at": evening}))
     peak = re.search(r"peaks at (\d+) mg/dL", page.locator("#meal p", has_text="peaks").inner_text())
     assert int(peak[1]) == pytest.approx(answer["peak"], abs=0.5)
 
@@ -122,6 +129,19 @@ def test_risks_meals_and_details_give_the_apis_figures(clinic, page, visit):
     expect(page.locator("#models")).to_contain_text(answer["model"]["version"])
     expect(page.locator("#models")).to_contain_text("The aim is 90%")
     page.locator("details").screenshot(path=SCREENSHOTS / "details.png")
+
+
+def test_times_follow_the_patients_journeys(clinic, page, visit):
+    clinic.add_patient("traveller")
+    journey = {"timezone": "Asia/Tokyo", "timezone_from": iso(NOON_S - 60)}
+    ok(clinic.client.patch("/v1/patients/traveller", json=journey))
+    clinic.add("traveller", "readings", readings=readings_of(trace([100, 101])))
+    visit("traveller")
+    follow(page, "Look at the last day with readings")
+    chart = page.locator("#trace-chart")
+    expect(chart).to_have_attribute("aria-valuetext", "18 Jun, 21:00. In range: 101 mg/dL")
+    chart.press("ArrowLeft")
+    expect(chart).to_have_attribute("aria-valuetext", "18 Jun, 11:55. In range: 100 mg/dL")
 
 
 def test_the_unit_and_the_theme_are_remembered(clinic, page, visit):

@@ -14,7 +14,7 @@ import { ageText, counted, MINUTE, SECOND, timeOf } from "./time.js";
 const PAGE_SIZE = 50;
 const REFRESH_INTERVAL = 30 * SECOND;
 const TYPING_PAUSE = SECOND / 4;
-const MAX_FRESH_AGE = 20 * MINUTE;
+const MAX_FRESH_AGE = 15 * MINUTE;
 const MAX_SEARCH_LENGTH = 200;
 
 const flagsIn = (unit) => ({
@@ -102,12 +102,12 @@ function patientTable({ items, unit }) {
   const isFiltered = filter.search || filter.flag;
   if (items.length === 0) return paragraph(isFiltered ? "No patient matches." : "There are no patients yet.");
   const rows = items.map((item) => [name, reasons, lastReading, week, risk].map((cell) => cell(item, unit)));
-  return table(["Patient", "Why", "Last reading", "Last 7 days", "Next 7 days"], rows, "patients");
+  return table(["Patient", "Why", "Last reading", "Last 7 days", "Risk"], rows, "patients");
 }
 
 function name({ patient_id: id, label, simulated }) {
   const link = html("a", { id: `patient-${id}`, href: patientAddress(id) }, userText(label ?? id));
-  return [link, note(label && id, label && simulated && " · ", simulated && "Simulated")];
+  return [link, label && note(`id ${id}`), simulated && paragraph(tag("plain", "Simulated"))];
 }
 
 function reasons(item, unit) {
@@ -119,12 +119,13 @@ function reasons(item, unit) {
   return list(items, "reasons");
 }
 
-/** An old reading is told in grey, and in the past tense. */
-function lastReading({ last_reading: reading }, unit) {
+/** An old reading is told in grey, and in the past tense. A slow sensor's low counts as now for longer. */
+function lastReading({ last_reading: reading, flags }, unit) {
   if (!reading) return note("No readings");
   const age = serverTime() - timeOf(reading);
   const value = `${boundedNumber(reading.glucose, unit)} ${unit}`;
-  if (age > MAX_FRESH_AGE) return [paragraph(ageText(age)), note(`It was ${value}`)];
+  const isOld = age > MAX_FRESH_AGE && !flags.includes("low_now");
+  if (isOld) return [paragraph(ageText(age)), note(`It was ${value}`)];
   const range = rangeOf(reading.glucose, unit);
   return [paragraph(strong(value), " ", tag(range, RANGE_WORDS[range])), note(ageText(age))];
 }
@@ -141,5 +142,5 @@ function week({ week: figures }, unit) {
 
 function risk({ risk: figures }) {
   if (!figures) return note("Risk not known");
-  return [paragraph(chanceText(figures.probability)), note("chance of a serious low")];
+  return [paragraph(chanceText(figures.probability)), note("chance of a serious low in 7 days")];
 }

@@ -35,7 +35,7 @@ function stored(report) {
   const hasNew = kinds.some((kind) => report[kind].stored > 0);
   return [
     paragraph(html("strong", { class: hasNew ? "met" : null }, hasNew ? "Stored." : "Nothing new was stored.")),
-    rows.length > 0 && table(["Kind", "Stored", "Already here", "Not stored"], rows, "counts"),
+    rows.length > 0 && table(["Kind", "Stored", "Duplicates", "Not stored"], rows, "counts"),
     warningList(report.warnings),
     refusedRows(kinds.flatMap((kind) => [...report[kind].rejected, ...report[kind].conflicting])),
     ignoredParts(report.ignored),

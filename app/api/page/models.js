@@ -32,8 +32,9 @@ async function versionTable({ path, at, now }) {
 }
 
 async function accuracyTable(moment) {
-  const { path, unit } = moment;
-  const query = { ...fortnightOf(moment).period, unit, level: BAND_LEVEL, limit: 1 };
+  const { path, unit, now } = moment;
+  const horizon = now.forecast?.horizon;
+  const query = { ...fortnightOf(moment).period, unit, horizon, level: BAND_LEVEL, limit: 1 };
   const { scores, warnings } = await get(`${path}/accuracy`, query);
   const told = scores.filter(({ horizon }) => HORIZONS_MIN.includes(horizon));
   if (told.length === 0) return note("No forecast can be checked against a reading yet.");

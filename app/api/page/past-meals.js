@@ -86,7 +86,7 @@ function mealTable(meals, { clock, unit }) {
 }
 
 function outcome(meal, unit) {
-  if (meal.peak === null) return note("Needs two hours of readings after it");
+  if (meal.peak === null) return note("Too few readings to tell");
   const after = `after ${durationText(meal.minutes_to_peak * MINUTE)}`;
   return [
     `${number(meal.start, unit)} to ${number(meal.peak, unit)}`,

@@ -12,14 +12,17 @@ const MAX_FACTORS = 3;
 const MIN_TOLD_EFFECT = 0.1; // on the log odds, which is about a tenth more or less likely
 // The API's sentence judges the direction over a longer time than the arrow, and could seem to contradict it.
 const PRESENT_GLUCOSE = "Your present glucose and its course in the last hours";
-const FOR_TYPE_1 = { outside_model_population: "This was made for type 1 diabetes, and may not hold for you." };
 
-export async function nightPanel({ path, at, unit, time, clock, now }) {
+export async function nightPanel({ path, at, unit, time, clock, now, patient }) {
   const risk = await get(`${path}/night-risk`, { at, unit });
   const has = (code) => risk.warnings.some((warning) => warning.code === code);
+  if (has("already_low")) {
+    const text = "That comes first. The chance of another low can be told once this one is over.";
+    return html("p", { class: "urgent" }, strong("Glucose is low already. "), text);
+  }
   const low = `a low (15 minutes under ${limitAmount(LOW_MG_DL, unit)}) by ${clock.time(time + NIGHT)}`;
   const toldAbove = Object.fromEntries(now.warnings.map(({ code }) => [code, null]));
-  const warnings = warningList(risk.warnings, { ...toldAbove, ...FOR_TYPE_1, not_bedtime: null });
+  const warnings = warningList(risk.warnings, { ...toldAbove, ...forType1(patient), not_bedtime: null });
   if (has("not_bedtime")) {
     return [
       paragraph(strong("Look again at bedtime."), " Tonight's chance is given from 20:00 to 02:00."),
@@ -29,13 +32,13 @@ export async function nightPanel({ path, at, unit, time, clock, now }) {
   }
   return [
     headline(risk.probability, `chance of ${low}`),
-    !has("already_low") && paragraph(`That is ${oftenText(risk.probability)} nights like this one.`),
+    paragraph(`That is ${oftenText(risk.probability)} nights like this one.`),
     warnings,
     factorList(risk.factors),
   ];
 }
 
-export async function weekPanel({ path, at, unit }) {
+export async function weekPanel({ path, at, unit, patient }) {
   let risk;
   try {
     risk = await get(`${path}/hypo-risk`, { at, unit });
@@ -52,9 +55,14 @@ export async function weekPanel({ path, at, unit }) {
       `It happens after ${oftenText(risk.probability)} weeks like this one.`,
       risk.at_risk && " It is worth raising with your care team.",
     ),
-    warningList(risk.warnings, FOR_TYPE_1),
+    warningList(risk.warnings, forType1(patient)),
     factorList(risk.factors),
   ];
+}
+
+function forType1({ condition }) {
+  const reason = condition === null ? "Your type is not entered under Files and details." : "It may not hold for you.";
+  return { outside_model_population: `This was made for type 1 diabetes. ${reason}` };
 }
 
 const headline = (chance, words) => paragraph(html("strong", { class: "chance" }, chanceText(chance)), ` ${words}.`);

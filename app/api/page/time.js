@@ -35,9 +35,9 @@ export function durationText(span) {
 
 export function ageText(age) {
   if (age < MINUTE) return "under a minute ago";
-  if (age < 2 * HOUR) return `${counted(Math.floor(age / MINUTE), "minute")} ago`;
-  if (age < 2 * DAY) return `${counted(Math.floor(age / HOUR), "hour")} ago`;
-  const days = Math.floor(age / DAY);
+  if (age < 2 * HOUR) return `${counted(Math.round(age / MINUTE), "minute")} ago`;
+  if (age < 2 * DAY) return `${counted(Math.round(age / HOUR), "hour")} ago`;
+  const days = Math.round(age / DAY);
   if (days <= MAX_DAYS_TOLD) return `${counted(days, "day")} ago`;
   const months = Math.round(days / DAYS_A_MONTH);
   if (months < MAX_MONTHS_TOLD) return `${counted(months, "month")} ago`;

@@ -12,7 +12,6 @@ const URGENT_WARNINGS = {
   unusual_dose:
     "A recent insulin dose is much larger than your usual ones. If it was logged correctly, glucose may fall " +
     "further than shown.",
-  already_low: "Glucose is low already.",
 };
 
 const WARNINGS = {
@@ -37,10 +36,8 @@ const WARNINGS = {
   name_not_used: "Your earlier meals of this name did not shape this curve.",
   few_meals: "This rests on fewer than three meals. The same meal can act very differently from day to day.",
   replay_in_sample: "The forecast may have learned from these same readings, so these scores may flatter it.",
-  // Of files
+  // Of files. Those that name a column, a sheet or a unit keep the API's own sentence.
   no_records: "The file holds no readings, meals or insulin.",
-  columns_ignored: "A column that looks like glucose, carbs or insulin was not stored.",
-  parts_skipped: "A part of the file was not read.",
   events_ignored: "Some rows have an amount, but it is not clear of what. They were not stored.",
   one_person_assumed: "The file has several parts. They were all taken to be this one person's.",
   carbs_unit_assumed: "The carbs have no unit and were stored as grams. They are small enough to be portions.",
