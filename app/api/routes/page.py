@@ -23,9 +23,8 @@ def index() -> Response:
 
 
 @router.get("/page/demo.json")
-async def demo_key(call: CurrentCall, request: Request, response: Response) -> dict[str, str | None]:
+async def demo_key(call: CurrentCall, request: Request) -> dict[str, str | None]:
     """Under `--demo` only: the tenant's key for this machine's own page, and one simulated patient's for any other."""
-    response.headers["Cache-Control"] = "no-store"  # or a cache could give one visitor's answer to another
     page_keys = call.runtime.page_keys
     if page_keys.local and request.client and is_from_own_page(request.client.host, request.headers):
         return {"key": page_keys.local}
