@@ -63,14 +63,14 @@ def _of_the_week(flag: OverviewFlag, week: WeekFigures, unit: Unit) -> str:
         return f"Time in range fell to {ranges.in_range:.0%}, from {week.previous_in_range:.0%} the week before."
     target_range = f"{sensor_figure(LOW_MG_DL, unit)} to {glucose_text(HIGH_MG_DL, unit)}"
     return (
-        f"In range ({target_range}) {_percent(ranges.in_range, MIN_IN_RANGE, decimals=0)} of the time this week, "
+        f"In range ({target_range}) for {_percent(ranges.in_range, MIN_IN_RANGE, decimals=0)} of the past week, "
         f"with a mean of {glucose_text(week.mean_mg_dl, unit)}. The target is over {MIN_IN_RANGE:.0%}."
     )
 
 
 def _time_below(threshold_mg_dl: float, share: float, target: float, unit: Unit) -> str:
     return (
-        f"Under {glucose_text(threshold_mg_dl, unit)} {_percent(share, target, decimals=1)} of the time this week. "
+        f"Under {glucose_text(threshold_mg_dl, unit)} for {_percent(share, target, decimals=1)} of the past week. "
         f"The target is under {target:.0%}."
     )
 
