@@ -269,6 +269,7 @@ def test_a_requested_job_fits_every_method(tenant):
 
 @pytest.mark.parametrize(("waited_min", "refreshes"), [(45, False), (61, True)])
 def test_a_risk_is_computed_again_an_hour_after_a_new_reading(tenant, waited_min, refreshes):
+    send_reading(tenant, time.time() - 2 * HOUR_S, 100)
     before = risk_computed_at(tenant)
     send_reading(tenant, time.time() - 60, 100)
     wait = f"UPDATE patients SET risk_due_at = risk_due_at - make_interval(mins => %(waited)s) WHERE id = {OWN_PATIENT}"

@@ -10,6 +10,7 @@ import httpx2
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
+from app.services.demo_cast import CAST
 from tests.processes.harness import Deployment, connect, family, is_gone, wait_for
 from tests.support import PATIENT, ok
 
@@ -73,7 +74,7 @@ def test_two_processes_serve_as_one(tmp_path):
                 assert sum(samples(client, "glycast_request_duration_seconds_count", route="other", status="429")) == (
                     statuses.count(429)
                 )
-                assert samples(client, "glycast_queue_depth", kind="calibrate", status="queued") == [1]
+                assert samples(client, "glycast_queue_depth", kind="calibrate", status="queued") == [len(CAST)]
                 assert len(samples(client, "process_cpu_seconds_total")) == 2
 
         first.kill()
