@@ -8,6 +8,7 @@ from pathlib import Path
 import psycopg
 import typer.main
 from psycopg import sql
+from pydantic_core import to_jsonable_python
 
 from app.cli.main import cli
 from app.models.sensor import estimators
@@ -39,7 +40,7 @@ def _parameters(command):
 def settings():
     """Each environment variable with its default. One that is worked out on the machine is left as None."""
     return {
-        f"GLYCAST_{name.upper()}": None if field.default_factory else field.default
+        f"GLYCAST_{name.upper()}": None if field.default_factory else to_jsonable_python(field.default)
         for name, field in Settings.model_fields.items()
     }
 
@@ -66,7 +67,9 @@ def table_columns(url):
     """The columns of Glycast's own tables."""
     query = """SELECT table_name::text, array_agg(column_name::text ORDER BY ordinal_position)
         FROM information_schema.columns
-        WHERE table_schema = 'public' AND table_name !~ '^(procrastinate_|alembic_)' GROUP BY 1 ORDER BY 1"""
+        WHERE table_schema = 'public' AND table_name !~ '^(procrastinate_|alembic_)'
+            AND table_name NOT IN (SELECT relname FROM pg_class WHERE relispartition)
+        GROUP BY 1 ORDER BY 1"""
     with psycopg.connect(url) as connection:
         return dict(connection.execute(query).fetchall())
 

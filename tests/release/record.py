@@ -21,12 +21,15 @@ from app import __version__
 from app.embedded_postgres.cluster import Cluster
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
 from tests.processes.harness import Deployment, connect, wait_for
+from tests.receiver import Receiver
 from tests.release import interface
 from tests.support import NOON_S, days, iso, meals_of, ok, readings_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CALIBRATED_UNTIL_S = NOON_S - DAY_S
 SENSOR = "/v1/sensors/bench"
+TRAVELLER = "/v1/patients/eve"
+ALERTS = {"low_soon": {"chance": 0.3}, "low": {"glucose": 70}, "high": {"glucose": 250}, "stale": {"minutes": 30}}
 MINUTES = np.arange(0, 10.01, 0.125)
 
 
@@ -69,6 +72,8 @@ class Recorder:
         server = deployment.serve("--no-worker")
         self.clients = {name: connect(server, key) for name, key in self.keys.items()}
         self.client = self.clients["tenant"]
+        self.keys["follower"] = ok(self.client.post("/v1/keys", json={"patient_id": "di", "scopes": ["read"]}))["key"]
+        self.clients["follower"] = connect(server, self.keys["follower"])
         self.patients = simulated_patients()
         self.calls = []
 
@@ -107,7 +112,10 @@ class Recorder:
         # Only a patient with readings up to now has a stored risk and served forecasts.
         ok(self.client.put("/v1/patients/live", json={"timezone": "UTC", "condition": "type1"}))
         self.send("live", days(7.1, time.time(), seed=5, interval_min=15))
-        self.run_jobs(*({"kind": "calibrate", "patient_id": name} for name in ("ada", "bo")))
+        with Receiver() as receiver:
+            ok(self.client.post("/v1/webhooks", json={"url": receiver.url, "events": ["glucose.low"]}))
+            self.add_traveller_at_a_low()
+            self.run_jobs(*({"kind": "calibrate", "patient_id": name} for name in ("ada", "bo")))
         ok(self.client.get("/v1/patients/live/forecast", params={"horizon": 30}))
         ok(self.client.get("/v1/patients/live/accuracy", params={"source": "served"}))
 
@@ -122,6 +130,20 @@ class Recorder:
             {"_id": "5f1e2d3c4b5a697887960504", "created_at": iso(NOON_S - HOUR_S), "carbs": 12, "foodType": "Juice"},
         ]
         ok(self.clients["patient"].post("/api/v1/treatments", json=treatments))
+        entry = {"type": "sgv", "sgv": 104, "date": 1000 * (NOON_S + 300), "direction": "Flat", "device": "phone"}
+        ok(self.clients["patient"].post("/api/v1/entries", json=[entry]))
+        ok(self.clients["patient"].post("/api/v1/profile", json={"startDate": iso(NOON_S), "store": {}}))
+        ok(self.client.get(f"/api/v2/authorization/request/{self.keys['patient']}"))
+        ok(self.client.put(f"{TRAVELLER}/alerts", json=ALERTS))  # which leaves a check in the queue
+
+    def add_traveller_at_a_low(self):
+        ok(self.client.put(TRAVELLER, json={"timezone": "Europe/Berlin", "condition": "type1"}))
+        self.send("eve", days(3, seed=6))
+        journey = {"timezone": "Asia/Tokyo", "timezone_from": iso(NOON_S - DAY_S)}
+        ok(self.client.patch(TRAVELLER, json=journey | {"label": "Eve", "unit": "mmol/L"}))
+        ok(self.client.put(f"{TRAVELLER}/therapy", json={"insulin_sensitivity_mg_dl": 45, "carb_ratio_g": 12}))
+        ok(self.client.put(f"{TRAVELLER}/alerts", json=ALERTS))
+        ok(self.client.post(f"{TRAVELLER}/readings", json={"readings": [{"time": iso(time.time()), "glucose": 58}]}))
 
     def ask(self, method, path, body=None, /, key="tenant", **params):
         response = self.clients[key].request(method, path, params=params, json=body)
@@ -133,6 +155,20 @@ class Recorder:
 
     def ask_for_records(self):
         last_hours = {"from": iso(NOON_S - 6 * HOUR_S)}
+        for path in (
+            "/v1/audit",
+            "/v1/events",
+            "/v1/webhooks",
+            TRAVELLER,
+            f"{TRAVELLER}/alerts",
+            f"{TRAVELLER}/therapy",
+        ):
+            self.ask("GET", path)
+        self.ask("GET", f"{TRAVELLER}/now", at=iso(NOON_S), unit="mmol/L", horizon=120)
+        for report in ("summary", "meal-responses"):
+            self.ask("GET", f"{TRAVELLER}/{report}", to=iso(NOON_S))
+        self.ask("POST", "/v1/patients/di/readings", {"readings": []}, key="follower")
+        self.ask("GET", "/api/v1/profile.json", key="patient")
         for key in self.keys:
             self.ask("GET", "/v1/patients", key=key)
             self.ask("GET", "/v1/patients/ada", key=key)
@@ -185,7 +221,7 @@ def write(path, content):
 
 
 def record(target):
-    with tempfile.TemporaryDirectory() as folder, Deployment(Path(folder)) as deployment:
+    with tempfile.TemporaryDirectory() as folder, Deployment(Path(folder), webhook_allow="127.0.0.1/32") as deployment:
         recorder = Recorder(deployment)
         recorder.fill()
         target.mkdir(parents=True)
