@@ -66,7 +66,7 @@ def test_after_a_sensor_step_the_band_spans_both_readings_of_it(tenant, before_m
     """`ar2` reads only the last two values, so two other patients can stand for the step's two readings."""
     tenant.add_patient("step", trace([*calm(30, before_mg_dl), before_mg_dl, 150]))
     tenant.add_patient("level", trace([*calm(30, 150), 150, 150]))
-    tenant.add_patient("trend", trace([*[before_mg_dl + 20, before_mg_dl] * 15, 150]))
+    tenant.add_patient("trend", trace([*np.linspace(before_mg_dl + 90, before_mg_dl, 31), 150]))
     step, level, trend = (forecast(tenant, name, method="ar2") for name in ("step", "level", "trend"))
     assert [codes(answer) for answer in (step, level, trend)] == [["sensor_step"], [], []]
     edges = [*band(level), *band(trend)]

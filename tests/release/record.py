@@ -20,6 +20,7 @@ import numpy as np
 from app import __version__
 from app.embedded_postgres.cluster import Cluster
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from tests.api.nightscout_site import profile
 from tests.processes.harness import Deployment, connect, wait_for
 from tests.receiver import Receiver
 from tests.release import interface
@@ -132,7 +133,7 @@ class Recorder:
         ok(self.clients["patient"].post("/api/v1/treatments", json=treatments))
         entry = {"type": "sgv", "sgv": 104, "date": 1000 * (NOON_S + 300), "direction": "Flat", "device": "phone"}
         ok(self.clients["patient"].post("/api/v1/entries", json=[entry]))
-        ok(self.clients["patient"].post("/api/v1/profile", json={"startDate": iso(NOON_S), "store": {}}))
+        ok(self.clients["patient"].post("/api/v1/profile", json=profile()))
         ok(self.client.get(f"/api/v2/authorization/request/{self.keys['patient']}"))
         ok(self.client.put(f"{TRAVELLER}/alerts", json=ALERTS))  # which leaves a check in the queue
 
