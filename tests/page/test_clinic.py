@@ -81,3 +81,13 @@ def test_a_key_that_only_writes_adds_files(clinic, page, visit):
     drop(page, {"a.csv": TABLE})
     expect(page.locator("#imports")).to_contain_text("Stored.")
     assert len(clinic.get("sender", "readings")["items"]) == 1
+
+
+def test_a_list_that_cannot_be_refreshed_does_not_look_current(page, visit):
+    page.clock.install()
+    visit()
+    expect(page.locator(".patients")).to_be_visible()
+    page.route("**/overview?*", lambda _route: None)  # as after a sleep, when the network has yet to answer
+    page.clock.fast_forward("10:00")
+    expect(page.locator("#clinic")).to_contain_text("Not up to date", timeout=5000)
+    expect(page.get_by_text("most urgent first")).to_have_count(0)

@@ -13,6 +13,8 @@ import { ageText, counted, MINUTE, SECOND, timeOf } from "./time.js";
 
 const PAGE_SIZE = 50;
 const REFRESH_INTERVAL = 30 * SECOND;
+const CHECK_INTERVAL = 5 * SECOND;
+const MAX_UNCONFIRMED = 75 * SECOND; // two refreshes were missed
 const TYPING_PAUSE = SECOND / 4;
 const MAX_FRESH_AGE = 15 * MINUTE;
 const MAX_SEARCH_LENGTH = 200;
@@ -37,10 +39,13 @@ export function forgetFilter() {
 export function clinicView({ unit, signal }) {
   const panel = new Panel("clinic");
   const count = html("p", { class: "note", role: "status" });
+  let confirmedAt = null; // null while no list is shown
 
   function refresh() {
     return panel.fill(async () => {
+      const askedAt = Date.now();
       const overview = await load(unit);
+      confirmedAt = askedAt;
       const shown = `Showing ${counted(overview.items.length, "patient")}, most urgent first.`;
       if (count.textContent !== shown) replace(count, shown);
       return [
@@ -51,12 +56,22 @@ export function clinicView({ unit, signal }) {
     });
   }
 
+  /** A device that slept, or a request that hangs, must not leave an old list looking current. */
+  function checkAge() {
+    if (confirmedAt === null || Date.now() - confirmedAt <= MAX_UNCONFIRMED) return;
+    confirmedAt = null;
+    panel.show(note("Not up to date. Waiting for Glycast to answer."));
+    replace(count);
+    refresh(); // the panel takes no answer that was asked for before this note
+  }
+
   function change(changes) {
     Object.assign(filter, changes);
     refresh();
   }
 
   refresh();
+  repeat(checkAge, CHECK_INTERVAL, signal);
   repeat(refresh, REFRESH_INTERVAL, signal);
   const controls = html(
     "div",
