@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.page.browsing import PHONE, SCREENSHOTS, assert_fit_to_show, press
-from tests.support import NOON_S, calm, readings_of, trace
+from tests.support import NOON_S, calm, iso, ok, readings_of, trace
 
 pytestmark = pytest.mark.browser
 
@@ -60,3 +60,12 @@ def test_an_old_record_is_reported_up_to_its_end_in_its_own_zone(clinic, page, v
     page.get_by_label("Last day").fill("2025-05-01")
     press(page, "Show")
     expect(page.locator("#report")).to_contain_text("There are no readings in these 14 days.")
+
+
+def test_it_names_each_zone_of_a_fortnight_with_a_journey(clinic, page, visit):
+    clinic.add_patient("flown")
+    journey = {"timezone": "Asia/Tokyo", "timezone_from": iso(NOON_S - 60)}
+    ok(clinic.client.patch("/v1/patients/flown", json=journey))
+    clinic.add("flown", "readings", readings=readings_of(trace(calm(6))))
+    visit("flown", "report")
+    assert "Times are in UTC, then Asia/Tokyo." in page.locator(".sheet-heading").inner_text()

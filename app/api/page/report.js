@@ -50,7 +50,7 @@ async function sheetOf(moment, fortnight) {
   return html(
     "article",
     { class: "card sheet" },
-    heading(moment, fortnight, summary),
+    heading(moment, fortnight),
     summaryWarnings(summary),
     html("div", { class: "sheet-top" }, figures),
     part("The typical day", percentileDay(summary)),
@@ -64,7 +64,8 @@ async function sheetOf(moment, fortnight) {
 
 const part = (title, content) => html("section", {}, html("h3", {}, title), content);
 
-function heading({ patient }, { firstDate, lastDate }, { timezone }) {
+function heading({ patient, clock }, { firstDate, lastDate, end }) {
+  const zones = clock.zonesOver(firstDate, end).join(", then ");
   return html(
     "div",
     { class: "sheet-heading" },
@@ -74,7 +75,7 @@ function heading({ patient }, { firstDate, lastDate }, { timezone }) {
       patient.label && `, id ${patient.id}`,
       patient.simulated && ". Simulated: these are not a real person's readings.",
     ),
-    paragraph(`${dateText(firstDate)} to ${dateText(lastDate)}, ${REPORT_DAYS} days. Times are in ${timezone}.`),
+    paragraph(`${dateText(firstDate)} to ${dateText(lastDate)}, ${REPORT_DAYS} days. Times are in ${zones}.`),
   );
 }
 

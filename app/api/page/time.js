@@ -57,6 +57,14 @@ export class Clock {
     return nextJourney?.previous_timezone ?? this.journeys.at(-1)?.timezone ?? this.timezone;
   }
 
+  /** The zones in which the days from `firstDate` up to the time `end` were lived, in order. */
+  zonesOver(firstDate, end) {
+    const lastMomentsOfStays = this.journeys.map((journey) => Date.parse(journey.timezone_from) - 1);
+    const within = lastMomentsOfStays.filter((time) => time < end && this.read(time).date >= firstDate);
+    const zones = [...within, end].map((time) => this.zoneAt(time));
+    return zones.filter((zone, index) => zone !== zones[index - 1]);
+  }
+
   /** The date, the time as HH:MM, and how far into the day that is. */
   read(time) {
     const parts = this.#format(this.zoneAt(time)).formatToParts(time);
