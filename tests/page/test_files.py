@@ -5,8 +5,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.page.browsing import MARKUP, assert_fit_to_show, drop, follow, press, settle
-from tests.support import calm, iso, problem
+from tests.page.browsing import MARKUP, ago, assert_fit_to_show, drop, follow, press, settle
+from tests.support import calm, iso, ok, problem
 
 pytestmark = pytest.mark.browser
 READINGS = [f"{iso(1_741_939_200 + 300 * index)},{value},7" for index, value in enumerate(calm(20))]
@@ -82,3 +82,16 @@ def test_a_patient_is_renamed_and_is_deleted_only_after_a_question(clinic, page,
     press(page, "Delete for good")
     expect(page.locator("h1")).to_have_text("Patients")
     problem(clinic.client.get("/v1/patients/leaver"), 404, "patient_not_found")
+
+
+def test_renaming_keeps_what_was_changed_elsewhere_meanwhile(clinic, page, visit):
+    clinic.add_patient("moved")
+    visit("moved", "files")
+    changes = {"timezone": "Asia/Tokyo", "timezone_from": ago(5), "condition": "type2"}
+    ok(clinic.client.patch("/v1/patients/moved", json=changes))
+    for name in ("Mo", "Moe"):
+        page.get_by_role("textbox", name="Name").fill(name)
+        press(page, "Save")
+        expect(page.locator("h1")).to_have_text(name)
+        patient = clinic.get("moved")
+        assert (patient["timezone"], patient["condition"]) == ("Asia/Tokyo", "type2")

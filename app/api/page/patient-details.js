@@ -34,8 +34,13 @@ export function newPatientView(id) {
 }
 
 export function detailsCard(patient) {
+  let shown = { label: patient.label, condition: patient.condition, timezone: patient.timezone };
+
+  // Only what was edited is sent, or a new name would undo a journey that a phone has logged meanwhile.
   async function save(details) {
-    const saved = await send("PATCH", patientPath(patient.id), details);
+    const edited = Object.entries(details).filter(([name, value]) => value !== shown[name]);
+    const saved = await send("PATCH", patientPath(patient.id), Object.fromEntries(edited));
+    shown = details;
     Object.assign(patient, saved);
     window.dispatchEvent(new Event("patientchange"));
     return "Saved.";
