@@ -95,3 +95,20 @@ def test_renaming_keeps_what_was_changed_elsewhere_meanwhile(clinic, page, visit
         expect(page.locator("h1")).to_have_text(name)
         patient = clinic.get("moved")
         assert (patient["timezone"], patient["condition"]) == ("Asia/Tokyo", "type2")
+
+
+def test_a_waiting_file_is_not_sent_with_the_next_users_key(clinic, page, visit):
+    clinic.add_patient("left")
+    visit("left", "files")
+    held = []
+    page.route("**/imports?*", lambda route: held.append(route), times=1)
+    with page.expect_request("**/imports?*"):
+        drop(page, {"meals.csv": MEALS, "waiting.csv": EXPORT})
+    press(page, "Sign out")
+    page.get_by_label("Your key").fill(clinic.new_key("write", patient_id="left"))
+    press(page, "Sign in")
+    expect(page.get_by_role("heading", name="Add files")).to_be_visible()
+    held[0].continue_()
+    drop(page, {"own.csv": MEALS})  # it is last in the queue
+    expect(outcome(page, "own.csv").locator("tbody td")).to_have_text(["0", "1", "0"])
+    assert clinic.get("left", "readings")["items"] == []

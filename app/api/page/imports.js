@@ -13,6 +13,8 @@ export const onImportChange = (listener, signal) => changes.addEventListener("ch
 
 export const forgetImports = () => importsByPatient.clear();
 
+export const forgetImportsOf = (patientId) => importsByPatient.delete(patientId);
+
 export function importFiles(patientId, files) {
   const added = files.map((file) => ({ patientId, file, options: {} }));
   importsByPatient.set(patientId, [...added, ...importsOf(patientId)]);
@@ -24,6 +26,9 @@ export function sendFile(entry, answers = {}) {
   Object.assign(entry, { options: { ...entry.options, ...answers }, report: null, problem: null });
   changes.dispatchEvent(new Event("change"));
   queue = queue.then(async () => {
+    // After a sign-out the key may be another clinic's, where the same id is another person.
+    const isForgotten = !importsOf(entry.patientId).includes(entry);
+    if (isForgotten) return;
     try {
       entry.report = await upload(`${patientPath(entry.patientId)}/imports`, entry.options, entry.file);
     } catch (problem) {

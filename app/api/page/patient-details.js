@@ -3,7 +3,7 @@
 import { go, HOME, patientAddress } from "./address.js";
 import { patientPath, send } from "./api.js";
 import { button, card, field, form, html, note, paragraph, replace, select, userText } from "./dom.js";
-import { forgetImports } from "./imports.js";
+import { forgetImportsOf } from "./imports.js";
 import { unitFor } from "./preferences.js";
 import { isClinic, signOut } from "./session.js";
 import { browserZone, Clock } from "./time.js";
@@ -53,7 +53,7 @@ export function deleteCard(patient) {
   const status = html("div", { role: "status" });
   async function erase() {
     await send("DELETE", patientPath(patient.id));
-    forgetImports();
+    forgetImportsOf(patient.id);
     if (!isClinic()) signOut(); // a patient's keys are erased with them
     go(HOME);
   }
