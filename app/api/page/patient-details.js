@@ -3,7 +3,7 @@
 import { go, HOME, patientAddress } from "./address.js";
 import { patientPath, send } from "./api.js";
 import { button, card, field, form, html, note, paragraph, replace, select, userText } from "./dom.js";
-import { forgetImports } from "./imports.js";
+import { forgetImportsOf } from "./imports.js";
 import { unitFor } from "./preferences.js";
 import { isClinic, signOut } from "./session.js";
 import { browserZone, Clock } from "./time.js";
@@ -34,8 +34,13 @@ export function newPatientView(id) {
 }
 
 export function detailsCard(patient) {
+  let shown = { label: patient.label, condition: patient.condition, timezone: patient.timezone };
+
+  // Only what was edited is sent, or a new name would undo a journey that a phone has logged meanwhile.
   async function save(details) {
-    const saved = await send("PATCH", patientPath(patient.id), details);
+    const edited = Object.entries(details).filter(([name, value]) => value !== shown[name]);
+    const saved = await send("PATCH", patientPath(patient.id), Object.fromEntries(edited));
+    shown = details;
     Object.assign(patient, saved);
     window.dispatchEvent(new Event("patientchange"));
     return "Saved.";
@@ -48,7 +53,7 @@ export function deleteCard(patient) {
   const status = html("div", { role: "status" });
   async function erase() {
     await send("DELETE", patientPath(patient.id));
-    forgetImports();
+    forgetImportsOf(patient.id);
     if (!isClinic()) signOut(); // a patient's keys are erased with them
     go(HOME);
   }
