@@ -8,7 +8,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from app import __version__
-from app.api import openapi, routing
+from app.api import demo_document, openapi, routing
 from app.api.gate import cors
 from app.api.gate.middleware import Gate
 from app.api.routes import (
@@ -37,12 +37,14 @@ from app.api.routes import (
 )
 from app.api.runtime import Runtime
 from app.api.siblings import Siblings
+from app.services import demo_examples
 from app.services.context import Context
 
 _DESCRIPTION = """Forecasts from continuous glucose monitor data, each with its uncertainty and its model version.
 Glycast is not a medical device and gives no dosing advice.
 
-Press **Authorize** and paste a key. The examples use the simulated patient of `glycast serve --demo`."""
+Press **Authorize** and paste the key that `make run` printed. The examples use its simulated patient, and work in
+order from top to bottom. After a delete, the next start gives its example something new to name."""
 
 # Routes are matched in order, so the busiest come first.
 ROUTES = (
@@ -90,7 +92,13 @@ def create_app(context: Context, demo_key: str | None = None, siblings: Siblings
     for module in ROUTES:
         routing.include(app, module.router)
     document_of_routes = app.openapi
-    app.openapi = lambda: openapi.complete(document_of_routes(), context.registry)  # type: ignore[method-assign]
+    example_ids = demo_examples.prepare(context) if demo_key else None
+
+    def document() -> openapi.Node:
+        complete = openapi.complete(document_of_routes(), context.registry)
+        return demo_document.with_examples(complete, example_ids, demo_key) if demo_key and example_ids else complete
+
+    app.openapi = document  # type: ignore[method-assign]
     return app
 
 

@@ -41,6 +41,8 @@ Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 
 RowId = Annotated[int, Path(ge=1, le=MAX_ROW_ID, examples=[1])]
 PatientId = Annotated[str, Path(pattern=NAME_PATTERN, description="Chosen by the client.", examples=["simulated"])]
+# For the routes that replace or erase a patient, whose examples must leave the demo's alone.
+SparePatientId = Annotated[str, Path(pattern=NAME_PATTERN, description="Chosen by the client.", examples=["example"])]
 UnitQuery = Annotated[UnitName, Query(description="The unit of glucose in the answer.")]
 AtQuery = Annotated[str | None, Query(description="Replay this moment (ISO 8601). The default is now.")]
 MethodQuery = Annotated[

@@ -88,7 +88,10 @@ async def stream_events(
     last_event_id: Annotated[str | None, Header(pattern=ID_PATTERN, description="It goes before `cursor`.")] = None,
     unit: UnitQuery = "mg/dL",
 ) -> Response:
-    """Server-sent events, from after the given one or else from now. The stream ends when its key does."""
+    """Server-sent events, from after the given one or else from now. The stream ends when its key does.
+
+    /docs waits for the end of an answer, and so shows nothing here. Watch the stream with `curl -N`.
+    """
     assert call.caller is not None
     wanted = EventFilter(patient_id, types, Period())
     listing.check_patient(call.access, wanted)

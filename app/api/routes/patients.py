@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 from app.api import times
 from app.api.call import CurrentCall
 from app.api.lanes import Lane
-from app.api.params import Body, PageQuery, PatientId, Timezone, UnitName, UnitQuery, example
+from app.api.params import Body, PageQuery, PatientId, SparePatientId, Timezone, UnitName, UnitQuery, example
 from app.api.routing import Router
 from app.api.times import PeriodQuery
 from app.glucose.history import Condition
@@ -87,7 +87,7 @@ def list_patients(call: CurrentCall, page: PageQuery) -> Page[PatientOut]:
 
 
 @router.put("/{id}")
-def put_patient(id: PatientId, body: PatientIn, call: CurrentCall) -> PatientOut:
+def put_patient(id: SparePatientId, body: PatientIn, call: CurrentCall) -> PatientOut:
     """Make a patient, or replace their details. Records and journeys stay, as do `label` and `unit` unless named."""
     details = body.named_details() | Details(condition=body.condition, weight_kg=body.weight_kg)
     with call.transaction() as connection:
@@ -107,7 +107,7 @@ def get_patient(id: PatientId, call: CurrentCall) -> PatientOut:
 
 
 @router.delete("/{id}", status_code=204)
-def delete_patient(id: PatientId, call: CurrentCall) -> None:
+def delete_patient(id: SparePatientId, call: CurrentCall) -> None:
     """Erase the patient with their records, calibrations, jobs and keys."""
     with call.write_patient(id) as (connection, patient):
         patients.delete(connection, patient)

@@ -19,6 +19,7 @@ from app.api.sensor_requests import Concentration, ExperimentIn, TraceIn, read_s
 from app.ingest.experiments import TimeUnit
 from app.models.sensor.traces import Trace
 from app.services import queueing, sensor_estimates, sensors
+from app.services.demo_examples import SENSOR
 from app.services.paging import BY_ID, BY_NAME, Page
 from app.services.queueing import JobOut
 from app.services.sensor_estimates import Estimate
@@ -27,7 +28,7 @@ from app.store.patients import NAME_PATTERN
 
 router = Router(prefix="/v1/sensors", tags=["sensors"])
 
-SensorId = Annotated[str, Path(pattern=NAME_PATTERN, description="Chosen by the client.", examples=["bench-1"])]
+SensorId = Annotated[str, Path(pattern=NAME_PATTERN, description="Chosen by the client.", examples=[SENSOR])]
 
 
 def _example_trace(points: int) -> dict[str, JsonValue]:
@@ -61,20 +62,6 @@ _EXPERIMENT_BODY = uploads.described(
 def list_sensors(call: CurrentCall, page: PageQuery) -> Page[Sensor]:
     with call.transaction() as connection:
         return sensors.listing(connection, call.access.require_tenant(), page.in_order(BY_NAME))
-
-
-@router.get("/{id}")
-def get_sensor(id: SensorId, call: CurrentCall) -> Sensor:
-    with call.open_sensor(id) as (_, sensor):
-        return sensors.shown(sensor)
-
-
-@router.delete("/{id}", status_code=204)
-def delete_sensor(id: SensorId, call: CurrentCall) -> None:
-    """With its experiments and versions."""
-    with call.open_sensor(id) as (connection, sensor):
-        sensors.delete(connection, sensor)
-        call.audit(connection, "sensor.deleted", {"sensor_id": id})
 
 
 @router.post("/{id}/experiments", openapi_extra=_EXPERIMENT_BODY)
@@ -145,3 +132,18 @@ async def estimate(id: SensorId, body: EstimateIn, call: CurrentCall) -> Estimat
     trace = Trace.checked(body.minutes, body.voltages)
     work = partial(sensor_estimates.estimate, call.context, tenant_id, id, trace, body.method, body.level)
     return await call.run_in(Lane.FITS, work)
+
+
+# /docs lists the routes in this order, and the examples above need the sensor.
+@router.get("/{id}")
+def get_sensor(id: SensorId, call: CurrentCall) -> Sensor:
+    with call.open_sensor(id) as (_, sensor):
+        return sensors.shown(sensor)
+
+
+@router.delete("/{id}", status_code=204)
+def delete_sensor(id: SensorId, call: CurrentCall) -> None:
+    """With its experiments and versions."""
+    with call.open_sensor(id) as (connection, sensor):
+        sensors.delete(connection, sensor)
+        call.audit(connection, "sensor.deleted", {"sensor_id": id})

@@ -8,6 +8,7 @@ from app.api.call import CurrentCall
 from app.api.lanes import Lane
 from app.api.params import Body, PageQuery, RowId, UnitName, UnitQuery, example
 from app.api.routing import Router
+from app.services.demo_examples import WEBHOOK_URL
 from app.services.events import addresses, webhooks
 from app.services.events.webhooks import NewWebhook, WebhookOut
 from app.services.paging import BY_ID, Page
@@ -17,7 +18,7 @@ router = Router(prefix="/v1/webhooks", tags=["events"])
 
 
 class WebhookIn(Body):
-    model_config = example({"url": "https://app.example/hooks/glycast", "events": ["glucose.low_soon", "glucose.low"]})
+    model_config = example({"url": WEBHOOK_URL, "events": ["glucose.low_soon", "glucose.low"]})
 
     url: str = Field(max_length=addresses.MAX_URL_LENGTH)
     events: list[EventType] = Field(list(get_args(EventType)), min_length=1, max_length=100)
@@ -26,7 +27,10 @@ class WebhookIn(Body):
 
 @router.post("", status_code=201)
 async def add_webhook(body: WebhookIn, call: CurrentCall, unit: UnitQuery = "mg/dL") -> NewWebhook:
-    """Events from now on are sent to the URL, signed as the Standard Webhooks specification describes."""
+    """Events from now on are sent to the URL, signed as the Standard Webhooks specification describes.
+
+    The URL must be HTTPS and public, unless `GLYCAST_WEBHOOK_ALLOW` names its network. `make run` names 127.0.0.1.
+    """
     tenant_id = call.access.require_tenant()
     url = addresses.parse(body.url)
     addresses.check(url, await addresses.look_up(url), call.context.settings.webhook_allow)
