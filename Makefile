@@ -8,13 +8,15 @@ PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin
 MIN_MACOS := 14.0
 # TensorFlow's wheels for different Pythons ask for different h5py, and a universal resolution reads only one of them.
 H5PY_BY_PYTHON := "h5py>=3.11,<3.15; python_version < '3.14'" "h5py>=3.15.1,<3.16; python_version >= '3.14'"
+DATA ?= ../shared/data
 UV ?= build/uv/bin/uv
 RESOLVE := $(UV) pip compile pyproject.toml --all-extras --quiet --no-header --no-annotate
 
-.PHONY: run test test-page lint benchmarks constraints release-fixture
+.PHONY: run test test-page lint benchmarks figures constraints release-fixture
 
+# Webhooks may reach this machine, so that a receiver can be tried without a public address.
 run: $(VENV)/.train
-	$(BIN)/glycast serve --demo $(ARGS)
+	GLYCAST_WEBHOOK_ALLOW=$${GLYCAST_WEBHOOK_ALLOW-127.0.0.1/32} $(BIN)/glycast serve --demo $(ARGS)
 
 test: lint build/example/.installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
@@ -36,6 +38,11 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.worker
 	$(BIN)/python -m benchmarks.fairness
+
+# The manual's figures, from the folder of research records that docs/models.md describes.
+figures: $(VENV)/.dev
+	$(INSTALL) --editable '.[figures]'
+	$(BIN)/python docs/figures/draw.py $(DATA)
 
 # Record this checkout as a release, which `make test` then holds all later code to.
 release-fixture: $(VENV)/.dev
