@@ -1,4 +1,4 @@
-"""Settings, read from GLYCAST_* environment variables. docs/operations.md describes each."""
+"""Settings, read from GLYCAST_* environment variables. docs/settings.md describes each."""
 
 import re
 from pathlib import Path

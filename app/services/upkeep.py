@@ -1,4 +1,4 @@
-"""Prune what is no longer needed, and add the partitions that will be. docs/operations.md states the rules."""
+"""Prune what is no longer needed, and add the partitions that will be. docs/settings.md states the rules."""
 
 from datetime import UTC, datetime, timedelta
 

@@ -1,4 +1,4 @@
-"""When risks are refreshed, calibrations are queued and old rows are pruned, as docs/operations.md states it."""
+"""When risks are refreshed, calibrations are queued and old rows are pruned, as docs/jobs.md and settings.md say."""
 
 import time
 from contextlib import contextmanager
