@@ -1,9 +1,8 @@
-"""Every error code in docs/api.md, raised through the product."""
+"""Every error code in docs/errors.md, raised through the product."""
 
 import asyncio
 import gzip
 import json
-import re
 import sys
 
 import httpx2
@@ -24,7 +23,7 @@ from app.services.patients import MAX_JOURNEYS
 from app.settings import Settings
 from app.store.database import Database
 from tests.api.backstage import activate_arrays, add_version, shipped_arrays, sql, tenant_with
-from tests.release.interface import API_MANUAL, documented_error_codes
+from tests.manual.pages import documented_errors, first_cells, section_of
 from tests.support import NOON_S, PATIENT, calm, days, iso, ok, problem, trace
 
 MB = 1024 * 1024
@@ -365,15 +364,9 @@ JOB_FAILURES = {
 }
 
 
-def documented_job_codes():
-    """The codes that the manual lists after "with a `code`:", up to the end of that sentence."""
-    listed = re.search(r"with a `code`: (.+?)\.", API_MANUAL.read_text())[1]
-    return sorted(re.findall(r"`([a-z_]+)`", listed))
-
-
 def test_every_documented_code_has_a_case():
-    assert sorted(code for _, code in REFUSALS) == documented_error_codes()
-    assert sorted(JOB_FAILURES) == documented_job_codes()
+    assert sorted(REFUSALS) == documented_errors()
+    assert sorted(JOB_FAILURES) == sorted(first_cells(section_of("docs/errors.md", "Failed jobs")))
 
 
 @pytest.mark.parametrize(("status", "code"), REFUSALS)

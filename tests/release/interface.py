@@ -2,8 +2,6 @@
 
 import hashlib
 import inspect
-import re
-from pathlib import Path
 
 import psycopg
 import typer.main
@@ -12,8 +10,7 @@ from psycopg import sql
 from app.cli.main import cli
 from app.models.sensor import estimators
 from app.settings import Settings
-
-API_MANUAL = Path(__file__).parents[2] / "docs" / "api.md"
+from tests.manual.pages import documented_errors
 
 
 def commands(command=None, words=("glycast",)):
@@ -55,11 +52,7 @@ def public_functions():
 
 
 def documented_error_codes():
-    """The codes in the manual's table of errors. "`meal_` or `dose_not_found`" stands for two."""
-    section = API_MANUAL.read_text().split("## Errors")[1].split("\n## ")[0]
-    rows = "\n".join(line for line in section.splitlines() if line.startswith("|"))
-    codes = re.findall(r"`([a-z_]+)`", rows)
-    return sorted({f"{code}not_found" if code.endswith("_") else code for code in codes})
+    return sorted(code for _, code in documented_errors())
 
 
 def table_columns(url):
