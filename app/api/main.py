@@ -25,6 +25,7 @@ from app.api.routes import (
     night_risk,
     nightscout,
     nightscout_v3,
+    overview,
     page,
     patients,
     present,
@@ -39,6 +40,7 @@ from app.api.runtime import Runtime
 from app.api.siblings import Siblings
 from app.services import demo_examples
 from app.services.context import Context
+from app.services.demo_keys import NO_PAGE_KEYS, PageKeys
 
 _DESCRIPTION = """Forecasts from continuous glucose monitor data, each with its uncertainty and its model version.
 Glycast is not a medical device and gives no dosing advice.
@@ -59,6 +61,7 @@ ROUTES = (
     meal_forecasts,
     meal_flags,
     hypo_risk,
+    overview,
     night_risk,
     imports,
     reports,
@@ -73,8 +76,8 @@ ROUTES = (
 )
 
 
-def create_app(context: Context, demo_key: str | None = None, siblings: Siblings | None = None) -> FastAPI:
-    runtime = Runtime(context, demo_key, siblings)
+def create_app(context: Context, page_keys: PageKeys = NO_PAGE_KEYS, siblings: Siblings | None = None) -> FastAPI:
+    runtime = Runtime(context, page_keys, siblings)
     app: FastAPI = FastAPIOffline(
         title="Glycast",
         version=__version__,
@@ -92,11 +95,14 @@ def create_app(context: Context, demo_key: str | None = None, siblings: Siblings
     for module in ROUTES:
         routing.include(app, module.router)
     document_of_routes = app.openapi
-    example_ids = demo_examples.prepare(context) if demo_key else None
+    visitor_key = page_keys.visitor  # there is one only if the demo has its simulated patient
+    example_ids = demo_examples.prepare(context) if visitor_key else None
 
     def document() -> openapi.Node:
         complete = openapi.complete(document_of_routes(), context.registry)
-        return demo_document.with_examples(complete, example_ids, demo_key) if demo_key and example_ids else complete
+        if visitor_key and example_ids:
+            return demo_document.with_examples(complete, example_ids, visitor_key)
+        return complete
 
     app.openapi = document  # type: ignore[method-assign]
     return app

@@ -1,34 +1,34 @@
 """The stored things that the examples at /docs name by id, under `--demo`.
 
-Ids are the database's to choose, so no fixed example can name one. Each start finds these things, and makes again
-those that an example has deleted. Deleting any of them leaves the demo and its printed key working.
+Ids are the database's to choose, so no fixed example can name one. Each start finds such things, and makes those
+that are missing. Deleting any of them leaves the demo and its printed key working.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from app.ingest.experiments import Sheet
 from app.models.sensor.traces import Trace
-from app.services import batches, demo, queueing, records, sensors
+from app.services import demo, queueing, records, sensors
 from app.services.context import Context
 from app.services.events import webhooks
 from app.services.paging import PageRequest
 from app.services.queueing import JobRequest
+from app.services.records import Dose, Meal
 from app.store import keys, patients
 from app.store import sensors as stored_sensors
 from app.store.access import Access, Reach
 from app.store.database import Connection
 from app.store.events import webhooks as stored_webhooks
 from app.store.jobs import JobFilter
-from app.store.patients import Patient
 from app.store.periods import Period
 
 SENSOR = "bench-1"
 WEBHOOK_URL = "http://127.0.0.1:9000/hooks/glycast"
 
 _SPARE_KEY_NAME = "For the example that revokes a key"
-_DOSE = {"time": "2025-03-13T08:25:00Z", "units": 3, "kind": "bolus"}
 _CONCENTRATIONS = (1, 2, 3, 8, 12, 20)  # one more than a calibration needs, since an example deletes one
 
 
@@ -49,8 +49,8 @@ def prepare(context: Context) -> ExampleIds:
         access = Access.to_tenant(keys.ensure_tenant(connection, demo.TENANT))
         patient = patients.get(connection, access, demo.PATIENT, lock=True)
         return ExampleIds(
-            meal_id=_meal_id(connection, patient),
-            dose_id=_dose_id(connection, patient),
+            meal_id=_first_id(records.list_meals(connection, patient, Period(), PageRequest(1, None)).items),
+            dose_id=_first_id(records.list_doses(connection, patient, Period(), PageRequest(1, None)).items),
             job_id=_job_id(context, connection, access),
             webhook_id=_webhook_id(connection, access.tenant_id),
             experiment_id=_experiment_id(connection, access.tenant_id),
@@ -58,16 +58,9 @@ def prepare(context: Context) -> ExampleIds:
         )
 
 
-def _meal_id(connection: Connection, patient: Patient) -> int:
-    """The oldest meal. If the demo's visitors have deleted them all, any id is as good as another."""
-    meals = records.list_meals(connection, patient, Period(), PageRequest(1, None)).items
-    return meals[0].id if meals else 1
-
-
-def _dose_id(connection: Connection, patient: Patient) -> int:
-    if not records.list_doses(connection, patient, Period(), PageRequest(1, None)).items:
-        batches.add_doses(connection, patient, batches.read_doses([_DOSE]), rows_sent=1)
-    return records.list_doses(connection, patient, Period(), PageRequest(1, None)).items[0].id
+def _first_id(entries: Sequence[Meal | Dose]) -> int:
+    """If the demo's visitors have deleted every entry, no id is better than another."""
+    return entries[0].id if entries else 1
 
 
 def _job_id(context: Context, connection: Connection, access: Access) -> int:
