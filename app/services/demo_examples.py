@@ -53,7 +53,7 @@ def prepare(context: Context) -> ExampleIds:
             dose_id=_first_id(records.list_doses(connection, patient, Period(), PageRequest(1, None)).items),
             job_id=_job_id(context, connection, access),
             webhook_id=_webhook_id(connection, access.tenant_id),
-            experiment_id=_experiment_id(connection, access.tenant_id),
+            experiment_id=first_experiment_id(connection, access.tenant_id),
             key_id=_key_id(connection, access.tenant_id),
         )
 
@@ -83,12 +83,12 @@ def _webhook_id(connection: Connection, tenant_id: int) -> int:
     return added.id
 
 
-def _experiment_id(connection: Connection, tenant_id: int) -> int:
+def first_experiment_id(connection: Connection, tenant_id: int) -> int:
     """Simulated runs whose change in voltage saturates, as an enzyme's does. The examples' own run lies among them."""
     sensor_id = stored_sensors.ensure(connection, tenant_id, SENSOR)
     if ids := stored_sensors.experiment_ids(connection, sensor_id, limit=1):
         return ids[0]
-    minutes = np.linspace(0, 10, 21)
+    minutes = np.linspace(0, 10, 61)
     for concentration in _CONCENTRATIONS:
         change_v = 2 * concentration / (concentration + 5)
         voltages = np.round(3 - change_v * (1 - np.exp(-0.8 * minutes)), 3)
