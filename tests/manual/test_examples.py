@@ -46,12 +46,12 @@ class Demo(NamedTuple):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """With the setting that `make run` gives it."""
+    """With the setting that `make run` gives it. No example waits for a job, so a worker would only slow them."""
     with (
         Receiver() as receiver,
         Deployment(tmp_path_factory.mktemp("demo"), webhook_allow="127.0.0.1/32") as deployment,
     ):
-        server = deployment.serve("--demo")
+        server = deployment.serve("--demo", "--no-worker")
         connect(server).close()
         key = re.search(r"gly_\w+", server.log.read_text())[0]
         with closing(connect(server, key)) as client:
