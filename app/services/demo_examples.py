@@ -5,10 +5,12 @@ that are missing. Deleting any of them leaves the demo and its printed key worki
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from app.errors import NotFound
 from app.ingest.experiments import Sheet
 from app.models.sensor.traces import Trace
 from app.services import demo, queueing, records, sensors
@@ -23,6 +25,7 @@ from app.store.access import Access, Reach
 from app.store.database import Connection
 from app.store.events import webhooks as stored_webhooks
 from app.store.jobs import JobFilter
+from app.store.patients import PatientBusy
 from app.store.periods import Period
 
 SENSOR = "bench-1"
@@ -43,11 +46,12 @@ class ExampleIds(NamedTuple):
     key_id: int
 
 
-def prepare(context: Context) -> ExampleIds:
-    """The lock on the patient makes several API processes take turns, so that all find the same things."""
-    with context.database.transaction() as connection:
+def prepare(context: Context) -> ExampleIds | None:
+    """None if the patient is gone or busy, since an API process that replaces a dead one must start all the same."""
+    with suppress(NotFound, PatientBusy), context.database.transaction() as connection:
+        # This locks the tenant, so several API processes take turns and find the same things.
         access = Access.to_tenant(keys.ensure_tenant(connection, demo.TENANT))
-        patient = patients.get(connection, access, demo.PATIENT, lock=True)
+        patient = patients.get(connection, access, demo.PATIENT)
         return ExampleIds(
             meal_id=_first_id(records.list_meals(connection, patient, Period(), PageRequest(1, None)).items),
             dose_id=_first_id(records.list_doses(connection, patient, Period(), PageRequest(1, None)).items),
@@ -56,6 +60,7 @@ def prepare(context: Context) -> ExampleIds:
             experiment_id=first_experiment_id(connection, access.tenant_id),
             key_id=_key_id(connection, access.tenant_id),
         )
+    return None
 
 
 def _first_id(entries: Sequence[Meal | Dose]) -> int:

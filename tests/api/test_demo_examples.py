@@ -13,6 +13,7 @@ from tests.support import ok
 def test_a_new_start_keeps_what_is_there_and_replaces_what_was_deleted(empty_database):
     schema.migrate(empty_database)
     context = Context.open(Settings(), empty_database)
+    assert demo_examples.prepare(context) is None
     demo.start(context)
     first = demo_examples.prepare(context)
     assert demo_examples.prepare(context) == first
