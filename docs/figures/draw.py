@@ -7,6 +7,7 @@ from typing import cast
 
 import matplotlib.pyplot as plt
 import numpy as np
+from joblib import Parallel, delayed
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,7 +15,7 @@ from app.evaluation.datasets import load_people
 from app.evaluation.forecast.trials import HORIZONS_MIN, LEVELS, LOW_HORIZON_MIN, Trial, trial
 from app.evaluation.people import Person
 from app.evaluation.replay import calibrated
-from app.glucose.history import AMOUNT, TIME, Array, History
+from app.glucose.history import TIME, Array, History
 from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, MINUTE_S
 from app.models import catalog
 from app.models.forecast.base import Case, Forecaster
@@ -47,8 +48,6 @@ def forecast_figure(model: Forecaster, person: Person) -> Figure:
         _draw_forecast(axes, model, history, midnight_s, hour)
     meal_hours = (day.meals[:, TIME] - midnight_s) / HOUR_S
     axes.plot(meal_hours, np.full(len(meal_hours), 12), "^", color=ORANGE, label="Logged carbs")
-    for hour, carbs_g in zip(meal_hours, day.meals[:, AMOUNT], strict=True):
-        axes.text(hour, 22, f"{carbs_g:.0f} g", color=ORANGE, fontsize=8, horizontalalignment="center")
     axes.set(xlim=(0, 24), ylim=(0, None), xlabel="Time of day", ylabel="Glucose, mg/dL")
     axes.set_xticks(range(0, 25, 3), [f"{hour:02}:00" for hour in range(0, 25, 3)])
     axes.set_title(f"{person.cohort}: {person.terms.credit}, {person.terms.licence}", loc="right", fontsize=8)
@@ -118,10 +117,11 @@ def main() -> None:
     forecast_figure(model, shown).savefig(FOLDER / "forecast.png")
 
     seen = {cohort["cohort"] for cohort in shipped.manifest["training_data"]}
+    unseen = [person for person in people if person.cohort not in seen]
     trials_by_cohort: dict[str, list[Trial]] = {}
-    for person in people:
-        if person.cohort not in seen and (found := trial(model, person)):
-            trials_by_cohort.setdefault(person.cohort, []).append(found)
+    for found in Parallel(n_jobs=-1, max_nbytes=None)(delayed(trial)(model, person) for person in unseen):
+        if found is not None:
+            trials_by_cohort.setdefault(found.person.cohort, []).append(found)
     reliability_figure(trials_by_cohort).savefig(FOLDER / "reliability.png")
 
 
