@@ -14,9 +14,8 @@ RESOLVE := $(UV) pip compile pyproject.toml --all-extras --quiet --no-header --n
 
 .PHONY: run test test-page lint benchmarks figures constraints release-fixture
 
-# Webhooks may reach this machine, so that a receiver can be tried without a public address.
 run: $(VENV)/.train
-	GLYCAST_WEBHOOK_ALLOW=$${GLYCAST_WEBHOOK_ALLOW-127.0.0.1/32} $(BIN)/glycast serve --demo $(ARGS)
+	$(BIN)/glycast serve --demo $(ARGS)
 
 test: lint build/example/.installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

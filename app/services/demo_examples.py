@@ -29,7 +29,7 @@ from app.store.patients import PatientBusy
 from app.store.periods import Period
 
 SENSOR = "bench-1"
-WEBHOOK_URL = "http://127.0.0.1:9000/hooks/glycast"
+WEBHOOK_URL = "https://app.example/hooks/glycast"
 
 _SPARE_KEY_NAME = "For the example that revokes a key"
 _CONCENTRATIONS = (1, 2, 3, 8, 12, 20)  # one more than a calibration needs, since an example deletes one

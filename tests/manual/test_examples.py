@@ -17,7 +17,7 @@ from tests.processes.harness import GLYCAST, Deployment, connect
 from tests.receiver import Receiver
 
 # What the manual writes for the service, for the reader's webhook receiver, and for the printed key.
-SERVICE, RECEIVER, PRINTED_KEY = "http://127.0.0.1:8000", "http://127.0.0.1:9000", "gly_…"
+SERVICE, RECEIVER, PRINTED_KEY = "http://127.0.0.1:8000", "https://app.example", "gly_…"
 # An answer may be a 200 and still say that a part of the request failed.
 PARTLY_FAILED = re.compile(r'"(?:problem": ?\{|rejected": ?\[\{|notStored"|notApplied"|code": ?"unknown_).{0,200}')
 
@@ -39,14 +39,14 @@ class Demo(NamedTuple):
     environment: dict
 
     def with_own_addresses(self, text):
-        """Only the ports differ from what the reader sees. Any other host is refused before it is called."""
+        """Only the service's port and the receiver differ from what the reader sees. Any other host is refused."""
         assert set(re.findall(r"https?://[\w.:@-]+", text)) <= {SERVICE, RECEIVER}
         return text.replace(SERVICE, self.url).replace(RECEIVER, self.receiver_url)
 
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """With the setting that `make run` gives it. No example waits for a job, so a worker would only slow them."""
+    """It may reach the receiver on loopback. No example waits for a job, so a worker would only slow them."""
     with (
         Receiver() as receiver,
         Deployment(tmp_path_factory.mktemp("demo"), webhook_allow="127.0.0.1/32") as deployment,

@@ -29,7 +29,7 @@ class WebhookIn(Body):
 async def add_webhook(body: WebhookIn, call: CurrentCall, unit: UnitQuery = "mg/dL") -> NewWebhook:
     """Events from now on are sent to the URL, signed as the Standard Webhooks specification describes.
 
-    The URL must be HTTPS and public, unless `GLYCAST_WEBHOOK_ALLOW` names its network. `make run` names 127.0.0.1.
+    The URL must be HTTPS and public, unless `GLYCAST_WEBHOOK_ALLOW` names its network.
     """
     tenant_id = call.access.require_tenant()
     url = addresses.parse(body.url)
