@@ -1,3 +1,3 @@
 """Glycast: forecasts with honest uncertainty from continuous glucose monitor data."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
