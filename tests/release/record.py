@@ -135,7 +135,9 @@ class Recorder:
         ok(self.clients["patient"].post("/api/v1/entries", json=[entry]))
         ok(self.clients["patient"].post("/api/v1/profile", json=profile()))
         ok(self.client.get(f"/api/v2/authorization/request/{self.keys['patient']}"))
+        ok(self.client.get("/v1/patients/ada/forecast", params={"method": "ar2", "at": iso(NOON_S)}))  # a noted use
         ok(self.client.put(f"{TRAVELLER}/alerts", json=ALERTS))  # which leaves a check in the queue
+        ok(self.client.get("/v1/keys"))  # which writes the keys' last uses, so that no row changes after the backup
 
     def add_traveller_at_a_low(self):
         ok(self.client.put(TRAVELLER, json={"timezone": "Europe/Berlin", "condition": "type1"}))
