@@ -11,9 +11,10 @@ from procrastinate.manager import JobManager
 
 from app.store.access import Access
 from app.store.database import Connection, driver
+from app.store.keys import lock_tenant
 from app.store.periods import Period, within
 from app.store.rows import Row, Select, all_records, as_record, first_record, sorted_by
-from app.store.tables import jobs, patients, sensors, tenants
+from app.store.tables import jobs, patients, sensors
 
 JobKind = Literal["calibrate", "train"]  # each is a task, on a queue of the same name
 JobStatus = Literal["queued", "running", "succeeded", "failed"]
@@ -126,7 +127,7 @@ def queued_for(connection: Connection, kind: JobKind, subject: Subject) -> list[
 
 def count_requested(connection: Connection, tenant_id: int) -> int:
     """The tenant's queued jobs, leaving out automatic ones. It locks the tenant, so that the count stays true."""
-    connection.execute(sa.select(tenants.c.id).filter_by(id=tenant_id).with_for_update(key_share=True))
+    lock_tenant(connection, tenant_id)
     count = sa.select(sa.func.count()).select_from(jobs)
     return connection.execute(count.filter_by(tenant_id=tenant_id, status="queued", automatic=False)).scalar_one()
 

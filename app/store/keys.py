@@ -93,6 +93,11 @@ def _digest(key_sha1: str) -> bytes:
     return hashlib.sha256(key_sha1.encode()).digest()
 
 
+def lock_tenant(connection: Connection, tenant_id: int) -> None:
+    """Until the transaction ends, so that a count of what the tenant has stays true."""
+    connection.execute(sa.select(tenants.c.id).filter_by(id=tenant_id).with_for_update(key_share=True))
+
+
 def ensure_tenant(connection: Connection, name: str) -> int:
     """The id of the tenant with this name, who is made if they are new."""
     upsert = insert(tenants).values(name=name).on_conflict_do_update(index_elements=["name"], set_={"name": name})

@@ -9,8 +9,9 @@ import sqlalchemy as sa
 from app.errors import NotFound
 from app.glucose.units import Unit
 from app.store.database import Connection
+from app.store.keys import lock_tenant
 from app.store.rows import all_records, as_record, first_record
-from app.store.tables import tenants, webhooks
+from app.store.tables import webhooks
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +34,7 @@ def add(
 
 def count(connection: Connection, tenant_id: int) -> int:
     """The tenant is locked until the transaction ends, so that the count stays true."""
-    connection.execute(sa.select(tenants.c.id).filter_by(id=tenant_id).with_for_update(key_share=True))
+    lock_tenant(connection, tenant_id)
     return connection.execute(sa.select(sa.func.count()).where(webhooks.c.tenant_id == tenant_id)).scalar_one()
 
 
