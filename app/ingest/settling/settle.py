@@ -23,7 +23,7 @@ from app.ingest.settling.wall_clocks import WallClocks
 
 DateOrder = Literal["dmy", "mdy"]
 
-_MAX_AHEAD_S = 5 * MINUTE_S  # a device's clock may run a little fast
+MAX_AHEAD_S = 5 * MINUTE_S  # a device's clock may run a little fast
 _TIME_DECIMALS = 3  # times are kept to the millisecond
 
 
@@ -205,7 +205,7 @@ def _notice_setback(draft: Draft, row_numbers: Array, time_s: Array, glucose_mg_
 
 def _reject_future(rejected: Rejections, row_numbers: Array, time_s: Array, now_s: float) -> Array:
     """Returns which rows are kept."""
-    kept = time_s <= now_s + _MAX_AHEAD_S
+    kept = time_s <= now_s + MAX_AHEAD_S
     for row in row_numbers[~kept]:
         rejected.add(int(row), "time: more than 5 minutes in the future")
     return kept

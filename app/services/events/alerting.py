@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 
 from app.glucose.units import HOUR_S, MINUTE_S
+from app.ingest.settling.settle import MAX_AHEAD_S
 from app.models import catalog
 from app.models.alerts import episodes, sights
 from app.models.alerts.episodes import Rules, Signal
@@ -30,7 +31,6 @@ from app.store.events.log import EventType, NewEvent
 from app.store.histories import ForecastInput
 
 _MAX_PATIENTS = 200  # in one round
-_MAX_AHEAD_S = 5 * MINUTE_S  # of a reading from a clock that runs fast
 _MAX_AGE_S = 15 * MINUTE_S  # a reading that is no longer the newest raises no alarm after this
 _MAX_SILENCE_TOLD_LATE_S = HOUR_S  # an older one is the end of an import, and no news
 
@@ -86,7 +86,7 @@ def _check(context: Context, connection: Connection, tenant_id: int, claimed: li
         shipped_version=context.registry.shipped_version(Forecaster.kind, method),
         start_s=now_s - CONTEXT_S - HOUR_S,
         log_start_s=now_s - LOG_CONTEXT_S - _MAX_AGE_S,
-        end_s=now_s + _MAX_AHEAD_S,
+        end_s=now_s + MAX_AHEAD_S,
     )
     patients = [each for each in histories.load_forecast_inputs(connection, query) if len(each.history)]
     subjects = [

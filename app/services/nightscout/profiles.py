@@ -4,8 +4,8 @@ from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
-from app.glucose.units import MINUTE_S
 from app.ingest.formats.nightscout_treatments import first_id
+from app.ingest.settling.settle import MAX_AHEAD_S
 from app.services import therapy
 from app.services.nightscout import documents, matching, profile_therapy
 from app.services.nightscout.documents import NOT_STORED, Document, Receipt, Upload
@@ -18,7 +18,6 @@ from app.store.periods import Period
 
 NOT_APPLIED = "notApplied"  # the field of a reply that says why the therapy settings were left as they were
 _TIME_FIELDS = ("startDate", "date", "mills", "created_at")  # the first that is given counts
-_MAX_AHEAD_S = 5 * MINUTE_S  # a phone's clock may run a little fast
 
 
 class ServedProfile(NamedTuple):
@@ -82,7 +81,7 @@ def _to_keep(source_id: str, profile: Document, patient: Patient, upload: Upload
 
 
 def _in_force(connection: Connection, patient: Patient, now_s: float) -> KeptProfile | None:
-    with profiles.newest(connection, patient.id, Period(end_s=now_s + _MAX_AHEAD_S)) as kept:
+    with profiles.newest(connection, patient.id, Period(end_s=now_s + MAX_AHEAD_S)) as kept:
         return next(kept, None)
 
 
@@ -90,7 +89,7 @@ def _is_news(in_force: KeptProfile, in_force_before: KeptProfile | None) -> bool
     """A profile that is only sent again must not undo settings that were given through /v1 since it was applied."""
     if in_force_before is None:
         return True
-    was_sent_ahead = (in_force_before.time - in_force_before.modified_at).total_seconds() > _MAX_AHEAD_S
+    was_sent_ahead = (in_force_before.time - in_force_before.modified_at).total_seconds() > MAX_AHEAD_S
     return was_sent_ahead or in_force.document != in_force_before.document
 
 
