@@ -14,7 +14,7 @@ from app.models.physiology import exercise
 from app.models.physiology.action import BOLUS, PACE_OF, share_done, share_in_blood, shares_to_come
 from app.models.physiology.body import takes_insulin
 from app.models.physiology.effects import effects_at
-from app.models.physiology.no_action import drift, no_action
+from app.models.physiology.no_action import course_at
 from app.models.physiology.schedule import table_of
 from app.models.readiness import ready_moment
 from tests.support import NOON_S, trace
@@ -32,7 +32,7 @@ def effects(history):
 
 
 def untreated(history):
-    return no_action(drift(ready_moment(history, NOON_S), STEPS_MIN), effects(history))[0]
+    return course_at(ready_moment(history, NOON_S), STEPS_MIN).glucose_mg_dl[0]
 
 
 def with_rate(history, ago_min, units_an_hour, duration_min=None):

@@ -13,8 +13,7 @@ from app.models.forecast.curves import minutes_up_to
 from app.models.physiology import refinement
 from app.models.physiology.action import BOLUS, MIXED_MEAL, PACE_OF, Pace, share_done, shares_to_come
 from app.models.physiology.body import UNREFINED, Refinement, SensitivitySource, body_of
-from app.models.physiology.effects import effects_at
-from app.models.physiology.no_action import drift, no_action
+from app.models.physiology.no_action import course_at
 from app.models.readiness import ready_moment
 from tests.support import NOON_S, calm, trace
 
@@ -24,7 +23,7 @@ ADULT = {"condition": "type1", "weight_kg": 70.0}
 
 def untreated(history):
     moment = ready_moment(history, NOON_S)
-    return no_action(drift(moment, STEPS_MIN), effects_at(moment, STEPS_MIN, from_moment=True))[0]
+    return course_at(moment, STEPS_MIN).glucose_mg_dl[0]
 
 
 def with_habit(history, *, units, carbs_g=None):

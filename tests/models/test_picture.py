@@ -13,9 +13,8 @@ from app.glucose.units import DAY_S, HOUR_S
 from app.models.alerts.observations import with_forecasts
 from app.models.forecast.base import Case
 from app.models.forecast.outlook import outlook
-from app.models.forecast.picture import picture_of
+from app.models.forecast.picture import picture_of, projection_of
 from app.models.forecast.warnings import INSULIN_WITHOUT_CARBS, NOTICES
-from app.models.physiology.projection import project
 from app.models.readiness import ready_moment, ready_moments
 from tests.support import NOON_S, calm, days, trace
 
@@ -95,13 +94,13 @@ def test_real_moments_agree(models, shared):
 
 def test_the_doubt_is_wide_for_a_stranger_and_narrows_with_their_record():
     stranger, known = (trace(calm(count, 150), condition="type1") for count in (12, 288))
-    chances = [project(ready_moment(each, NOON_S)).probability for each in (stranger, known)]
+    chances = [projection_of(Case(ready_moment(each, NOON_S))).probability for each in (stranger, known)]
     assert chances[0] > 0.1 > 0.02 > chances[1]
 
     # The same 47 mg/dL for a unit, as a guess and as a setting.
     dosed = known.with_bolus(NOON_S, 0.8)
     guessed, given_settings = (
-        project(ready_moment(each, NOON_S)) for each in (dosed, replace(dosed, therapy=Therapy(46.75, 13)))
+        projection_of(Case(ready_moment(each, NOON_S))) for each in (dosed, replace(dosed, therapy=Therapy(46.75, 13)))
     )
     assert guessed.lowest_mg_dl == pytest.approx(given_settings.lowest_mg_dl, abs=0.1)
     assert guessed.probability > given_settings.probability + 0.02

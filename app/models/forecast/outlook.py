@@ -8,10 +8,10 @@ import numpy as np
 from app.errors import Notice
 from app.glucose.history import Array
 from app.models.forecast import warnings
-from app.models.forecast.base import Case, Forecaster, with_rows
+from app.models.forecast.base import Case, Forecaster
 from app.models.forecast.curves import GLUCOSE, MAX_HORIZON_MIN, STEP_MIN, Forecasts, minutes_up_to
-from app.models.physiology.effects import Effects, effects_at, joined
-from app.models.physiology.no_action import Drift, drift, no_action
+from app.models.physiology.effects import Effects
+from app.models.physiology.no_action import Course, course_at, joined_courses
 from app.models.physiology.refinement import refinement_in
 
 _STEPS_MIN = minutes_up_to(MAX_HORIZON_MIN)
@@ -30,15 +30,6 @@ class Outlook(NamedTuple):
         return warnings.notices(int(self.warnings[row]))
 
 
-class Untreated(NamedTuple):
-    """The two hours after the n moments of some cases, if nobody acts."""
-
-    curves: Array  # (n, steps) in mg/dL
-    effects: Effects
-    drifts: list[Drift]  # for each case, as is the next
-    by_case: list[Effects]
-
-
 def outlook(model: Forecaster, cases: Sequence[Case], horizon_min: int = 15, level: float = 0.95) -> Outlook:
     return outlook_from(model.forecast(cases, max(horizon_min, _MIN_WATCHED_MIN), level), cases, horizon_min)
 
@@ -49,23 +40,15 @@ def outlook_from(watched: Forecasts, cases: Sequence[Case], horizon_min: int = 1
     `if_no_action` is physiology alone, so it is the same under every method but for a calibration's refinement.
     """
     line = np.ascontiguousarray(watched.points[:, : max(horizon_min, _MIN_WATCHED_MIN) // STEP_MIN, GLUCOSE])
-    untreated = without_action(cases)
-    bits = np.empty(len(line), np.int64)
-    for (case, rows), drifting, effects in zip(with_rows(cases), untreated.drifts, untreated.by_case, strict=True):
-        bits[rows] = warnings.bits_at(case.moments, line[rows], untreated.curves[rows], drifting, effects)
+    courses = [_course_of(case) for case in cases]
+    whole = joined_courses(courses)
+    untreated = whole.glucose_mg_dl
+    bits = np.concatenate([warnings.of_course(case.moments, each) for case, each in zip(cases, courses, strict=True)])
+    bits |= warnings.of_line([case.moments for case in cases], line, untreated, whole.effects)
     steps = horizon_min // STEP_MIN
     asked = Forecasts(watched.points[:, :steps], watched.p_low[:, :steps], watched.parameters)
-    return Outlook(asked, untreated.curves[:, :steps], untreated.effects, bits)
+    return Outlook(asked, untreated[:, :steps], whole.effects, bits)
 
 
-def without_action(cases: Sequence[Case]) -> Untreated:
-    drifts = [drift(case.moments, _STEPS_MIN) for case in cases]
-    by_case = [_effects_of(case) for case in cases]
-    effects = joined(by_case)
-    curves = no_action(Drift(*map(np.concatenate, zip(*drifts, strict=True))), effects)
-    return Untreated(curves, effects, drifts, by_case)
-
-
-def _effects_of(case: Case) -> Effects:
-    refinement = refinement_in(case.calibration, case.moments.history)
-    return effects_at(case.moments, _STEPS_MIN, refinement, from_moment=True)
+def _course_of(case: Case) -> Course:
+    return course_at(case.moments, _STEPS_MIN, refinement_in(case.calibration, case.moments.history))

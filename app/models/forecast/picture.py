@@ -5,9 +5,9 @@ from typing import NamedTuple
 from app.models.forecast import warnings
 from app.models.forecast.base import Case, Forecaster
 from app.models.forecast.curves import BELOW_70, MAX_HORIZON_MIN
-from app.models.forecast.outlook import without_action
-from app.models.physiology.body import takes_insulin
-from app.models.physiology.projection import Projection, project
+from app.models.physiology.body import UNREFINED, takes_insulin
+from app.models.physiology.no_action import Course, course_at
+from app.models.physiology.projection import STEPS_MIN, Projection, project
 from app.models.physiology.refinement import refinement_in
 
 
@@ -23,13 +23,19 @@ def picture_of(case: Case, forecaster: Forecaster | None = None) -> Picture:
     if forecaster is not None:
         forecasts = forecaster.forecast([case], min(forecaster.reach_min, MAX_HORIZON_MIN))
         chance = float(forecasts.p_low[0, -1, BELOW_70])
-    curves, effects, (drifting,), _ = without_action([case])
-    bits = warnings.bits_at(case.moments, curves, curves, drifting, effects).item()
-    return Picture(chance, bits & ~warnings.RECOVERY_ASSUMED, projection_of(case))
+    course, projection = _seven_hours(case)
+    return Picture(chance, warnings.of_course(case.moments, course).item(), projection)
 
 
 def projection_of(case: Case) -> Projection | None:
-    history = case.moments.history
-    if not takes_insulin(history, case.moments.at_s.item()):
-        return None
-    return project(case.moments, refinement_in(case.calibration, history))
+    _, projection = _seven_hours(case)
+    return projection
+
+
+def _seven_hours(case: Case) -> tuple[Course, Projection | None]:
+    moment = case.moments
+    refinement = refinement_in(case.calibration, moment.history)
+    course = course_at(moment, STEPS_MIN, refinement)
+    if not takes_insulin(moment.history, moment.at_s.item()):
+        return course, None
+    return course, project(moment, course, is_calibrated=refinement != UNREFINED)

@@ -1,16 +1,19 @@
 """Warnings about what a forecast assumes and what the logged insulin may do. None of them suggests a treatment."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from app.compiled import kernel
 from app.errors import Notice
-from app.glucose.history import TIME, Array
-from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, POSSIBLE_MG_DL, VERY_LOW_MG_DL
+from app.glucose.history import TIME, Array, History
+from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, VERY_LOW_MG_DL
+from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
 from app.models.physiology import exercise
 from app.models.physiology.body import largest_dose, profile_of, takes_insulin
 from app.models.physiology.effects import Effects
 from app.models.physiology.lasting_rise import LASTING_H
-from app.models.physiology.no_action import Drift
+from app.models.physiology.no_action import Course
 from app.models.readiness import Moments
 
 RECOVERY_ASSUMED, INSULIN_WITHOUT_CARBS, UNUSUAL_DOSE = 1, 2, 4  # bits
@@ -57,7 +60,7 @@ _MIN_TREATMENT_MG_DL = 15.0  # logged carbs that do this much explain a climb
 # leaves some insulin unbalanced, and carbs are often undercounted.
 _MIN_UNBALANCED_MG_DL = 50.0
 _FOOD_ALLOWANCE = 2.0  # times what is logged
-_LOWEST_MG_DL = float(POSSIBLE_MG_DL[0])  # a curve that is cut off there would have gone further
+_WATCHED = slice(MAX_HORIZON_MIN // STEP_MIN)  # the steps of two hours
 
 _EXPLAINS_FOR_S = (LASTING_H + 2) * HOUR_S  # how long before the moment an entry may have fed a lasting rise
 _MIN_EXPLAINED_SHARE = 0.5
@@ -75,23 +78,37 @@ def notices(bits: int) -> list[Notice]:
     return [notice for bit, notice in NOTICES.items() if bits & bit]
 
 
-def bits_at(moments: Moments, line: Array, untreated: Array, drifting: Drift, effects: Effects) -> Array:
-    """For one patient's moments. The curves are (n, steps), from each moment."""
+def of_course(moments: Moments, course: Course) -> Array:
+    """The bits that hold under every method, for one patient's moments. The course has a step each five minutes."""
     history = moments.history
+    drift, effects = course
     bits = np.zeros(len(moments), np.int64)
-    has_insulin = len(history.boluses) + len(history.rates) > 0
-    if has_insulin or not profile_of(history).makes_insulin:  # or else the body itself ends a low
-        bits[_assumes_recovery(moments.glucose_mg_dl, line, untreated, effects.carbs)] |= RECOVERY_ASSUMED
-    if has_insulin:
-        bits[lacks_carbs(untreated, effects)] |= INSULIN_WITHOUT_CARBS
+    if _has_rapid_insulin(history):
+        bits[lacks_carbs(course)] |= INSULIN_WITHOUT_CARBS
         is_unusual = _has_unusual_dose(history.boluses, moments.at_s, effects.usual_bolus_units, effects.logs_boluses)
         bits[is_unusual] |= UNUSUAL_DOSE
         bits[effects.lacks_schedule] |= BASAL_SCHEDULE_UNKNOWN
-    if drifting.risen_mg_dl.any():
-        bits[_is_unexplained(moments, drifting.risen_mg_dl, effects)] |= UNEXPLAINED_RISE
+    if drift.risen_mg_dl.any():
+        bits[_is_unexplained(moments, drift.risen_mg_dl, effects)] |= UNEXPLAINED_RISE
     if len(history.exercise):
         bits[exercise.is_recent(history.exercise, moments.at_s, moments.day_fraction)] |= RECENT_EXERCISE
     return bits
+
+
+def of_line(patients: Sequence[Moments], line: Array, untreated: Array, effects: Effects) -> Array:
+    """The bits about a method's likely curve, for several patients' moments in order. The curves are (n, steps)."""
+    now_mg_dl = np.concatenate([moments.glucose_mg_dl for moments in patients])
+    needs_treating = np.repeat([_needs_treating(moments.history) for moments in patients], list(map(len, patients)))
+    return np.where(needs_treating & _assumes_recovery(now_mg_dl, line, untreated, effects.carbs), RECOVERY_ASSUMED, 0)
+
+
+def _has_rapid_insulin(history: History) -> bool:
+    return len(history.boluses) + len(history.rates) > 0
+
+
+def _needs_treating(history: History) -> bool:
+    """Whether a low does. If not, the body itself ends it."""
+    return _has_rapid_insulin(history) or not profile_of(history).makes_insulin
 
 
 @kernel
@@ -112,22 +129,15 @@ def _assumes_recovery(now_mg_dl: Array, line: Array, untreated: Array, carbs: Ar
     return found
 
 
-def lacks_carbs(untreated: Array, effects: Effects, steps: slice = slice(None)) -> Array:
-    """Whether the curve goes low within some steps, and would go seriously low even on twice the logged carbs."""
+def lacks_carbs(course: Course, steps: slice = _WATCHED) -> Array:
+    """Whether the course goes low within some steps, and would go seriously low even on twice the logged carbs."""
+    effects = course.effects
     eaten = effects.carbs - effects.spread_carbs  # carbs that are spread over hours come too late for a bolus
     allowed = np.maximum(_FOOD_ALLOWANCE * eaten, effects.unlogged_carbs)
-    return _lacks_carbs(untreated[:, steps], effects.insulin[:, steps], effects.food[:, steps], allowed[:, steps])
-
-
-@kernel
-def _lacks_carbs(untreated: Array, insulin: Array, food: Array, allowed: Array) -> Array:
-    found = np.zeros(len(untreated), np.bool_)
-    for m in range(len(untreated)):
-        for step, glucose in enumerate(untreated[m]):
-            allowed_mg_dl = allowed[m, step]
-            is_serious = glucose - food[m, step] + allowed_mg_dl < VERY_LOW_MG_DL or glucose <= _LOWEST_MG_DL
-            if glucose < LOW_MG_DL and is_serious and insulin[m, step] - allowed_mg_dl >= _MIN_UNBALANCED_MG_DL:
-                found[m] = True
+    untreated = course.unclipped_mg_dl
+    is_serious = untreated - effects.food + allowed < VERY_LOW_MG_DL
+    is_by_insulin = effects.insulin - allowed >= _MIN_UNBALANCED_MG_DL
+    found: Array = ((untreated < LOW_MG_DL) & is_serious & is_by_insulin)[:, steps].any(axis=1)
     return found
 
 

@@ -36,8 +36,7 @@ from app.models.meal_response.meals import CARBS, JUST_LOGGED_S
 from app.models.physiology.action import share_done, share_in_blood
 from app.models.physiology.body import Refinement, may_take_insulin, profile_of, sensitivities_for, takes_insulin
 from app.models.physiology.carbs import Portion, late_portion_of, portions_of
-from app.models.physiology.effects import Effects, effects_at
-from app.models.physiology.no_action import drift, no_action
+from app.models.physiology.no_action import Course, course_at
 from app.models.physiology.refinement import refinement_in
 from app.models.readiness import READY, Moments
 
@@ -95,8 +94,7 @@ def _is_low_near(models: Models, moment: Moments) -> bool:
     unfed = _without_just_logged(moment)
     soon_min = MINUTES[MINUTES <= _NEAR_MIN]
     refinement = refinement_in(models.forecast_calibration, moment.history)
-    effects = effects_at(unfed, soon_min, refinement, from_moment=True)
-    untreated = no_action(drift(unfed, soon_min), effects)
+    untreated = course_at(unfed, soon_min, refinement).glucose_mg_dl
     return bool(untreated.min().round() < LOW_MG_DL)
 
 
@@ -231,15 +229,16 @@ def _on_logged_insulin(
     entry = _unlogged_part(moment, meal)
     portions = portions_of(entry, _is_low(moment), refinement)
     if on_insulin:
-        effects = effects_at(moment, MINUTES, refinement, from_moment=True)
+        drift, effects = course_at(moment, MINUTES, refinement)
         makes_insulin = profile_of(moment.history).makes_insulin
         of_carbs = _rise(moment, portions, cleared=makes_insulin)
         late = _rise(moment, [] if makes_insulin else [late_portion_of(entry, refinement)], cleared=False)
         rise = of_carbs + late
         # The meal counts as a logged one would, so it takes the place of one that a bolus was assumed to go with.
         effects = effects._replace(carbs=effects.carbs + of_carbs, fat_and_protein=effects.fat_and_protein + late)
-        (centre,) = no_action(drift(moment, MINUTES), effects)
-        lacks_carbs = _lacks_carbs(centre, effects)
+        course = Course(drift, effects)
+        (centre,) = course.glucose_mg_dl
+        lacks_carbs = _lacks_carbs(course)
     else:
         lacks_carbs = False
         until_own_insulin = np.maximum(_OWN_INSULIN_FROM_MG_DL - plain[:, GLUCOSE], 0)
@@ -251,10 +250,10 @@ def _on_logged_insulin(
     return _OnLoggedInsulin(points, lacks_carbs)
 
 
-def _lacks_carbs(centre: Array, effects: Effects) -> bool:
+def _lacks_carbs(course: Course) -> bool:
     """By the forecast's rule, and over its two hours."""
     watched = slice(MINUTES.searchsorted(MAX_HORIZON_MIN, "right"))
-    return bool(warnings.lacks_carbs(centre[None], effects, watched)[0])
+    return bool(warnings.lacks_carbs(course, watched).item())
 
 
 def _unlogged_part(moment: Moments, meal: MealPlan) -> Array:

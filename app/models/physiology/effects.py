@@ -48,8 +48,11 @@ class Effects(NamedTuple):
     lacks_schedule: Array  # whether a pump's rates are acting with no schedule to compare them with
     source: Array
 
-    def scaled(self, *, insulin: float, carbs: float, unlogged_carbs: float) -> "Effects":
-        """As if a unit and a gram did so many times as much, and so much of the unlogged food was really eaten."""
+    def scaled(self, *, insulin: Array, carbs: Array, unlogged_carbs: Array) -> "Effects":
+        """As if a unit and a gram did so many times as much, and so much of the unlogged food was really eaten.
+
+        For one moment. The factors are (k, 1), and give the effects k rows.
+        """
         return self._replace(
             carbs=carbs * self.carbs,
             spread_carbs=carbs * self.spread_carbs,

@@ -4,6 +4,7 @@ Nothing here is learned from what happened next, since that includes what people
 nothing pulls glucose up out of a low.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from app.compiled import kernel
 from app.glucose.history import Array
 from app.glucose.units import HOUR_S, MINUTE_S, POSSIBLE_MG_DL
-from app.models.physiology.effects import Effects
+from app.models.physiology.body import UNREFINED, Refinement
+from app.models.physiology.effects import Effects, effects_at, joined
 from app.models.physiology.lasting_rise import LASTING_H, lasting_rise
 from app.models.readiness import Moments
 
@@ -37,18 +39,30 @@ class Drift(NamedTuple):
     risen_mg_dl: Array  # (n,): how far it has come in those hours; 0 if it is in doubt
 
 
-def no_action(drifting: Drift, effects: Effects, *, is_clipped: bool = True) -> Array:
-    """(n, steps), from the drift and the effects at the same minutes after each moment."""
-    not_cleared = np.minimum(drifting.self_cleared, effects.missing_insulin)  # that takes the basal insulin
-    rise = np.maximum(effects.rise, drifting.lasting_rise)  # what is logged is taken to be its cause, and not more
-    curves: Array = drifting.glucose + not_cleared + rise - effects.insulin
-    return curves.clip(*POSSIBLE_MG_DL) if is_clipped else curves
+class Course(NamedTuple):
+    """For n moments, at the same minutes after each. The curves are (n, steps), in mg/dL."""
+
+    drift: Drift
+    effects: Effects
+
+    @property
+    def unclipped_mg_dl(self) -> Array:
+        """It goes on under any glucose that is possible, and so tells a serious low from a far more serious one."""
+        drift, effects = self
+        not_cleared = np.minimum(drift.self_cleared, effects.missing_insulin)  # that takes the basal insulin
+        rise = np.maximum(effects.rise, drift.lasting_rise)  # what is logged is taken to be its cause, and not more
+        curves: Array = drift.glucose + not_cleared + rise - effects.insulin
+        return curves
+
+    @property
+    def glucose_mg_dl(self) -> Array:
+        return self.unclipped_mg_dl.clip(*POSSIBLE_MG_DL)
 
 
-def drift(moments: Moments, steps_min: Array) -> Drift:
+def course_at(moments: Moments, steps_min: Array, refinement: Refinement = UNREFINED) -> Course:
     """At some minutes after each moment."""
     history = moments.history
-    return _drift(
+    drift = _drift(
         history.time_s,
         history.glucose_mg_dl,
         moments.last,
@@ -57,6 +71,15 @@ def drift(moments: Moments, steps_min: Array) -> Drift:
         moments.ceiling_mg_dl,
         steps_min,
     )
+    return Course(drift, effects_at(moments, steps_min, refinement, from_moment=True))
+
+
+def joined_courses(courses: Sequence[Course]) -> Course:
+    """Those of several patients' moments, in order."""
+    if len(courses) == 1:
+        return courses[0]
+    drifts, effects = zip(*courses, strict=True)
+    return Course(Drift(*map(np.concatenate, zip(*drifts, strict=True))), joined(list(effects)))
 
 
 @kernel

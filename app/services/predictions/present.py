@@ -16,7 +16,7 @@ from app.models import trend
 from app.models.forecast.base import Case
 from app.models.forecast.picture import projection_of
 from app.models.physiology.body import may_take_insulin
-from app.models.readiness import STALE, Moments, is_at_limit, moments_of, ready_moment
+from app.models.readiness import STALE, Moments, is_at_limit, moments_of
 from app.models.trend import Trend
 from app.services.answers import LastReading, warnings_of
 from app.services.context import Context
@@ -84,33 +84,35 @@ def answer(context: Context, log: ServedLog, batch: ForecastBatch) -> dict[str, 
 
 
 def _present(context: Context, batch: ForecastBatch, patient: ForecastInput, outcome: ForecastResult) -> Present:
+    glance = _without_readings(batch, patient)
+    if not len(patient.history):
+        return Present(glance, outcome, None)
+    moment = moments_of(patient.history, np.array([batch.at_s]))
+    _add_readings(glance, patient, moment, outcome)
     projection = None
     if isinstance(outcome, Forecast):
-        projection = projection_of(Case(ready_moment(patient.history, batch.at_s), context.calibrations.of(patient)))
-    return Present(
-        _glance(batch, patient, outcome), outcome, no_action.shown(projection, batch.at_s, batch.question.unit)
-    )
+        projection = projection_of(Case(moment, context.calibrations.of(patient)))
+    return Present(glance, outcome, no_action.shown(projection, batch.at_s, glance.unit))
 
 
-def _glance(batch: ForecastBatch, patient: ForecastInput, outcome: ForecastResult) -> Glance:
-    unit = batch.question.unit
-    history = patient.history
-    glance = Glance(
+def _without_readings(batch: ForecastBatch, patient: ForecastInput) -> Glance:
+    return Glance(
         at=to_time(batch.at_s),
-        unit=unit,
+        unit=batch.question.unit,
         last_reading=None,
         age_min=None,
         stale=True,
         range=None,
         trend=None,
         rate_per_min=None,
-        risks_apply=may_take_insulin(history, batch.at_s),
+        risks_apply=may_take_insulin(patient.history, batch.at_s),
         warnings=warnings_of([], simulated=patient.simulated),
     )
-    if not len(history):
-        return glance
 
-    moment = moments_of(history, np.array([batch.at_s]))
+
+def _add_readings(glance: Glance, patient: ForecastInput, moment: Moments, outcome: ForecastResult) -> None:
+    unit = glance.unit
+    history = patient.history
     glance.last_reading = _newest_reading(history, unit)
     glance.age_min = round(moment.age_s.item() / MINUTE_S, 1)
     glance.stale = moment.verdict.item() == STALE
@@ -120,7 +122,6 @@ def _glance(batch: ForecastBatch, patient: ForecastInput, outcome: ForecastResul
     if rate_mg_dl_per_min is not None:
         glance.trend = trend.trend_of(rate_mg_dl_per_min)
         glance.rate_per_min = _rate_in(rate_mg_dl_per_min, unit)
-    return glance
 
 
 def _newest_reading(history: History, unit: Unit) -> NewestReading:
