@@ -41,7 +41,13 @@ def test_it_counts_in_the_line_at_a_normal_level_or_with_known_settings(model, l
     assert dosed.p_low[0, -1, BELOW_70] > 0.7
 
 
-@given(level=st.integers(60, 250), units=st.floats(1, 40), carbs_g=st.floats(1, 150), age_s=st.floats(0, 7200))
+def test_a_dose_that_is_nobodys_usual_one_counts_in_the_line_at_any_level(model):
+    dosed = forecast_of(model, trace(calm(30, 250)).with_bolus(NOON_S, 60))
+    assert dosed.points[0, -1, GLUCOSE] < 54
+    assert dosed.p_low[0, -1, BELOW_70] > 0.6
+
+
+@given(level=st.integers(60, 250), units=st.floats(1, 80), carbs_g=st.floats(1, 150), age_s=st.floats(0, 7200))
 def test_each_entry_still_acts_in_its_own_direction(model, level, units, carbs_g, age_s):
     history = trace(calm(30, level)).with_bolus(NOON_S - age_s, units).with_meal(NOON_S - age_s, carbs_g)
     in_order = (history.with_bolus(NOON_S, 3), history, history.with_meal(NOON_S, 20))

@@ -91,6 +91,7 @@ _EXCESS_SHARES = np.interp(QUANTILES, [0.5, QUANTILES[-1]], [1.0, 0.1])
 _DOUBTED_EXCESS_SHARES = np.interp(QUANTILES, [0.1, 0.5], [1.0, 0.0])
 _GUESSED_CARBS_COVER = 2.0  # a meal may call for so many times the insulin that the guessed carb ratio gives
 _MAX_BELIEVED_EXCESS_MG_DL = 2.5 * USUAL_CHANGE_MG_DL
+_MAX_ORDINARY_USUAL_BOLUSES = 5.0  # real first days hold doses of over three times the guess; the rest is an overdose
 # Glucose that is heading high calls for a large dose. Belief fades over this range of the trace's own forecast.
 _BELIEF_FADES_MG_DL = (120.0, 160.0)
 _BELIEF_LEAD = int(LEADS_MIN.searchsorted(60))
@@ -217,7 +218,8 @@ def _believed_excess(trace_mean: Array, effects: Effects) -> Array:
     excess_mg_dl = np.maximum(effects.insulin - food_mg_dl - effects.usual_bolus, 0.0)
     limited_mg_dl = _MAX_BELIEVED_EXCESS_MG_DL * np.tanh(excess_mg_dl / _MAX_BELIEVED_EXCESS_MG_DL)
     belief = np.interp(trace_mean[:, _BELIEF_LEAD], _BELIEF_FADES_MG_DL, (1.0, 0.0))
-    believed_mg_dl: Array = belief[:, None] * limited_mg_dl
+    overdose_mg_dl = effects.insulin - food_mg_dl - _MAX_ORDINARY_USUAL_BOLUSES * effects.usual_bolus
+    believed_mg_dl: Array = np.maximum(belief[:, None] * limited_mg_dl, overdose_mg_dl)
     return believed_mg_dl
 
 
