@@ -165,7 +165,9 @@ def test_people_who_differ_get_more_room_under_the_limit():
             [limits.DetectionCounts(np.zeros(1), np.array([each]), 40) for each in false_counts]
         )
 
-    assert 0.5 < bound([20] * 40) < bound([20] * 4) < bound([0, 0, 40, 40])
+    assert 0.5 < bound([20] * 40) < bound([20] * 14) < bound([0, 40] * 7)
+    # However well a few people agree, they may all be from one study.
+    assert bound([20] * 4) == bound([20] * 12) > 1
 
 
 def test_thresholds_come_from_scorers_that_never_met_the_person():

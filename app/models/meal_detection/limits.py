@@ -20,8 +20,9 @@ _MAX_FALSE_FLAGS_A_DAY = np.array([0.5, 1.0, 2.0])  # for low, normal and high
 # Other people will have other rates, so it is the one-sided 95% bound of a group's rate that has to keep the limit.
 _STANDARD_ERRORS_OF_ROOM = 1.645
 # So few people are likely to come from one study or clinic, and agree more with one another than with strangers.
+# Their own spread says little of other studies, whose rates have been up to so many times as high.
 _FEW_PEOPLE = 12
-_SHARE_OF_LIMIT_IF_FEW = 0.8
+_TIMES_THEIR_RATE_IF_FEW = 2.1
 
 
 class DetectionCounts(NamedTuple):
@@ -60,8 +61,7 @@ def allowed(people: Sequence[ScoredRises], thresholds: Sequence[Array]) -> Allow
     found = []
     for positions in members_by_group([person.rises for person in people]):
         members = [tallies[position] for position in positions]
-        max_rates = _MAX_FALSE_FLAGS_A_DAY * (_SHARE_OF_LIMIT_IF_FEW if len(members) <= _FEW_PEOPLE else 1.0)
-        loosest = where_rate_reaches(max_rates, every_step[::-1], false_rate_bound(members)[::-1])
+        loosest = where_rate_reaches(_MAX_FALSE_FLAGS_A_DAY, every_step[::-1], false_rate_bound(members)[::-1])
         steps.append(loosest)
         found.append(np.interp(loosest[NORMAL], every_step, np.sum([each.found for each in members], axis=0)))
     return Allowed(np.array(steps), np.array(found))
@@ -81,4 +81,5 @@ def false_rate_bound(tallies: Sequence[DetectionCounts]) -> Array:
     variance = (excess**2).sum(axis=0) * len(days) / max(len(days) - 1, 1)
     # A few people may agree by chance, and a count varies at least as a Poisson one does.
     standard_error = np.sqrt(np.maximum(variance, false.sum(axis=0))) / days.sum()
-    return np.asarray(rate + _STANDARD_ERRORS_OF_ROOM * standard_error)
+    bound: Array = rate + _STANDARD_ERRORS_OF_ROOM * standard_error
+    return np.maximum(bound, _TIMES_THEIR_RATE_IF_FEW * rate) if len(tallies) <= _FEW_PEOPLE else bound
