@@ -456,11 +456,12 @@ webhooks = sa.Table(
     _required("url"),
     _required("event_types", ARRAY(sa.Text)),
     _required("unit"),
-    _required("secret"),  # as it is, since signing needs it
+    sa.Column("secret", sa.Text),  # plain or encrypted, and null if it was lost with its key
     _defaults_to_now(),
     sa.Column("disabled_at", Time),
     sa.Column("wakes_at", Time),  # when the task that was last scheduled for its retries runs
     sa.Column("expires_at", Time),  # that of the key that made it
+    sa.Column("previous_secrets", JSONB, nullable=False, server_default="[]"),  # which sign too, each until it expires
     sa.Index(None, "tenant_id"),
 )
 
@@ -478,4 +479,13 @@ deliveries = sa.Table(
     sa.PrimaryKeyConstraint("webhook_id", "event_id"),
     sa.Index(None, "event_id"),
     _index_where_set("webhook_id", "next_attempt_at"),
+)
+
+# Running totals for the metrics, since workers count and the API is asked.
+delivery_failures = sa.Table(
+    "delivery_failures",
+    metadata,
+    sa.Column("error", sa.Text, primary_key=True),
+    sa.Column("is_final", sa.Boolean, primary_key=True),
+    _required("total", sa.BigInteger),
 )
