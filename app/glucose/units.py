@@ -34,6 +34,11 @@ def in_unit(glucose_mg_dl: float, unit: Unit) -> float:
     return round(float(glucose_mg_dl) / mg_dl_per(unit), DECIMALS[unit])
 
 
+def rate_in_unit(rate_mg_dl_per_min: float, unit: Unit) -> float:
+    """With a digit more than glucose has. Adding zero turns -0.0 into 0.0."""
+    return round(rate_mg_dl_per_min / mg_dl_per(unit), DECIMALS[unit] + 1) + 0.0
+
+
 def sensor_figure(glucose_mg_dl: float, unit: Unit) -> str:
     return f"{glucose_mg_dl / mg_dl_per(unit):.{_SENSOR_DECIMALS[unit]}f}"
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from app.glucose.units import HOUR_S, MINUTE_S
 from app.ingest.settling.settle import MAX_AHEAD_S
-from app.models import catalog
+from app.models import catalog, trend
 from app.models.alerts import episodes, observations
 from app.models.alerts.episodes import Rules, Signal
 from app.models.alerts.observations import Observation
@@ -160,6 +160,10 @@ def _advance(tenant_id: int, check: _PatientCheck) -> Iterator[NewEvent]:
         state.checked_until_s = observation.time_s
         for signal in signals:
             data = _glucose_data(patient.name, state.rules, observation, signal)
+            rate = trend.rate_mg_dl_per_min(moments_of(patient.history, np.array([observation.time_s])))
+            data["trend"] = None if rate is None else trend.trend_of(rate)
+            data["rate_per_min"] = rate
+            data["repeat"] = False
             data["warnings"] = warnings_of(check.moments.notices(index), simulated=patient.simulated)
             yield new_event(tenant_id, patient.patient_id, cast(EventType, f"glucose.{signal.name}"), data)
 

@@ -10,12 +10,18 @@ from typing_extensions import TypedDict
 from app.errors import Notice
 from app.glucose import faults
 from app.glucose.sentences import sentence_in
-from app.glucose.units import Unit, in_unit
+from app.glucose.units import Unit, in_unit, rate_in_unit
+from app.models.trend import Trend
 from app.services.answers import Answer
 from app.store.events.log import EventType, NewEvent
 
 ID_PATTERN = r"^evt_[0-9]{1,18}$"
 _GLUCOSE_FIELDS = ("glucose", "limit")
+# What stands in for the fields that an event of release 0.2.0 lacks, by the first part of its type.
+_LATER_FIELDS: dict[str, dict[str, Any]] = {
+    "glucose": {"trend": None, "rate_per_min": None, "repeat": False},
+    "readings": {"episode": None, "repeat": False},
+}
 # Of an event's warnings only these can name glucose. Each is always the same, so its code gives it in any unit.
 _FAULT_SENTENCES = {notice.code: notice.detail for notice in faults.NOTICES.values()}
 
@@ -28,12 +34,15 @@ class EventData(TypedDict):
     time: NotRequired[datetime]
     glucose: NotRequired[float]
     unit: NotRequired[Unit]
+    trend: NotRequired[Trend | None]
+    rate_per_min: NotRequired[float | None]
+    repeat: NotRequired[bool]
     limit: NotRequired[float]
     chance: NotRequired[float | None]
-    cause: NotRequired[Literal["chance", "insulin"]]
-    episode: NotRequired[Literal["low", "high"]]
+    cause: NotRequired[Literal["chance", "insulin", "trend"]]
+    episode: NotRequired[Literal["low", "high"] | None]
     warnings: NotRequired[list[Notice]]
-    # readings.stale
+    # readings.stale, with `repeat` and `episode`
     last_reading_at: NotRequired[datetime | None]
     minutes: NotRequired[int]
     # meal.detected
@@ -66,6 +75,9 @@ def new_event(tenant_id: int, patient_id: int | None, event_type: EventType, dat
 
 
 def shown(event_id: int, event_type: str, created_at: datetime, data: dict[str, Any], unit: Unit) -> Event:
+    data = _LATER_FIELDS.get(event_type.partition(".")[0], {}) | data
+    if data.get("rate_per_min") is not None:
+        data = data | {"rate_per_min": rate_in_unit(data["rate_per_min"], unit)}
     if "glucose" in data:
         data = data | {name: in_unit(data[name], unit) for name in _GLUCOSE_FIELDS if name in data} | {"unit": unit}
     if data.get("warnings"):

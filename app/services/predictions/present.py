@@ -11,7 +11,7 @@ from app.errors import GlycastError, Notice
 from app.glucose import consensus
 from app.glucose.consensus import RangeName
 from app.glucose.history import History
-from app.glucose.units import DECIMALS, LOW_MG_DL, MINUTE_S, Unit, mg_dl_per
+from app.glucose.units import LOW_MG_DL, MINUTE_S, Unit, rate_in_unit
 from app.models import trend
 from app.models.forecast.base import Case
 from app.models.forecast.picture import projection_of
@@ -121,7 +121,7 @@ def _add_readings(glance: Glance, patient: ForecastInput, moment: Moments, outco
     rate_mg_dl_per_min = trend.rate_mg_dl_per_min(moment)
     if rate_mg_dl_per_min is not None:
         glance.trend = trend.trend_of(rate_mg_dl_per_min)
-        glance.rate_per_min = _rate_in(rate_mg_dl_per_min, unit)
+        glance.rate_per_min = rate_in_unit(rate_mg_dl_per_min, unit)
 
 
 def _newest_reading(history: History, unit: Unit) -> NewestReading:
@@ -138,8 +138,3 @@ def _warnings(patient: ForecastInput, moment: Moments, outcome: ForecastResult, 
         return outcome.warnings
     notices = [_STALE] if moment.verdict.item() == STALE else moment.notices()
     return warnings_of(notices, simulated=patient.simulated, unit=unit)
-
-
-def _rate_in(rate_mg_dl_per_min: float, unit: Unit) -> float:
-    """With a digit more than glucose has. Adding zero turns -0.0 into 0.0."""
-    return round(rate_mg_dl_per_min / mg_dl_per(unit), DECIMALS[unit] + 1) + 0.0

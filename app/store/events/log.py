@@ -22,7 +22,9 @@ from app.store.events import deliveries
 EventType = Literal[
     "glucose.low_soon",
     "glucose.low",
+    "glucose.urgent_low",
     "glucose.high",
+    "glucose.urgent_high",
     "glucose.recovered",
     "readings.stale",
     "meal.detected",

@@ -71,6 +71,16 @@ def test_rules_and_events_in_mmol(tenant):
     assert (event["data"]["glucose"], event["data"]["limit"], event["data"]["unit"]) == (3.5, 3.9, "mmol/L")
 
 
+def test_an_event_has_the_trend_that_now_shows(tenant):
+    ok(set_rules(tenant, low={"glucose": 70}))
+    tenant.send(trace([*calm(12, 110), 104, 92, 80, 68], time.time()))
+    for unit, rate in (("mg/dL", -2.4), ("mmol/L", -0.133)):
+        (event,) = events(tenant, unit=unit)
+        for answer in (event["data"], ok(tenant.get(f"{PATIENT}/now", unit=unit))):
+            assert (answer["trend"], answer["rate_per_min"]) == ("falling", rate)
+        assert event["data"]["repeat"] is False
+
+
 def test_a_fall_is_foretold_then_told_then_over_though_the_worker_was_behind(tenant):
     ok(set_rules(tenant, **RULES))
     tenant.send(trace([*calm(12, 150), *np.linspace(150, 82, 7)], time.time() - 12 * 60))
