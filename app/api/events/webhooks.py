@@ -9,7 +9,7 @@ from app.api.http.call import CurrentCall
 from app.api.http.params import PageQuery, RequestBody, RowId, UnitName, UnitQuery, example
 from app.api.http.routing import Router
 from app.services.demo.demo_examples import WEBHOOK_URL
-from app.services.events import addresses, webhooks
+from app.services.events import addresses, resolver, webhooks
 from app.services.events.webhooks import NewWebhook, WebhookOut
 from app.services.paging import BY_ID, Page
 from app.store.events.log import EventType
@@ -34,7 +34,7 @@ async def add_webhook(body: WebhookIn, call: CurrentCall, unit: UnitQuery = "mg/
     """
     tenant_id = call.access.require_tenant()
     url = addresses.parse(body.url)
-    addresses.check(url, await addresses.look_up(url), call.context.settings.webhook_allow)
+    addresses.check(url, await resolver.look_up(tenant_id, url.raw_host), call.context.settings.webhook_allow)
 
     def add() -> NewWebhook:
         with call.transaction() as connection:

@@ -1,10 +1,7 @@
 """Where a webhook may lead: to a public address over HTTPS, or into a network that the operator has named."""
 
-import asyncio
-import socket
 from collections.abc import Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
 
 import httpx2
 
@@ -16,10 +13,6 @@ Network = IPv4Network | IPv6Network
 MAX_URL_LENGTH = 2000
 
 _PORTS = range(1, 65536)
-_LOOK_UP_TIMEOUT_S = 5
-# A look-up cannot be cancelled, so one that hangs must not take a thread that other work needs.
-_look_ups = ThreadPoolExecutor(max_workers=64, thread_name_prefix="look-up")
-_under_way: dict[bytes, Future[list[Address]]] = {}  # by host, so that one which hangs holds a single thread
 
 _NAT64 = IPv6Network("64:ff9b::/96")  # its last four bytes are the IPv4 address that is reached
 _GLOBAL_UNICAST = IPv6Network("2000::/3")
@@ -62,28 +55,6 @@ def _is_public(address: Address) -> bool:
         if address not in _GLOBAL_UNICAST:
             return False
     return address.is_global and not address.is_multicast and not any(address in each for each in _NOT_PUBLIC)
-
-
-async def look_up(url: httpx2.URL) -> list[Address]:
-    """The host's addresses in the system's order of preference. There are none if it cannot be found just now."""
-    host = url.raw_host
-    shared = _under_way.get(host)
-    if shared is None:
-        shared = _under_way[host] = _look_ups.submit(_resolve, host)
-        shared.add_done_callback(lambda _: _under_way.pop(host, None))
-    try:
-        async with asyncio.timeout(_LOOK_UP_TIMEOUT_S):
-            return await asyncio.shield(asyncio.wrap_future(shared))  # others may still be waiting for it
-    except TimeoutError:
-        return []
-
-
-def _resolve(host: bytes) -> list[Address]:
-    try:
-        found = socket.getaddrinfo(host, None, 0, socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
-        return []
-    return list(dict.fromkeys(ip_address(socket_address[0]) for *_, socket_address in found))
 
 
 def check(url: httpx2.URL, found: Sequence[Address], allowed: Sequence[Network]) -> None:

@@ -13,7 +13,8 @@ import httpx2
 import standardwebhooks
 
 from app import __version__
-from app.services.events import addresses, payloads
+from app.errors import TooMany
+from app.services.events import addresses, payloads, resolver
 from app.services.events.addresses import Address, Network
 from app.store.events.deliveries import Attempt
 from app.store.events.webhooks import Webhook
@@ -65,7 +66,7 @@ async def send(
     url = addresses.parse(webhook.url)
     try:
         async with asyncio.timeout(TIMEOUT.total_seconds()):
-            found = await addresses.look_up(url)
+            found = await resolver.look_up(webhook.tenant_id, url.raw_host)
             outcome = AttemptResult(None, "address_not_allowed" if found else "host_not_found")
             for address in found:
                 if not addresses.may_reach(address, url.scheme, allowed):
@@ -75,6 +76,8 @@ async def send(
                 except (httpx2.ConnectError, httpx2.ConnectTimeout):
                     outcome = AttemptResult(None, "connection_failed")
             return outcome
+    except TooMany:  # of the tenant's look-ups hang
+        return AttemptResult(None, "host_not_found")
     except TimeoutError:
         return AttemptResult(None, "timed_out")
     except (httpx2.HTTPError, OSError):

@@ -20,6 +20,7 @@ IS_ENABLED: Final = "disabled_at IS NULL AND (expires_at IS NULL OR expires_at >
 @dataclass(frozen=True, slots=True)
 class Webhook:
     id: int
+    tenant_id: int
     url: str
     event_types: list[str]
     unit: Unit

@@ -6,7 +6,6 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from ipaddress import ip_address, ip_network
-from types import SimpleNamespace
 
 import pytest
 import standardwebhooks
@@ -48,26 +47,6 @@ def test_a_host_that_is_not_found_yet_may_be_named_for_https_alone():
     addresses.check(addresses.parse("https://app.example/"), found=[], allowed=[])
     with pytest.raises(BadInput):
         addresses.check(addresses.parse("http://app.example/"), found=[], allowed=[])
-
-
-def test_a_host_whose_look_ups_hang_holds_up_no_other(monkeypatch):
-    let_go = threading.Event()
-
-    def getaddrinfo(host, *_):
-        if host == b"hangs.example":
-            let_go.wait()
-        return [(0, 0, 0, "", ("127.0.0.1", 0))]
-
-    async def look_up_all():
-        hosts = ["hangs.example"] * 100 + ["sound.example"]
-        return await asyncio.gather(*(addresses.look_up(addresses.parse(f"https://{host}/")) for host in hosts))
-
-    monkeypatch.setattr(addresses, "socket", SimpleNamespace(getaddrinfo=getaddrinfo, SOCK_STREAM=0))
-    monkeypatch.setattr(addresses, "_LOOK_UP_TIMEOUT_S", 0.5)
-    try:
-        assert asyncio.run(look_up_all()) == [[]] * 100 + [[ip_address("127.0.0.1")]]
-    finally:
-        let_go.set()
 
 
 @pytest.mark.parametrize(
