@@ -19,15 +19,19 @@ class Received(NamedTuple):
 
 
 class Receiver(ThreadingHTTPServer):
-    """`answer` gives the status for a request. While it gives None, connections are dropped unanswered."""
+    """`answer` gives the status for a request. While it gives None, connections are dropped unanswered.
+
+    `headers` go with every answer. No body follows, whatever they say.
+    """
 
     request_queue_size = 128
 
-    def __init__(self, answer=lambda _received: 204, tls=None):
+    def __init__(self, answer=lambda _received: 204, tls=None, headers=None):
         super().__init__(("127.0.0.1", 0), _Handler)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.answer, self.received = answer, []
+        self.headers = {"Content-Length": "0", "Location": "/elsewhere"} | (headers or {})
         self.url = f"http://127.0.0.1:{self.server_port}"
 
     def __enter__(self):
@@ -54,8 +58,8 @@ class _Handler(BaseHTTPRequestHandler):
             return
         self.server.received.append(received)
         self.send_response(status)
-        self.send_header("Content-Length", "0")
-        self.send_header("Location", "/elsewhere")
+        for name, value in self.server.headers.items():
+            self.send_header(name, value)
         self.end_headers()
 
     def log_message(self, *_):

@@ -13,6 +13,7 @@ from app.store.events.deliveries import Attempt
 from app.store.events.webhooks import Webhook
 
 _MAX_IN_FLIGHT = 16  # to one receiver, from one worker
+_MAX_IN_FLIGHT_IF_OVERLOADED = 4  # and not none, since a new warning must not wait for an old refusal
 _LEASE = sending.TIMEOUT + timedelta(seconds=5)  # after this, the attempt of a worker that died is made again
 
 
@@ -34,12 +35,16 @@ class WebhookSender:
             return
         woken = self._wakeups[webhook_id] = asyncio.Event()
         in_flight: dict[asyncio.Task[AttemptResult], Attempt] = {}
+        max_in_flight = _MAX_IN_FLIGHT
         async with sending.new_client() as client:
             try:
                 while True:
                     woken.clear()
                     ended = [_Ended(in_flight.pop(task), task.result()) for task in list(in_flight) if task.done()]
-                    room = 0 if self._stopping.is_set() else _MAX_IN_FLIGHT - len(in_flight)
+                    if ended:
+                        is_overloaded = any(outcome.is_overloaded for _, outcome in ended)
+                        max_in_flight = _MAX_IN_FLIGHT_IF_OVERLOADED if is_overloaded else _MAX_IN_FLIGHT
+                    room = 0 if self._stopping.is_set() else max(max_in_flight - len(in_flight), 0)
                     webhook, attempts = await asyncio.to_thread(self._exchange, webhook_id, ended, room, not in_flight)
                     for attempt in attempts:
                         assert webhook is not None
@@ -63,7 +68,14 @@ class WebhookSender:
             webhooks.lock(connection, webhook_id)
             for attempt, outcome in ended:
                 retry_after = sending.retry_after(attempt, outcome)
-                deliveries.record(connection, webhook_id, attempt, **outcome._asdict(), retry_after=retry_after)
+                deliveries.record(
+                    connection,
+                    webhook_id,
+                    attempt,
+                    response_status=outcome.response_status,
+                    error=outcome.error,
+                    retry_after=retry_after,
+                )
             if any(outcome.is_gone for _, outcome in ended):
                 webhooks.disable(connection, webhook_id)
             webhook = webhooks.find_enabled(connection, webhook_id)

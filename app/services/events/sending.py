@@ -1,11 +1,11 @@
 """One attempt to deliver an event, as the Standard Webhooks specification describes it."""
 
 import asyncio
-import random
 import ssl
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import aclosing, suppress
 from datetime import UTC, datetime, timedelta
-from functools import cache
+from functools import cache, partial
 from http import HTTPStatus
 from typing import NamedTuple
 
@@ -14,35 +14,45 @@ import standardwebhooks
 
 from app import __version__
 from app.errors import TooMany
-from app.services.events import addresses, payloads, resolver
+from app.services.events import addresses, payloads, resolver, retries
 from app.services.events.addresses import Address, Network
 from app.store.events.deliveries import Attempt
 from app.store.events.webhooks import Webhook
 
-TIMEOUT = timedelta(seconds=15)  # for all of an attempt
-# The waits after each failed attempt. They add up to over a day, also with the least jitter.
-RETRY_WAITS_S = (3, 7, 20, 60, 300, 900, 1800, 3600, 2 * 3600, 4 * 3600, 8 * 3600, 12 * 3600)
+TIMEOUT = timedelta(seconds=15)  # until the answer's status has come
 
-_JITTER = 0.1  # so that the retries after an outage do not all come at once
 _CONNECT_TIMEOUT_S = 4  # which leaves time for a host's next address
-_MAX_READ_BYTES = 10_000  # of an answer, which is read only so that its connection can be used again
+# An answer's body is read only so that its connection can be used again.
+_MAX_BODY_BYTES = 10_000
+_MAX_BODY_S = 1
+_OVERLOADED = (
+    HTTPStatus.TOO_MANY_REQUESTS,
+    HTTPStatus.BAD_GATEWAY,
+    HTTPStatus.SERVICE_UNAVAILABLE,
+    HTTPStatus.GATEWAY_TIMEOUT,
+)
 
 
 class AttemptResult(NamedTuple):
     response_status: int | None
     error: str | None  # None if the receiver took the event
+    asked_wait_s: float = 0
 
     @property
     def is_gone(self) -> bool:
         """The receiver wants no more events."""
         return self.response_status == HTTPStatus.GONE
 
+    @property
+    def is_overloaded(self) -> bool:
+        return self.response_status in _OVERLOADED
+
 
 def retry_after(attempt: Attempt, outcome: AttemptResult) -> timedelta | None:
     """None if the delivery has ended, well or not."""
-    if outcome.error is None or outcome.is_gone or attempt.number > len(RETRY_WAITS_S):
+    if outcome.error is None or outcome.is_gone:
         return None
-    return timedelta(seconds=RETRY_WAITS_S[attempt.number - 1] * random.uniform(1 - _JITTER, 1 + _JITTER))
+    return retries.wait_after(attempt.number, outcome.asked_wait_s)
 
 
 def new_client() -> httpx2.AsyncClient:
@@ -67,25 +77,25 @@ async def send(
     try:
         async with asyncio.timeout(TIMEOUT.total_seconds()):
             found = await resolver.look_up(webhook.tenant_id, url.raw_host)
-            outcome = AttemptResult(None, "address_not_allowed" if found else "host_not_found")
-            for address in found:
-                if not addresses.may_reach(address, url.scheme, allowed):
-                    continue
-                try:
-                    return await _post(client, _request(client, url, address, webhook, attempt))
-                except (httpx2.ConnectError, httpx2.ConnectTimeout):
-                    outcome = AttemptResult(None, "connection_failed")
-            return outcome
+            reachable = [address for address in found if addresses.may_reach(address, url.scheme, allowed)]
+            if not reachable:
+                return AttemptResult(None, "address_not_allowed" if found else "host_not_found")
+            response = await _post(client, reachable, partial(_request, client, url, webhook, attempt))
     except TooMany:  # of the tenant's look-ups hang
         return AttemptResult(None, "host_not_found")
     except TimeoutError:
         return AttemptResult(None, "timed_out")
     except (httpx2.HTTPError, OSError):
         return AttemptResult(None, "connection_failed")
+    await _discard_body(response)
+    if response.is_success:
+        return AttemptResult(response.status_code, None)
+    asked_wait_s = retries.asked_wait_s(response.headers.get("Retry-After", ""), datetime.now(UTC))
+    return AttemptResult(response.status_code, "bad_status", asked_wait_s)
 
 
 def _request(
-    client: httpx2.AsyncClient, url: httpx2.URL, address: Address, webhook: Webhook, attempt: Attempt
+    client: httpx2.AsyncClient, url: httpx2.URL, webhook: Webhook, attempt: Attempt, address: Address
 ) -> httpx2.Request:
     event = payloads.shown(attempt.event_id, attempt.type, attempt.created_at, attempt.data, webhook.unit)
     body = event.model_dump_json()
@@ -103,12 +113,21 @@ def _request(
     return client.build_request("POST", by_address, content=body, headers=headers, extensions=certified_name)
 
 
-async def _post(client: httpx2.AsyncClient, request: httpx2.Request) -> AttemptResult:
-    response = await client.send(request, stream=True)
-    try:
-        async for _ in response.aiter_raw():
-            if response.num_bytes_downloaded > _MAX_READ_BYTES:
-                break
-    finally:
-        await response.aclose()
-    return AttemptResult(response.status_code, None if response.is_success else "bad_status")
+async def _post(
+    client: httpx2.AsyncClient, reachable: Sequence[Address], request_to: Callable[[Address], httpx2.Request]
+) -> httpx2.Response:
+    """To the first address that takes a connection. The answer's body is yet to be read."""
+    *preferred, last = reachable
+    for address in preferred:
+        with suppress(httpx2.ConnectError, httpx2.ConnectTimeout):
+            return await client.send(request_to(address), stream=True)
+    return await client.send(request_to(last), stream=True)
+
+
+async def _discard_body(response: httpx2.Response) -> None:
+    """The status alone decides, so a body may break off or never end."""
+    with suppress(TimeoutError, httpx2.HTTPError, OSError):
+        async with aclosing(response), asyncio.timeout(_MAX_BODY_S):
+            async for _ in response.aiter_raw():
+                if response.num_bytes_downloaded > _MAX_BODY_BYTES:
+                    break

@@ -1,33 +1,16 @@
 """A webhook ends with the expiry of the key that made it."""
 
-import asyncio
 from datetime import UTC, datetime, timedelta
 
-import pytest
-
-from app.settings import Settings
-from app.store.events import log
-from app.store.events.log import NewEvent
-from app.worker.webhook_sender import WebhookSender
-from tests.api.backstage import sql, tenant_with
+from tests.api.events.delivering import deliver, happen
 from tests.processes.harness import wait_for
 from tests.receiver import Receiver
 from tests.support import ok
 
 
-@pytest.fixture
-def sender(context):
-    with tenant_with(Settings(webhook_allow="127.0.0.1/32"), context) as tenant:
-        yield tenant
-
-
 def happen_and_deliver(tenant, webhook):
-    """Add an event, make every retry due, and return the deliveries once the queue's task is done."""
-    with tenant.context.database.transaction() as connection:
-        log.add(connection, [NewEvent(tenant.id, None, "glucose.low", {"patient_id": "p", "glucose": 54.0})])
-    due = "UPDATE deliveries SET next_attempt_at = now() WHERE webhook_id = %(id)s AND next_attempt_at IS NOT NULL"
-    sql(tenant, due, id=webhook["id"])
-    asyncio.run(WebhookSender(tenant.context, asyncio.Event()).deliver(webhook["id"]))
+    happen(tenant)
+    deliver(tenant, webhook)
     return ok(tenant.get(f"/v1/webhooks/{webhook['id']}"))["deliveries"]
 
 

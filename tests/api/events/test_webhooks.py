@@ -5,21 +5,21 @@ import ssl
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
 
 import pytest
 import standardwebhooks
 import trustme
 
 from app.errors import BadInput
-from app.services.events import addresses, sending
+from app.services.events import addresses, retries, sending
 from app.settings import Settings
-from app.store.events import deliveries, log
-from app.store.events.log import NewEvent
+from app.store.events import deliveries
 from app.worker.webhook_sender import WebhookSender
-from tests.api.backstage import sql, tenant_with, until_a_lock_is_awaited
+from tests.api.backstage import sql, until_a_lock_is_awaited
+from tests.api.events.delivering import deliver, happen
 from tests.receiver import Receiver
-from tests.support import Tenant, ok, problem
+from tests.support import ok, problem
 
 NOT_PUBLIC = """127.0.0.1 0.0.0.0 10.1.2.3 172.16.0.1 192.168.1.1 169.254.169.254 100.64.0.1 100.100.100.200 224.0.0.1
     255.255.255.255 192.0.0.192 198.18.0.1 168.63.129.16 ::1 :: fe80::1 fd00:ec2::254 fec0::1 ff0e::1 ::ffff:127.0.0.1
@@ -61,31 +61,6 @@ def test_loopback_is_refused_in_any_spelling(tenant, host):
     problem(tenant.post("/v1/webhooks", url=f"https://{host}/"), 422, "url_not_allowed")
 
 
-@pytest.fixture(scope="module")
-def open_site(context):
-    with tenant_with(Settings(webhook_allow=[ip_network("127.0.0.1/32")]), context) as tenant:
-        yield tenant
-
-
-@pytest.fixture
-def sender(open_site):
-    return Tenant(open_site.client, open_site.context)
-
-
-def happen(tenant, count=1):
-    event = NewEvent(tenant.id, None, "glucose.low", {"patient_id": "p", "glucose": 54.0})
-    with tenant.context.database.transaction() as connection:
-        log.add(connection, [event] * count)
-
-
-def deliver(tenant, webhook, context=None):
-    """Make all that is owed due, do the queue's task, and return the webhook's newest delivery."""
-    due = "UPDATE deliveries SET next_attempt_at = now() WHERE webhook_id = %(id)s AND next_attempt_at IS NOT NULL"
-    sql(tenant, due, id=webhook["id"])
-    asyncio.run(WebhookSender(context or tenant.context, asyncio.Event()).deliver(webhook["id"]))
-    return next(iter(ok(tenant.get(f"/v1/webhooks/{webhook['id']}"))["deliveries"]), None)
-
-
 def test_an_event_arrives_signed_and_as_it_is_listed(sender):
     with Receiver() as receiver:
         webhook = ok(sender.post("/v1/webhooks", url=f"{receiver.url}/in?a=1", events=["glucose.low"], unit="mmol/L"))
@@ -103,11 +78,11 @@ def test_retries_keep_their_id_follow_no_redirect_and_end_after_a_day(sender):
     with Receiver(lambda _: 307) as receiver:
         webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
         happen(sender)
-        statuses = [deliver(sender, webhook)["status"] for _ in range(len(sending.RETRY_WAITS_S) + 2)]
-    assert statuses == ["pending"] * len(sending.RETRY_WAITS_S) + ["failed"] * 2
-    assert len(receiver.received) == len(sending.RETRY_WAITS_S) + 1
+        statuses = [deliver(sender, webhook)["status"] for _ in range(len(retries.WAITS_S) + 2)]
+    assert statuses == ["pending"] * len(retries.WAITS_S) + ["failed"] * 2
+    assert len(receiver.received) == len(retries.WAITS_S) + 1
     assert len({(each.path, each.headers["webhook-id"]) for each in receiver.received}) == 1
-    assert 1.1 * sending.RETRY_WAITS_S[0] < 10 < 86_400 < 0.9 * sum(sending.RETRY_WAITS_S)
+    assert 1.1 * retries.WAITS_S[0] < 10 < 86_400 < 0.9 * sum(retries.WAITS_S)
 
 
 def test_a_receiver_that_is_gone_gets_no_more(sender):

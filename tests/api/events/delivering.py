@@ -1,0 +1,23 @@
+"""Do here what a worker would do for a webhook."""
+
+import asyncio
+
+from app.store.events import log
+from app.store.events.log import NewEvent
+from app.worker.webhook_sender import WebhookSender
+from tests.api.backstage import sql
+from tests.support import ok
+
+
+def happen(tenant, count=1):
+    event = NewEvent(tenant.id, None, "glucose.low", {"patient_id": "p", "glucose": 54.0})
+    with tenant.context.database.transaction() as connection:
+        log.add(connection, [event] * count)
+
+
+def deliver(tenant, webhook, context=None):
+    """Make all that is owed due, do the queue's task, and return the webhook's newest delivery."""
+    due = "UPDATE deliveries SET next_attempt_at = now() WHERE webhook_id = %(id)s AND next_attempt_at IS NOT NULL"
+    sql(tenant, due, id=webhook["id"])
+    asyncio.run(WebhookSender(context or tenant.context, asyncio.Event()).deliver(webhook["id"]))
+    return next(iter(ok(tenant.get(f"/v1/webhooks/{webhook['id']}"))["deliveries"]), None)
