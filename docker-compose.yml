@@ -1,4 +1,5 @@
 # POSTGRES_PASSWORD has no default. Put it in .env: echo "POSTGRES_PASSWORD=$(openssl rand -hex 24)" > .env
+# GLYCAST_SECRET_KEY, which encrypts webhook secrets, goes there too.
 
 x-glycast: &glycast
   build: .
@@ -7,6 +8,7 @@ x-glycast: &glycast
   environment:
     GLYCAST_DATABASE_URL: postgresql://glycast@postgres/glycast
     PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}
+    GLYCAST_SECRET_KEY: ${GLYCAST_SECRET_KEY:-}
   depends_on:
     migrate:
       condition: service_completed_successfully

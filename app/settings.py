@@ -32,6 +32,7 @@ def _as_browsers_spell(origin: str) -> str:
 
 
 _Origin = Annotated[str, AfterValidator(_as_browsers_spell)]
+_SecretKey = Annotated[str, Field(min_length=16)]
 
 
 class Settings(BaseSettings):
@@ -50,6 +51,7 @@ class Settings(BaseSettings):
     stalled_job_s: float = Field(30, ge=1)
     cors_origins: Annotated[tuple[_Origin, ...], NoDecode, BeforeValidator(_split_at_commas)] = ()
     webhook_allow: Annotated[tuple[IPvAnyNetwork, ...], NoDecode, BeforeValidator(_split_at_commas)] = ()
+    secret_key: Annotated[tuple[_SecretKey, ...], NoDecode, BeforeValidator(_split_at_commas)] = Field((), repr=False)
 
     @property
     def model_stores(self) -> list[Path]:

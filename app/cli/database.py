@@ -1,5 +1,6 @@
 """Commands on the database as a whole."""
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from app.store.db.database import Database
 
 _MAX_BACKLOG_AT_START_S = 20  # a worker derives the rest of what an earlier release stored
+
+log = logging.getLogger("glycast.database")
 
 
 @contextmanager
@@ -36,9 +39,10 @@ def opened(*, migrated: bool = True) -> Iterator["Database"]:
 
 
 def migrate() -> None:
-    """Bring the database up to this release's schema."""
+    """Bring the database up to this release's schema, and its webhook secrets under GLYCAST_SECRET_KEY."""
     with opened(migrated=False) as database:
         _upgrade(database)
+        encrypt_secrets(database)
         typer.echo("The database is up to date.", err=True)
 
 
@@ -59,6 +63,38 @@ def restore(file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, he
     with opened(migrated=False) as database:
         backups.restore(database, file, binaries())
         _upgrade(database)
+        encrypt_secrets(database)
+
+
+def forget_secrets(yes: Annotated[bool, typer.Option("--yes", help="Do not ask first.")] = False) -> None:
+    """If a key is lost, drop the webhook secrets that GLYCAST_SECRET_KEY cannot read."""
+    from app.services.events import signing_secrets
+    from app.services.events.encryption import Cipher
+    from app.store.events import webhooks
+
+    with opened() as database, database.transaction() as connection:
+        unreadable = signing_secrets.unreadable(connection, Cipher(Settings().secret_key))
+        if unreadable and not yes:
+            question = f"{len(unreadable)} of the webhooks will send nothing until their tenants rotate them. Go on?"
+            typer.confirm(question, abort=True, err=True)
+        for webhook in unreadable:
+            webhooks.set_secrets(connection, webhook.id, secret=None, previous=[])
+    typer.echo(f"Webhooks that must be rotated: {len(unreadable)}.", err=True)
+
+
+def encrypt_secrets(database: "Database") -> None:
+    """A missing or wrong key is logged and stops nothing, since uploads, forecasts and the stream need no secret."""
+    from app.services.events import signing_secrets
+    from app.services.events.encryption import Cipher, SecretKeyError
+
+    try:
+        changed = signing_secrets.encrypt_stored(database, Cipher(Settings().secret_key))
+    except SecretKeyError as error:
+        advice = "Deliveries wait until then. If the key is lost, see `glycast forget-secrets --help`."
+        log.error("%s %s", error.detail, advice, extra={"fields": {"code": error.code}})
+    else:
+        if changed:
+            log.info("encrypted the secrets of %d webhooks", changed)
 
 
 def _upgrade(database: "Database", max_backlog_s: float = math.inf) -> None:

@@ -18,6 +18,7 @@ cli = typer.Typer(
 )
 for command in (serving.serve, serving.worker, database.migrate, database.backup, database.restore):
     cli.command()(command)
+cli.command()(database.forget_secrets)
 cli.add_typer(keys.cli, name="keys")
 cli.command()(modelling.train)
 cli.command()(modelling.evaluate)

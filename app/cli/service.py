@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from app import logs
-from app.cli.database import opened
+from app.cli.database import encrypt_secrets, opened
 from app.cli.listening import BACKLOG
 from app.settings import Settings
 
@@ -29,6 +29,8 @@ def opened_context(*, migrated: bool = True) -> Iterator["Context"]:
     settings = Settings()
     logs.configure(settings.log_level)
     with opened(migrated=migrated) as database:
+        if migrated:
+            encrypt_secrets(database)
         yield Context.open(settings, database)
 
 

@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 from app.models import catalog
 from app.models.base import Model
+from app.services.events.encryption import Cipher
 from app.services.predictions.calibration_cache import CalibrationCache
 from app.services.registry.method_use import AskedMethods
 from app.settings import Settings
@@ -31,6 +32,10 @@ class Context:
     @classmethod
     def open(cls, settings: Settings, database: Database) -> Self:
         return cls(settings, database, Registry(settings.model_stores))
+
+    @property
+    def cipher(self) -> Cipher:
+        return Cipher(self.settings.secret_key)
 
     def note_use(self, access: Access, kind: type[Model], method: str | None) -> None:
         """Call it once a request that names a method has found its patient."""

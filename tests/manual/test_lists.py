@@ -9,7 +9,7 @@ from app.records.kinds import ENTRY_KINDS
 from tests.manual.pages import ROOT, documented_errors, first_cells, section_of
 from tests.release import interface
 
-ERROR_CLASSES = {each.__name__ for each in errors.GlycastError.__subclasses__()} | {"GlycastError"}
+ERROR_CLASSES = {each.__name__ for each in errors.GlycastError.__subclasses__()} | {"GlycastError", "SecretKeyError"}
 # A command prints their sentence alone, or they are caught on the way, so no answer holds them.
 UNSEEN_ERRORS = {
     *("backup_failed", "bad_dataset", "bad_name", "bad_prior", "bad_setting", "cannot_listen", "database_not_empty"),

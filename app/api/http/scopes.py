@@ -47,12 +47,15 @@ _NEEDS: dict[str, dict[str, Needs]] = {
     f"{_PATIENT}/summary": {"GET": _READ},
     f"{_PATIENT}/accuracy": {"GET": _READ},
     f"{_PATIENT}/calibration": {"GET": _READ},
-    # Events. Whoever makes a webhook gets to read them.
+    # Events. Whoever makes or enables a webhook gets to read them.
     f"{_PATIENT}/alerts": {"GET": _READ, "PUT": _WRITE, "DELETE": _WRITE},
     "/v1/events": {"GET": _READ},
     "/v1/events/stream": {"GET": _READ},
     "/v1/webhooks": {"GET": _ADMIN, "POST": _READ | _ADMIN},
     "/v1/webhooks/{webhook_id}": {"GET": _ADMIN, "DELETE": _ADMIN},
+    "/v1/webhooks/{webhook_id}/enable": {"POST": _READ | _ADMIN},
+    "/v1/webhooks/{webhook_id}/test": {"POST": _ADMIN},
+    "/v1/webhooks/{webhook_id}/rotate": {"POST": _ADMIN},
     # Keys, jobs and versions
     "/v1/key": {"GET": _ANY_KEY},
     "/v1/keys": {"GET": _ADMIN, "POST": _ADMIN},

@@ -17,6 +17,7 @@ from app.records.kinds import ENTRY_KINDS
 from app.services.context import Context
 from app.services.demo import demo
 from app.services.events import webhooks
+from app.services.events.encryption import Cipher, SecretKeyError
 from app.services.jobs import queueing
 from app.services.jobs.queueing import JobRequest
 from app.services.paging import PageRequest
@@ -50,15 +51,15 @@ class ExampleIds(NamedTuple):
 
 
 def prepare(context: Context) -> ExampleIds | None:
-    """None if the patient is gone or busy, since an API process that replaces a dead one must start all the same."""
-    with suppress(NotFound, PatientBusy), context.database.transaction() as connection:
+    """None if the patient is gone or busy, or no secret can be stored, since an API process must start all the same."""
+    with suppress(NotFound, PatientBusy, SecretKeyError), context.database.transaction() as connection:
         # This locks the tenant, so several API processes take turns and find the same things.
         access = Access.to_tenant(keys.ensure_tenant(connection, demo.TENANT))
         patient = patients.get(connection, access, demo.PATIENT)
         return ExampleIds(
             entry_ids={f"{kind.noun}_id": _entry_id(connection, kind, patient.id) for kind in ENTRY_KINDS},
             job_id=_job_id(context, connection, access),
-            webhook_id=_webhook_id(connection, access.tenant_id),
+            webhook_id=_webhook_id(connection, context.cipher, access.tenant_id),
             experiment_id=first_experiment_id(connection, access.tenant_id),
             key_id=_key_id(connection, access.tenant_id),
         )
@@ -78,7 +79,7 @@ def _job_id(context: Context, connection: Connection, access: Access) -> int:
     return queueing.request(context, connection, access, JobRequest("calibrate", demo.PATIENT, None, None, {})).id
 
 
-def _webhook_id(connection: Connection, tenant_id: int) -> int:
+def _webhook_id(connection: Connection, cipher: Cipher, tenant_id: int) -> int:
     """It is disabled, so that the demo sends nothing that nobody asked for."""
     found = stored_webhooks.listing(connection, tenant_id)
     for webhook in found:
@@ -86,7 +87,7 @@ def _webhook_id(connection: Connection, tenant_id: int) -> int:
             return webhook.id
     if len(found) >= webhooks.MAX_WEBHOOKS:  # a refusal would stop the service from starting
         return found[-1].id
-    added = webhooks.add(connection, tenant_id, WEBHOOK_URL, ["glucose.low"], "mg/dL", expires_at=None)
+    added = webhooks.add(connection, cipher, tenant_id, WEBHOOK_URL, ["glucose.low"], "mg/dL", expires_at=None)
     stored_webhooks.disable(connection, added.id)
     return added.id
 

@@ -13,7 +13,7 @@ from app.glucose.sentences import sentence_in
 from app.glucose.units import Unit, in_unit, rate_in_unit
 from app.models.trend import Trend
 from app.services.answers import Answer
-from app.store.events.log import EventType, NewEvent
+from app.store.events.log import NewEvent, SentType
 
 ID_PATTERN = r"^evt_[0-9]{1,18}$"
 _GLUCOSE_FIELDS = ("glucose", "limit")
@@ -58,18 +58,20 @@ class EventData(TypedDict):
     status: NotRequired[str]
     code: NotRequired[str | None]
     automatic: NotRequired[bool]
+    # webhook.test
+    webhook_id: NotRequired[int]
 
 
 class Event(Answer):
     id: str = Field(
         description="Also a `cursor`, a `Last-Event-ID` and the `webhook-id`.", examples=["evt_000000000042"]
     )
-    type: EventType
+    type: SentType
     timestamp: datetime
     data: EventData
 
 
-def new_event(tenant_id: int, patient_id: int | None, event_type: EventType, data: EventData) -> NewEvent:
+def new_event(tenant_id: int, patient_id: int | None, event_type: SentType, data: EventData) -> NewEvent:
     """Glucose in `data` is in mg/dL."""
     return NewEvent(tenant_id, patient_id, event_type, pydantic_core.to_jsonable_python(data))
 
@@ -83,7 +85,7 @@ def shown(event_id: int, event_type: str, created_at: datetime, data: dict[str, 
     if data.get("warnings"):
         data = data | {"warnings": [_warning_in(Notice(**each), unit) for each in data["warnings"]]}
     return Event(
-        id=id_text(event_id), type=cast(EventType, event_type), timestamp=created_at, data=cast(EventData, data)
+        id=id_text(event_id), type=cast(SentType, event_type), timestamp=created_at, data=cast(EventData, data)
     )
 
 

@@ -14,9 +14,12 @@ import standardwebhooks
 
 from app import __version__
 from app.errors import TooMany
+from app.glucose.units import Unit
 from app.services.events import addresses, payloads, resolver, retries
 from app.services.events.addresses import Address, Network
 from app.store.events.deliveries import Attempt
+from app.store.events.failures import DeliveryError
+from app.store.events.log import TEST_TYPE
 from app.store.events.webhooks import Webhook
 
 TIMEOUT = timedelta(seconds=15)  # until the answer's status has come
@@ -35,7 +38,7 @@ _OVERLOADED = (
 
 class AttemptResult(NamedTuple):
     response_status: int | None
-    error: str | None  # None if the receiver took the event
+    error: DeliveryError | None  # None if the receiver took the event
     asked_wait_s: float = 0
 
     @property
@@ -50,7 +53,7 @@ class AttemptResult(NamedTuple):
 
 def retry_after(attempt: Attempt, outcome: AttemptResult) -> timedelta | None:
     """None if the delivery has ended, well or not."""
-    if outcome.error is None or outcome.is_gone:
+    if outcome.error is None or outcome.is_gone or attempt.type == TEST_TYPE:
         return None
     return retries.wait_after(attempt.number, outcome.asked_wait_s)
 
@@ -70,7 +73,7 @@ def _tls() -> ssl.SSLContext:
 
 
 async def send(
-    client: httpx2.AsyncClient, webhook: Webhook, attempt: Attempt, allowed: Sequence[Network]
+    client: httpx2.AsyncClient, webhook: Webhook, secrets: Sequence[str], attempt: Attempt, allowed: Sequence[Network]
 ) -> AttemptResult:
     """The host is looked up once, and the request goes to the very address that was checked."""
     url = addresses.parse(webhook.url)
@@ -80,7 +83,7 @@ async def send(
             reachable = [address for address in found if addresses.may_reach(address, url.scheme, allowed)]
             if not reachable:
                 return AttemptResult(None, "address_not_allowed" if found else "host_not_found")
-            response = await _post(client, reachable, partial(_request, client, url, webhook, attempt))
+            response = await _post(client, reachable, partial(_request, client, url, webhook.unit, secrets, attempt))
     except TooMany:  # of the tenant's look-ups hang
         return AttemptResult(None, "host_not_found")
     except TimeoutError:
@@ -95,18 +98,19 @@ async def send(
 
 
 def _request(
-    client: httpx2.AsyncClient, url: httpx2.URL, webhook: Webhook, attempt: Attempt, address: Address
+    client: httpx2.AsyncClient, url: httpx2.URL, unit: Unit, secrets: Sequence[str], attempt: Attempt, address: Address
 ) -> httpx2.Request:
-    event = payloads.shown(attempt.event_id, attempt.type, attempt.created_at, attempt.data, webhook.unit)
+    event = payloads.shown(attempt.event_id, attempt.type, attempt.created_at, attempt.data, unit)
     body = event.model_dump_json()
     now = datetime.now(UTC)
+    signatures = [standardwebhooks.Webhook(secret).sign(event.id, now, body) for secret in secrets]
     headers = {
         "Host": url.netloc.decode(),
         "Content-Type": "application/json",
         "User-Agent": f"Glycast/{__version__}",
         "webhook-id": event.id,
         "webhook-timestamp": str(int(now.timestamp())),
-        "webhook-signature": standardwebhooks.Webhook(webhook.secret).sign(event.id, now, body),
+        "webhook-signature": " ".join(signatures),
     }
     by_address = url.copy_with(host=str(address))
     certified_name = {"sni_hostname": url.raw_host.decode()}

@@ -1,9 +1,7 @@
-"""Make, show and remove a tenant's webhooks."""
+"""Make, show, test, change and remove a tenant's webhooks."""
 
-import base64
-import secrets
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 from pydantic import Field
@@ -11,28 +9,29 @@ from pydantic import Field
 from app.errors import Refusal
 from app.glucose.units import Unit
 from app.services.answers import Answer
-from app.services.events import payloads
+from app.services.events import payloads, signing_secrets
+from app.services.events.encryption import Cipher
+from app.services.events.payloads import EventData
 from app.services.paging import Page, PageRequest
-from app.store.db.database import Connection
-from app.store.events import deliveries, webhooks
+from app.store.db.database import Connection, to_time
+from app.store.events import deliveries, log, webhooks
 from app.store.events.deliveries import Delivery
-from app.store.events.log import EventType
+from app.store.events.log import TEST_TYPE, EventType, SentType
 from app.store.events.webhooks import Webhook
 
 MAX_WEBHOOKS = 20  # of one tenant
-_SECRET_BYTES = 32
 _RECENT_DELIVERIES = 20
 
 
 class DeliveryOut(Answer):
     event_id: str
-    type: EventType
+    type: SentType
     status: Literal["pending", "delivered", "failed"]
     attempts: int
     last_attempt_at: datetime | None
     next_attempt_at: datetime | None
     response_status: int | None
-    error: str | None = Field(description="Why the last attempt failed.")
+    error: str | None = Field(description="Why the last attempt failed, or why none can be made.")
 
 
 class WebhookOut(Answer):
@@ -41,8 +40,11 @@ class WebhookOut(Answer):
     events: list[EventType]
     unit: Unit
     created_at: datetime
-    disabled_at: datetime | None = Field(description="When the receiver answered 410. Nothing is sent after that.")
+    disabled_at: datetime | None = Field(
+        description="When the receiver answered 410. Nothing is sent until it is enabled."
+    )
     expires_at: datetime | None = Field(description="That of the key that made it. Nothing is sent after that.")
+    overlap_ends_at: datetime | None = Field(description="Until then, events are also signed with an earlier secret.")
     deliveries: list[DeliveryOut] = Field(description="The most recent, newest first. Empty for a key without `read`.")
 
 
@@ -52,6 +54,7 @@ class NewWebhook(WebhookOut):
 
 def add(
     connection: Connection,
+    cipher: Cipher,
     tenant_id: int,
     url: str,
     types: Sequence[EventType],
@@ -60,8 +63,9 @@ def add(
 ) -> NewWebhook:
     if webhooks.count(connection, tenant_id) >= MAX_WEBHOOKS:
         raise Refusal("too_many_webhooks", f"A tenant has at most {MAX_WEBHOOKS} webhooks. Delete one first.")
-    secret = "whsec_" + base64.b64encode(secrets.token_bytes(_SECRET_BYTES)).decode()
-    webhook = webhooks.add(connection, tenant_id, url, list(dict.fromkeys(types)), unit, secret, expires_at)
+    secret = signing_secrets.new(connection, cipher)
+    distinct_types = list(dict.fromkeys(types))
+    webhook = webhooks.add(connection, tenant_id, url, distinct_types, unit, cipher.encrypt(secret), expires_at)
     return NewWebhook(**dict(_shown(connection, webhook, may_read=True)), secret=secret)
 
 
@@ -74,12 +78,48 @@ def listing(connection: Connection, tenant_id: int, paging: PageRequest[int], *,
     return paging.page(found, lambda webhook: webhook.id, lambda webhook: _shown(connection, webhook, may_read))
 
 
+def enable(connection: Connection, tenant_id: int, webhook_id: int) -> bool:
+    """Whether it was disabled."""
+    webhook = _unexpired(connection, tenant_id, webhook_id)
+    webhooks.enable(connection, webhook.id)
+    return webhook.disabled_at is not None
+
+
+def queue_test(connection: Connection, cipher: Cipher, tenant_id: int, webhook_id: int) -> DeliveryOut:
+    """A worker sends it as it does any event, so a test that arrives has proved the whole way."""
+    webhook = _unexpired(connection, tenant_id, webhook_id)
+    if webhook.disabled_at is not None:
+        raise Refusal("webhook_disabled", f"This webhook is disabled. POST /v1/webhooks/{webhook_id}/enable first.")
+    signing_secrets.in_force(cipher, webhook)  # it raises if the event could not be signed
+    event = payloads.new_event(tenant_id, None, TEST_TYPE, EventData(patient_id=None, webhook_id=webhook.id))
+    log.add_for_webhook(connection, event, webhook.id)
+    (delivery,) = deliveries.recent(connection, webhook.id, limit=1)  # later events wait for this transaction
+    return _shown_delivery(delivery)
+
+
+def rotate(
+    connection: Connection, cipher: Cipher, tenant_id: int, webhook_id: int, overlap: timedelta, *, may_read: bool
+) -> NewWebhook:
+    webhook = webhooks.get(connection, tenant_id, webhook_id, lock=True)
+    secret = signing_secrets.rotate(connection, cipher, webhook, overlap)
+    return NewWebhook(**dict(get(connection, tenant_id, webhook_id, may_read=may_read)), secret=secret)
+
+
 def delete(connection: Connection, tenant_id: int, webhook_id: int) -> None:
     webhooks.delete(connection, webhooks.get(connection, tenant_id, webhook_id).id)
 
 
+def _unexpired(connection: Connection, tenant_id: int, webhook_id: int) -> Webhook:
+    """It is locked until the transaction ends."""
+    webhook = webhooks.get(connection, tenant_id, webhook_id, lock=True)
+    if webhook.expires_at is not None and webhook.expires_at <= datetime.now(UTC):
+        raise Refusal("webhook_expired", "This webhook has expired with the key that made it. Make a new one.")
+    return webhook
+
+
 def _shown(connection: Connection, webhook: Webhook, may_read: bool) -> WebhookOut:
     recent = deliveries.recent(connection, webhook.id, _RECENT_DELIVERIES) if may_read else []
+    overlap_ends = [to_time(each["expires_s"]) for each in signing_secrets.overlapping(webhook)]
     return WebhookOut(
         id=webhook.id,
         url=webhook.url,
@@ -88,6 +128,7 @@ def _shown(connection: Connection, webhook: Webhook, may_read: bool) -> WebhookO
         created_at=webhook.created_at,
         disabled_at=webhook.disabled_at,
         expires_at=webhook.expires_at,
+        overlap_ends_at=max(overlap_ends, default=None),
         deliveries=[_shown_delivery(each) for each in recent],
     )
 

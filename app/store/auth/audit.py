@@ -25,6 +25,9 @@ Action = Literal[
     "model.activated",
     "webhook.created",
     "webhook.deleted",
+    "webhook.tested",
+    "webhook.rotated",
+    "webhook.enabled",
 ]
 
 
@@ -41,6 +44,7 @@ class AuditDetails(TypedDict, total=False):
     version: str
     webhook_id: int
     host: str
+    overlap_min: int
 
 
 class Actor(NamedTuple):

@@ -11,6 +11,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.store.db.database import Connection
 from app.store.db.rows import all_records, any_of
 from app.store.db.tables import deliveries, events, webhooks
+from app.store.events.failures import DeliveryError
 from app.store.events.webhooks import IS_ENABLED
 from app.store.jobs import queue
 
@@ -53,6 +54,13 @@ def add_for(connection: Connection, event_ids: Sequence[int]) -> None:
         queue.defer(connection, TASK, webhook_id=webhook_id)
 
 
+def add(connection: Connection, webhook_id: int, event_id: int) -> None:
+    """Owe an event to one webhook, whatever types it wants."""
+    owed = sa.insert(deliveries).values(webhook_id=webhook_id, event_id=event_id, next_attempt_at=sa.func.now())
+    connection.execute(owed)
+    queue.defer(connection, TASK, webhook_id=webhook_id)
+
+
 def claim(connection: Connection, webhook_id: int, *, limit: int, lease: timedelta) -> list[Attempt]:
     """Begin attempts at those that are due. One whose outcome is never recorded is due again after the lease.
 
@@ -85,7 +93,7 @@ def record(
     attempt: Attempt,
     *,
     response_status: int | None,
-    error: str | None,
+    error: DeliveryError | None,
     retry_after: timedelta | None,
 ) -> None:
     """Nothing changes if a later attempt has begun, or the delivery has ended."""
@@ -97,16 +105,26 @@ def record(
     connection.execute(unended.values(response_status=response_status, error=error, next_attempt_at=next_attempt_at))
 
 
-def abandon_all(connection: Connection, webhook_id: int, error: str) -> None:
+def hold_due(connection: Connection, webhook_id: int, error: DeliveryError) -> int:
+    """Say why those that are due cannot be sent, and count those that did not say so yet. No attempt is used up."""
+    due = sa.update(deliveries).filter_by(webhook_id=webhook_id).where(deliveries.c.next_attempt_at <= sa.func.now())
+    newly_held = due.where(deliveries.c.error.is_distinct_from(error))
+    return connection.execute(newly_held.values(error=error, response_status=None)).rowcount
+
+
+def abandon_all(connection: Connection, webhook_id: int, error: DeliveryError) -> int:
+    """It returns how many were still owed."""
     unended = sa.update(deliveries).filter_by(webhook_id=webhook_id).where(deliveries.c.next_attempt_at.is_not(None))
-    connection.execute(unended.values(next_attempt_at=None, error=error))
+    return connection.execute(unended.values(next_attempt_at=None, error=error)).rowcount
 
 
-def schedule_next(connection: Connection, webhook_id: int) -> None:
+def schedule_next(connection: Connection, webhook_id: int, *, min_wait: timedelta | None = None) -> None:
     """See that a task runs when the next attempt is due, unless one is already to run by then."""
     due_at = connection.scalar(sa.select(sa.func.min(deliveries.c.next_attempt_at)).filter_by(webhook_id=webhook_id))
     if due_at is None:
         return
+    if min_wait is not None:
+        due_at = max(due_at, connection.execute(sa.select(sa.func.now())).scalar_one() + min_wait)
     wakes_at = webhooks.c.wakes_at
     is_scheduled = sa.func.coalesce((wakes_at > sa.func.now()) & (wakes_at <= due_at), False)
     earlier = sa.update(webhooks).where(webhooks.c.id == webhook_id, ~is_scheduled).values(wakes_at=due_at)

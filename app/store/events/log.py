@@ -8,7 +8,7 @@ why adding events comes last in a transaction.
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any, Literal, NamedTuple
+from typing import Any, Final, Literal, NamedTuple
 
 import sqlalchemy as sa
 
@@ -31,6 +31,8 @@ EventType = Literal[
     "risk.changed",
     "job.finished",
 ]
+TEST_TYPE: Final = "webhook.test"  # it goes to one webhook, and is neither subscribed to nor listed
+SentType = Literal[EventType, "webhook.test"]
 
 _TENANT_LOCKS = 0x65767473  # any number, as long as every replica uses the same
 _LOCKS_OF_A_CLASS = 2**31
@@ -46,7 +48,7 @@ _NEWS = """
 class NewEvent(NamedTuple):
     tenant_id: int
     patient_id: int | None
-    type: EventType
+    type: SentType
     data: dict[str, Any]  # as JSON, with glucose in mg/dL
 
 
@@ -81,13 +83,12 @@ def add(connection: Connection, new_events: Sequence[NewEvent]) -> None:
     new_events = [event for event in new_events if event.patient_id is None or event.patient_id in staying]
     if not new_events:
         return
-    for lock in sorted({event.tenant_id % _LOCKS_OF_A_CLASS for event in new_events}):
-        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_TENANT_LOCKS, lock)))
-    insert = sa.insert(events).values(created_at=sa.func.clock_timestamp())
-    ids = connection.scalars(
-        insert.returning(events.c.id, sort_by_parameter_order=True), [event._asdict() for event in new_events]
-    )
-    deliveries.add_for(connection, ids.all())
+    deliveries.add_for(connection, _insert(connection, new_events))
+
+
+def add_for_webhook(connection: Connection, event: NewEvent, webhook_id: int) -> None:
+    (event_id,) = _insert(connection, [event])
+    deliveries.add(connection, webhook_id, event_id)
 
 
 def listing(
@@ -98,8 +99,7 @@ def listing(
     for name in {access.patient_name, wanted.patient_name} - {None}:
         patient = sa.select(patients.c.id).where(access.sees_rows(patients), patients.c.name == name)
         query = query.where(events.c.patient_id == patient.scalar_subquery())
-    if wanted.types:
-        query = query.where(events.c.type.in_(wanted.types))
+    query = query.where(events.c.type.in_(wanted.types) if wanted.types else events.c.type != TEST_TYPE)
     query = sorted_by(query, events.c.id, after_id, descending=descending).limit(limit)
     return all_records(StoredEvent, connection.execute(query))
 
@@ -123,6 +123,16 @@ async def news(database: Database, seen_id_by_tenant: Mapping[int, int]) -> list
 
 def prune(connection: Connection, *, keep: timedelta) -> None:
     connection.execute(sa.delete(events).where(events.c.created_at < sa.func.now() - keep))
+
+
+def _insert(connection: Connection, new_events: Sequence[NewEvent]) -> Sequence[int]:
+    for lock in sorted({event.tenant_id % _LOCKS_OF_A_CLASS for event in new_events}):
+        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_TENANT_LOCKS, lock)))
+    insert = sa.insert(events).values(created_at=sa.func.clock_timestamp())
+    ids = connection.scalars(
+        insert.returning(events.c.id, sort_by_parameter_order=True), [event._asdict() for event in new_events]
+    )
+    return ids.all()
 
 
 def _keep_from_erasure(connection: Connection, patient_ids: set[int]) -> set[int]:

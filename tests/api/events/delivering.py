@@ -1,6 +1,11 @@
 """Do here what a worker would do for a webhook."""
 
 import asyncio
+from collections import Counter
+from contextlib import suppress
+
+import standardwebhooks
+from prometheus_client.parser import text_string_to_metric_families
 
 from app.store.events import log
 from app.store.events.log import NewEvent
@@ -21,3 +26,20 @@ def deliver(tenant, webhook, context=None):
     sql(tenant, due, id=webhook["id"])
     asyncio.run(WebhookSender(context or tenant.context, asyncio.Event()).deliver(webhook["id"]))
     return next(iter(ok(tenant.get(f"/v1/webhooks/{webhook['id']}"))["deliveries"]), None)
+
+
+def signers(received, *secrets):
+    """Those of the secrets with which a receiver would accept the request."""
+    accepted = []
+    for secret in secrets:
+        with suppress(standardwebhooks.WebhookVerificationError):
+            standardwebhooks.Webhook(secret).verify(received.body, received.headers)
+            accepted.append(secret)
+    return accepted
+
+
+def failures(tenant):
+    """The metric of failed deliveries, by its labels `error` and `final`."""
+    families = text_string_to_metric_families(tenant.client.get("/metrics").text)
+    (family,) = (each for each in families if each.name == "glycast_failed_deliveries")
+    return Counter({(each.labels["error"], each.labels["final"]): each.value for each in family.samples})

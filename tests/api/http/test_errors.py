@@ -211,6 +211,16 @@ def too_many_webhooks(tenant):
         return [own.post("/v1/webhooks", url="http://127.0.0.1/") for _ in range(21)][-1]
 
 
+def of_a_webhook(action, stored, tenant, times=1, **settings):
+    """The last answer to an action on a webhook whose row was given these values."""
+    with tenant_with(Settings(webhook_allow="127.0.0.1/32", **settings), tenant.context) as own:
+        path = f"/v1/webhooks/{ok(own.post('/v1/webhooks', url='http://127.0.0.1/'))['id']}"
+        sql(own, f"UPDATE webhooks SET {stored} WHERE tenant_id = %(tenant)s")
+        answers = [own.request("POST", f"{path}/{action}") for _ in range(times)]
+        ok(own.request("DELETE", path))  # an encrypted secret would bar the other tests from making webhooks
+        return answers[-1]
+
+
 # For each status and code, a function of a tenant that returns the refused response.
 REFUSALS = {
     (400, "not_stored"): not_stored,
@@ -230,6 +240,12 @@ REFUSALS = {
     (404, "webhook_not_found"): lambda tenant: tenant.get("/v1/webhooks/1"),
     (409, "too_many_keys"): lambda tenant: [tenant.post("/v1/keys", patient_id="p") for _ in range(101)][-1],
     (409, "too_many_webhooks"): too_many_webhooks,
+    (409, "webhook_disabled"): partial(of_a_webhook, "test", "disabled_at = now()"),
+    (409, "webhook_expired"): partial(of_a_webhook, "enable", "expires_at = now()"),
+    (409, "too_many_secrets"): partial(of_a_webhook, "rotate", "disabled_at = NULL", times=6),
+    (409, "secret_lost"): partial(of_a_webhook, "test", "secret = NULL"),
+    (503, "secret_key_missing"): partial(of_a_webhook, "rotate", "secret = 'fernet:a'"),
+    (503, "secret_key_wrong"): partial(of_a_webhook, "rotate", "secret = 'fernet:a'", secret_key="k" * 16),
     (422, "url_not_allowed"): lambda tenant: tenant.post("/v1/webhooks", url="https://127.0.0.1/"),
     (405, "method_not_allowed"): lambda tenant: tenant.request("POST", PATIENT),
     (404, "journey_not_found"): lambda tenant: travel(tenant, None),
