@@ -4,16 +4,18 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector, generate_latest
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
 from app.api.operations.process_group import ProcessGroup
 from app.store.alerts import checks
 from app.store.db.database import UNREACHABLE, Database
-from app.store.events import deliveries
+from app.store.events import deliveries, failures
+from app.store.events.failures import DeliveryError, DeliveryFailure
 from app.store.jobs import jobs
 
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -44,7 +46,7 @@ class Metrics:
 
     def render(self, database: Database) -> bytes:
         counted = self._registry.collect() if self._process_group is None else _of_all(self._process_group)
-        return generate_latest(_Collected([*counted, _queue_depth(database)]))
+        return generate_latest(_Collected([*counted, _queue_depth(database), _failed_deliveries(database)]))
 
 
 @dataclass
@@ -74,4 +76,15 @@ def _queue_depth(database: Database) -> Metric:
             metric.add_metric((depth.kind, depth.status), depth.jobs)
         metric.add_metric(("check", "queued"), checks.count(connection))
         metric.add_metric(("deliver", "queued"), deliveries.count_due(connection))
+    return metric
+
+
+def _failed_deliveries(database: Database) -> Metric:
+    """Every series is there from the start, or Prometheus would not see its first increase."""
+    metric = CounterMetricFamily("glycast_failed_deliveries", "Failures to deliver an event", labels=("error", "final"))
+    with suppress(*UNREACHABLE), database.transaction() as connection:
+        totals = failures.totals(connection)
+        for error in get_args(DeliveryError):
+            for is_final, label in ((False, "false"), (True, "true")):
+                metric.add_metric((error, label), totals[DeliveryFailure(error, is_final)])
     return metric

@@ -8,7 +8,7 @@ import pytest
 
 from app.services.events import retries
 from app.store.events import deliveries
-from tests.api.events.delivering import deliver, happen
+from tests.api.events.delivering import deliver, failures, happen
 from tests.receiver import Receiver
 from tests.support import ok
 
@@ -73,3 +73,16 @@ def test_a_receiver_that_is_overloaded_gets_fewer_at_once(sender, monkeypatch, s
         happen(sender, 30)
         deliver(sender, webhook)
     assert (limits[0], max(limits[1:]), len(receiver.received)) == (16, most_at_once, 30)
+
+
+def test_the_api_reports_the_failures_that_a_worker_met(sender):
+    before = failures(sender)
+    statuses = iter([204, 500, 500, 410])
+    with Receiver(lambda _: next(statuses)) as receiver:
+        webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
+        for new_events in (1, 1, 0, 0):
+            happen(sender, new_events)
+            deliver(sender, webhook)
+    ok(sender.request("DELETE", f"/v1/webhooks/{webhook['id']}"))
+    assert ("timed_out", "true") in before
+    assert failures(sender) - before == {("bad_status", "false"): 2, ("bad_status", "true"): 1}
