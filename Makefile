@@ -17,7 +17,7 @@ RESOLVE := $(UV) pip compile pyproject.toml --all-extras --quiet --no-header --n
 run: $(VENV)/.train
 	$(BIN)/glycast serve --demo $(ARGS)
 
-test: lint build/example/.installed
+test: lint build/example/.installed $(if $(shell command -v npm),build/typescript/.installed)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-page: $(VENV)/.dev
@@ -66,6 +66,12 @@ $(UV):
 build/example/.installed: examples/requirements.txt
 	$(PYTHON) -m venv build/example
 	build/example/bin/python -m pip install --quiet --requirement $<
+	@touch $@
+
+build/typescript/.installed: tests/typescript/package.json tests/typescript/package-lock.json
+	mkdir -p $(@D)
+	cp $^ $(@D)
+	cd $(@D) && npm ci --ignore-scripts --no-audit --no-fund
 	@touch $@
 
 $(BIN)/python:

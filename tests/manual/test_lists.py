@@ -4,7 +4,7 @@ import ast
 import re
 
 from app import errors
-from app.api.http import unknown_parameters
+from app.api.http import codes, unknown_parameters
 from app.records.kinds import ENTRY_KINDS
 from tests.manual.pages import ROOT, documented_errors, first_cells, section_of
 from tests.release import interface
@@ -25,13 +25,13 @@ COMPOSED_ERRORS = {
 
 def codes_given_to(names):
     """The first argument of each call of these classes or functions, where it is written out."""
-    codes = set()
+    found = set()
     for path in (ROOT / "app").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             is_such_a_call = isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] in names
             if is_such_a_call and node.args and isinstance(node.args[0], ast.Constant):
-                codes.add(node.args[0].value)
-    return codes
+                found.add(node.args[0].value)
+    return found
 
 
 def test_the_errors_are_those_that_the_code_raises():
@@ -44,6 +44,14 @@ def test_the_errors_are_those_that_the_code_raises():
 def test_the_warnings_are_those_that_the_code_gives():
     given = codes_given_to({"Notice", "notice", "notify"}) | {unknown_parameters._CODE}
     assert sorted(first_cells(section_of("docs/errors.md", "Warnings"))) == sorted(given)
+
+
+def test_the_document_lists_the_codes_of_the_manual():
+    headings = {"JobFailureCode": "Failed jobs", "DeliveryErrorCode": "Failed deliveries", "WarningCode": "Warnings"}
+    documented = {name: first_cells(section_of("docs/errors.md", heading)) for name, heading in headings.items()}
+    documented["ProblemCode"] = ["internal_error", *(code for _, code in documented_errors())]
+    for name, of_manual in documented.items():
+        assert sorted(codes.CODES[name]) == sorted(of_manual)
 
 
 def test_the_settings_and_their_defaults_are_those_of_the_code():

@@ -1,6 +1,7 @@
 """What counts as a break between a release and today. Additions and rewording do not."""
 
 import math
+from functools import reduce
 from operator import itemgetter
 
 PROSE = {"detail", "reason", "text"}
@@ -62,7 +63,24 @@ def _inlined(node, document):
         return node
     if "$ref" in node:
         return _inlined(document["components"]["schemas"][node["$ref"].rpartition("/")[2]], document)
+    if "oneOf" in node:
+        return reduce(_either, _inlined(node["oneOf"], document))
     return {key: _inlined(value, document) for key, value in node.items()}
+
+
+def _either(one, other):
+    """Two members of a union as one schema, which has the fields and values of both and requires what both require."""
+    merged = one | other
+    if "properties" in one and "properties" in other:
+        both = one["properties"].keys() & other["properties"].keys()
+        shared = {name: _either(one["properties"][name], other["properties"][name]) for name in both}
+        merged["properties"] = one["properties"] | other["properties"] | shared
+        merged["required"] = [name for name in one.get("required", ()) if name in other.get("required", ())]
+    elif "enum" in one and "enum" in other:
+        merged["enum"] = one["enum"] + other["enum"]
+    elif one != other:
+        merged = {"anyOf": [*one.get("anyOf", [one]), *other.get("anyOf", [other])]}
+    return merged
 
 
 def _operation_differences(old, new, where):

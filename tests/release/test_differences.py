@@ -58,3 +58,16 @@ def test_a_narrowed_interface_is_found(change, expected):
     change(changed)
     assert openapi_differences(released, released) == []
     assert any(expected in each for each in openapi_differences(released, changed))
+
+
+def test_an_answer_may_become_a_union_only_if_no_member_drops_what_was_required():
+    released = read(FIXTURES / "0.1.0" / "openapi.json.gz")
+    point = schema(released, "Point")
+
+    def differences_with(member):
+        changed = copy.deepcopy(released)
+        changed["components"]["schemas"]["Point"] = {"oneOf": [point, member]}
+        return openapi_differences(released, changed)
+
+    assert differences_with(point | {"properties": point["properties"] | {"note": {"type": "string"}}}) == []
+    assert any("lower may be left out" in each for each in differences_with(point | {"required": []}))

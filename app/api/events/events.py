@@ -24,7 +24,8 @@ from app.services.paging import Direction, Page
 from app.store.db.database import UNREACHABLE
 from app.store.db.periods import Period
 from app.store.events import log
-from app.store.events.log import EventFilter, EventType
+from app.store.events.event_types import EventType
+from app.store.events.log import EventFilter
 
 router = Router(prefix="/v1", tags=["events"])
 

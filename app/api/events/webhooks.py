@@ -1,7 +1,6 @@
 """The receivers to which a tenant's events are sent."""
 
 from datetime import timedelta
-from typing import get_args
 
 from pydantic import Field
 
@@ -13,7 +12,7 @@ from app.services.demo.demo_examples import WEBHOOK_URL
 from app.services.events import addresses, resolver, webhooks
 from app.services.events.webhooks import DeliveryOut, NewWebhook, WebhookOut
 from app.services.paging import BY_ID, Page
-from app.store.events.log import EventType
+from app.store.events.event_types import DEFAULT_TYPES, EventType
 
 router = Router(prefix="/v1/webhooks", tags=["events"])
 
@@ -25,7 +24,9 @@ class WebhookIn(RequestBody):
     model_config = example({"url": WEBHOOK_URL, "events": ["glucose.low_soon", "glucose.low"]})
 
     url: str = Field(max_length=addresses.MAX_URL_LENGTH)
-    events: list[EventType] = Field(list(get_args(EventType)), min_length=1, max_length=100)
+    events: list[EventType] = Field(
+        list(DEFAULT_TYPES), min_length=1, max_length=100, description="With all of the default's, it gets every type."
+    )
     unit: UnitName | None = Field(None, description="Of glucose in the events. The default is that of the query.")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import orjson
 
 from app.api.gate.authentication import API_PREFIX, NIGHTSCOUT_PREFIXES
-from app.api.http import scopes, unknown_parameters
+from app.api.http import codes, event_schemas, scopes, unknown_parameters
 from app.api.http.problems import MEDIA_TYPE, Problem
 from app.store.auth.access import in_order, listed
 from app.store.registry.registry import Registry
@@ -55,6 +55,8 @@ def complete(found: Node, registry: Registry) -> Node:
             for parameter in operation.get("parameters", ()):
                 _add_date_time(parameter["name"], parameter["schema"])
             _add_form_examples(operation)
+    codes.describe(schemas)
+    event_schemas.describe(document)
     unknown_parameters.describe(document, warning_schema="Caution")
     return document
 

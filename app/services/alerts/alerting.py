@@ -27,7 +27,7 @@ from app.store.alerts.alerts import AlertState
 from app.store.alerts.checks import Claimed
 from app.store.db.database import UNREACHABLE, Connection, to_time
 from app.store.events import log
-from app.store.events.log import EventType, NewEvent
+from app.store.events.log import NewEvent
 from app.store.records import histories
 from app.store.records.histories import ForecastInput
 
@@ -165,7 +165,7 @@ def _advance(tenant_id: int, check: _PatientCheck) -> Iterator[NewEvent]:
             data["rate_per_min"] = rate
             data["repeat"] = False
             data["warnings"] = warnings_of(check.moments.notices(index), simulated=patient.simulated)
-            yield new_event(tenant_id, patient.patient_id, cast(EventType, f"glucose.{signal.name}"), data)
+            yield new_event(tenant_id, patient.patient_id, f"glucose.{signal.name}", data)
 
 
 def _glucose_data(patient_name: str, rules: Rules, observation: Observation, signal: Signal) -> EventData:

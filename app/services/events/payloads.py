@@ -13,7 +13,8 @@ from app.glucose.sentences import sentence_in
 from app.glucose.units import Unit, in_unit, rate_in_unit
 from app.models.trend import Trend
 from app.services.answers import Answer
-from app.store.events.log import NewEvent, SentType
+from app.store.events.event_types import SentType
+from app.store.events.log import NewEvent
 
 ID_PATTERN = r"^evt_[0-9]{1,18}$"
 _GLUCOSE_FIELDS = ("glucose", "limit")
@@ -84,9 +85,7 @@ def shown(event_id: int, event_type: str, created_at: datetime, data: dict[str, 
         data = data | {name: in_unit(data[name], unit) for name in _GLUCOSE_FIELDS if name in data} | {"unit": unit}
     if data.get("warnings"):
         data = data | {"warnings": [_warning_in(Notice(**each), unit) for each in data["warnings"]]}
-    return Event(
-        id=id_text(event_id), type=cast(SentType, event_type), timestamp=created_at, data=cast(EventData, data)
-    )
+    return Event(id=id_text(event_id), type=event_type, timestamp=created_at, data=cast(EventData, data))
 
 
 def _warning_in(stored: Notice, unit: Unit) -> Notice:

@@ -18,8 +18,8 @@ from app.glucose.units import Unit
 from app.services.events import addresses, payloads, resolver, retries
 from app.services.events.addresses import Address, Network
 from app.store.events.deliveries import Attempt
+from app.store.events.event_types import TEST_TYPE
 from app.store.events.failures import DeliveryError
-from app.store.events.log import TEST_TYPE
 from app.store.events.webhooks import Webhook
 
 TIMEOUT = timedelta(seconds=15)  # until the answer's status has come

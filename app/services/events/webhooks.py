@@ -16,7 +16,7 @@ from app.services.paging import Page, PageRequest
 from app.store.db.database import Connection, to_time
 from app.store.events import deliveries, log, webhooks
 from app.store.events.deliveries import Delivery
-from app.store.events.log import TEST_TYPE, EventType, SentType
+from app.store.events.event_types import TEST_TYPE, EventType, SentType
 from app.store.events.webhooks import Webhook
 
 MAX_WEBHOOKS = 20  # of one tenant

@@ -11,6 +11,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.store.db.database import Connection
 from app.store.db.rows import all_records, any_of
 from app.store.db.tables import deliveries, events, webhooks
+from app.store.events.event_types import DEFAULT_TYPES
 from app.store.events.failures import DeliveryError
 from app.store.events.webhooks import IS_ENABLED
 from app.store.jobs import queue
@@ -42,7 +43,8 @@ class Delivery:
 
 def add_for(connection: Connection, event_ids: Sequence[int]) -> None:
     """Owe each event to the webhooks that want it. The lock passes over one that is being deleted."""
-    is_wanted = (events.c.tenant_id == webhooks.c.tenant_id) & (events.c.type == sa.any_(webhooks.c.event_types))
+    wants_type = (events.c.type == sa.any_(webhooks.c.event_types)) | webhooks.c.event_types.contains(DEFAULT_TYPES)
+    is_wanted = (events.c.tenant_id == webhooks.c.tenant_id) & wants_type
     owed = (
         sa.select(webhooks.c.id, events.c.id, sa.func.now())
         .join(webhooks, is_wanted)

@@ -8,7 +8,7 @@ why adding events comes last in a transaction.
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any, Final, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -18,21 +18,7 @@ from app.store.db.periods import Period, within
 from app.store.db.rows import all_records, any_of, sorted_by
 from app.store.db.tables import events, patients
 from app.store.events import deliveries
-
-EventType = Literal[
-    "glucose.low_soon",
-    "glucose.low",
-    "glucose.urgent_low",
-    "glucose.high",
-    "glucose.urgent_high",
-    "glucose.recovered",
-    "readings.stale",
-    "meal.detected",
-    "risk.changed",
-    "job.finished",
-]
-TEST_TYPE: Final = "webhook.test"  # it goes to one webhook, and is neither subscribed to nor listed
-SentType = Literal[EventType, "webhook.test"]
+from app.store.events.event_types import TEST_TYPE, EventType, SentType
 
 _TENANT_LOCKS = 0x65767473  # any number, as long as every replica uses the same
 _LOCKS_OF_A_CLASS = 2**31

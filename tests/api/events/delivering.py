@@ -14,8 +14,8 @@ from tests.api.backstage import sql
 from tests.support import ok
 
 
-def happen(tenant, count=1):
-    event = NewEvent(tenant.id, None, "glucose.low", {"patient_id": "p", "glucose": 54.0})
+def happen(tenant, count=1, event_type="glucose.low"):
+    event = NewEvent(tenant.id, None, event_type, {"patient_id": "p", "glucose": 54.0})
     with tenant.context.database.transaction() as connection:
         log.add(connection, [event] * count)
 

@@ -74,6 +74,15 @@ def test_an_event_arrives_signed_and_as_it_is_listed(sender):
     assert webhook["secret"] not in sender.get("/v1/webhooks").text
 
 
+def test_a_webhook_that_names_no_types_gets_newer_ones_and_shows_those_that_old_clients_know(sender):
+    with Receiver() as receiver:
+        webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
+        choosy = ok(sender.post("/v1/webhooks", url=receiver.url, events=["glucose.low"]))
+        happen(sender, event_type="glucose.urgent_low")
+        assert (deliver(sender, webhook)["type"], deliver(sender, choosy)) == ("glucose.urgent_low", None)
+    assert "glucose.urgent_low" not in webhook["events"]
+
+
 def test_retries_keep_their_id_follow_no_redirect_and_end_after_a_day(sender):
     with Receiver(lambda _: 307) as receiver:
         webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
