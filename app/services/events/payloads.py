@@ -1,10 +1,10 @@
 """An event as clients get it, which is the same in a list, in the stream and by webhook."""
 
 from datetime import datetime
-from typing import Any, Literal, NotRequired, cast
+from typing import Annotated, Any, Literal, NotRequired, cast
 
 import pydantic_core
-from pydantic import Field
+from pydantic import Field, WithJsonSchema
 from typing_extensions import TypedDict
 
 from app.errors import Notice
@@ -21,10 +21,12 @@ _GLUCOSE_FIELDS = ("glucose", "limit")
 # What stands in for the fields that an event of release 0.2.0 lacks, by the first part of its type.
 _LATER_FIELDS: dict[str, dict[str, Any]] = {
     "glucose": {"trend": None, "rate_per_min": None, "repeat": False},
-    "readings": {"episode": None, "repeat": False},
+    "readings": {"repeat": False},
 }
 # Of an event's warnings only these can name glucose. Each is always the same, so its code gives it in any unit.
 _FAULT_SENTENCES = {notice.code: notice.detail for notice in faults.NOTICES.values()}
+# Clients that were generated from release 0.2.0 fail on a null here, so `shown` leaves one out.
+_EPISODE_SCHEMA = {"type": "string", "enum": ["low", "high"], "title": "Episode"}
 
 
 class EventData(TypedDict):
@@ -41,7 +43,7 @@ class EventData(TypedDict):
     limit: NotRequired[float]
     chance: NotRequired[float | None]
     cause: NotRequired[Literal["chance", "insulin", "trend"]]
-    episode: NotRequired[Literal["low", "high"] | None]
+    episode: NotRequired[Annotated[Literal["low", "high"] | None, WithJsonSchema(_EPISODE_SCHEMA)]]
     warnings: NotRequired[list[Notice]]
     # readings.stale, with `repeat` and `episode`
     last_reading_at: NotRequired[datetime | None]
@@ -79,6 +81,8 @@ def new_event(tenant_id: int, patient_id: int | None, event_type: SentType, data
 
 def shown(event_id: int, event_type: str, created_at: datetime, data: dict[str, Any], unit: Unit) -> Event:
     data = _LATER_FIELDS.get(event_type.partition(".")[0], {}) | data
+    if data.get("episode") is None:
+        data.pop("episode", None)
     if data.get("rate_per_min") is not None:
         data = data | {"rate_per_min": rate_in_unit(data["rate_per_min"], unit)}
     if "glucose" in data:

@@ -5,6 +5,7 @@ import ssl
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from datetime import UTC, datetime
 from ipaddress import ip_address
 
 import pytest
@@ -12,7 +13,7 @@ import standardwebhooks
 import trustme
 
 from app.errors import BadInput
-from app.services.events import addresses, retries, sending
+from app.services.events import addresses, payloads, retries, sending
 from app.settings import Settings
 from app.store.events import deliveries
 from app.worker.webhook_sender import WebhookSender
@@ -177,3 +178,9 @@ def test_a_slow_receiver_holds_up_no_other(sender):
         happen(sender, 40)
         assert asyncio.run(deliver_both()) == (40, 0)
     assert len(slow.received) == 40
+
+
+def test_a_silence_outside_an_episode_has_no_null_that_old_clients_fail_on():
+    stored = [{"patient_id": "p", "episode": episode} for episode in (None, "low")]
+    shown = [payloads.shown(1, "readings.stale", datetime.now(UTC), each, "mg/dL").data for each in stored]
+    assert [each.get("episode", "left out") for each in shown] == ["left out", "low"]
