@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -15,7 +16,7 @@ from app.embedded_postgres.lifetime import embedded
 from app.glucose.history import ScheduleStep, Therapy
 from app.glucose.simulated import simulate
 from app.glucose.units import DAY_S
-from app.models.alerts.episodes import RECOMMENDED_CHANCE
+from app.models.alerts.rules import RECOMMENDED_CHANCE
 from app.services.context import Context
 from app.services.jobs import attempts
 from app.settings import Settings
@@ -99,6 +100,10 @@ class Clinic:
             connection.execute("SET session_replication_role = replica; SET work_mem = '1GB'; SET jit = off")
             cursor = connection.execute(statement, parameters or None)
             return float(cursor.fetchone()[0]) if cursor.description else 0.0
+
+    def rows(self, query: str) -> list[tuple[Any, ...]]:
+        with psycopg.connect(self.database_url) as connection:
+            return connection.execute(query).fetchall()
 
     def copy_records(self, from_days_ago: float, to_days_ago: float = 0, *, which: str = "true") -> None:
         """The last day's rows interleave on disk, as live ones do. `which` is a condition on the patient `p`."""

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 import psycopg
 import sqlalchemy as sa
+from prometheus_client.parser import text_string_to_metric_families
 
 from app.glucose.history import NUTRIENTS, History
 from app.glucose.simulated import simulate
@@ -63,6 +64,12 @@ def problem(response, status, code):
 
 def codes(answer):
     return [warning["code"] for warning in answer["warnings"]]
+
+
+def metric_values(client):
+    """By each sample's name, followed by its labels' values."""
+    families = text_string_to_metric_families(client.get("/metrics").text)
+    return {" ".join([each.name, *each.labels.values()]): each.value for family in families for each in family.samples}
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext, suppress
+from functools import partial
 
 from cachetools import TTLCache
 
@@ -20,6 +21,7 @@ from app.api.records.upload_runner import UploadRunner
 from app.caching import SharedCache
 from app.glucose.units import HOUR_S, MINUTE_S
 from app.periodic import PeriodicTask
+from app.services.alerts import delay_monitor
 from app.services.context import Context
 from app.services.demo.demo_keys import NO_PAGE_KEYS, PageKeys
 from app.services.operations import maintenance
@@ -60,6 +62,7 @@ class Runtime:
             PeriodicTask(self._flush, _FLUSH_EVERY_S),
             PeriodicTask(self._make_room_if_due, _CLOCK_CHECK_S),
             PeriodicTask(self.event_feed.poll, event_feed.POLL_EVERY_S),
+            PeriodicTask(partial(self.context.alert_delays.poll, self.context.database), delay_monitor.POLL_EVERY_S),
         ]
         in_group = self.process_group.joined(self._flush_served) if self.process_group else nullcontext()
         async with periodic.running(tasks, log), in_group:

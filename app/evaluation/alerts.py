@@ -21,8 +21,9 @@ from app.glucose.history import History
 from app.glucose.sampling import SLOW_SENSOR_S, durations_s
 from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, MINUTE_S
 from app.models.alerts import observations
-from app.models.alerts.episodes import RECOMMENDED_CHANCE, OpenEpisodes, Rules, advance
+from app.models.alerts.episodes import OpenEpisodes, advance
 from app.models.alerts.observations import Observation
+from app.models.alerts.rules import RECOMMENDED_CHANCE, Rules
 from app.models.forecast.base import Case, Forecaster
 from app.models.readiness import READY, moments_of
 

@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 from app.models import catalog
 from app.models.base import Model
+from app.services.alerts.delay_monitor import DelayMonitor
 from app.services.events.encryption import Cipher
 from app.services.predictions.calibration_cache import CalibrationCache
 from app.services.registry.method_use import AskedMethods
@@ -28,6 +29,7 @@ class Context:
     registry: Registry
     calibrations: CalibrationCache = field(default_factory=CalibrationCache)
     asked_methods: AskedMethods = field(default_factory=AskedMethods)
+    alert_delays: DelayMonitor = field(default_factory=DelayMonitor)
 
     @classmethod
     def open(cls, settings: Settings, database: Database) -> Self:
@@ -40,6 +42,14 @@ class Context:
     def note_use(self, access: Access, kind: type[Model], method: str | None) -> None:
         """Call it once a request that names a method has found its patient."""
         self.asked_methods.note(self.database, access, catalog.method_class(kind.kind, method))
+
+    def model_of(self, tenant_id: int, version: str) -> Model:
+        """It takes a transaction of its own, and only if the version is not in memory."""
+        loaded = self.registry.cached(tenant_id, version)
+        if loaded is None:
+            with self.database.transaction() as connection:
+                loaded = self.registry.load(connection, tenant_id, version)
+        return loaded.model
 
     def active(self, connection: Connection, tenant_id: int, kind: type[Kind], method: str | None) -> Active[Kind]:
         """A tenant's active version of a method, or of the kind's default."""

@@ -13,13 +13,14 @@ import procrastinate
 from app import periodic
 from app.glucose.units import HOUR_S, MINUTE_S
 from app.periodic import PeriodicTask
-from app.services.alerts import alerting, meals
+from app.services.alerts import meals, stale_sensors
 from app.services.context import Context
 from app.services.nightscout import backlog
 from app.services.operations import maintenance
 from app.services.predictions.risk_refresh import RiskRefresher
 from app.services.registry import outdated_work
 from app.store.events import deliveries
+from app.worker.alert_checker import AlertChecker
 from app.worker.tasks import queue_app, slots
 
 _MAX_SHUTDOWN_S = 20  # for the jobs that are under way
@@ -67,8 +68,8 @@ def _periodic_tasks(context: Context, app: procrastinate.App) -> list[PeriodicTa
     return [
         *consumers,
         PeriodicTask(partial(consume, queues=[deliveries.TASK], concurrency=_MAX_WEBHOOKS_AT_ONCE), pause_s=1),
-        PeriodicTask.in_thread(partial(alerting.check_queued, context), pause_s=_ALERT_PAUSE_S),
-        PeriodicTask.in_thread(partial(alerting.report_stale_sensors, context), pause_s=2),
+        PeriodicTask.in_thread(AlertChecker(context).do_round, pause_s=_ALERT_PAUSE_S),
+        PeriodicTask.in_thread(partial(stale_sensors.report, context), pause_s=2),
         PeriodicTask.in_thread(partial(meals.check_queued, context), pause_s=1),
         PeriodicTask(partial(_requeue_stalled, app, stalled_s), pause_s=min(stalled_s / 2, _MAX_STALL_CHECK_S)),
         PeriodicTask.in_thread(RiskRefresher(context).refresh_due, pause_s=1),

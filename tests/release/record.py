@@ -139,6 +139,7 @@ class Recorder:
         ok(self.client.get(f"/api/v2/authorization/request/{self.keys['patient']}"))
         ok(self.client.get("/v1/patients/ada/forecast", params={"method": "ar2", "at": iso(NOON_S)}))  # a noted use
         ok(self.client.put(f"{TRAVELLER}/alerts", json=ALERTS))  # which leaves a check in the queue
+        ok(self.clients["stranger"].put("/v1/alerts", json=ALERTS))
         ok(self.client.get("/v1/keys"))  # which writes the keys' last uses, so that no row changes after the backup
 
     def add_traveller_at_a_low(self):

@@ -28,14 +28,14 @@ _JOB_FAILURES = """
     readings_deleted train_extra_missing training_failed
 """
 _WARNINGS = """
-    already_low ambiguous_local_time at_sensor_limit basal_schedule_unknown bolus_unfinished calories_mismatch
-    carbs_unit_assumed clock_changed clock_corrected clock_set_back columns_ignored daily_totals_ignored
-    encoding_guessed events_ignored extended_bolus few_meals fiber_exceeds_carbs field_ignored insulin_kind_assumed
-    insulin_without_carbs logged_insulin_only meals_without_grams name_not_used no_records not_bedtime
-    not_calibrated old_reading one_person_assumed outside_calibrated_range outside_model_population parts_skipped
-    population_values possible_compression rates_left_out rates_overlap recent_exercise recent_gap recovery_assumed
-    replay_in_sample sensor_step sensor_stuck short_record simulated_patient sources_disagree status_codes
-    time_unit_inferred timezone_column unexplained_rise unit_inferred unknown_field unknown_parameter
+    alerts_delayed already_low ambiguous_local_time at_sensor_limit basal_schedule_unknown bolus_unfinished
+    calories_mismatch carbs_unit_assumed clock_changed clock_corrected clock_set_back columns_ignored
+    daily_totals_ignored encoding_guessed events_ignored extended_bolus few_meals fiber_exceeds_carbs field_ignored
+    insulin_kind_assumed insulin_without_carbs logged_insulin_only meals_without_grams name_not_used no_records
+    not_bedtime not_calibrated old_reading one_person_assumed outside_calibrated_range outside_model_population
+    parts_skipped population_values possible_compression rates_left_out rates_overlap recent_exercise recent_gap
+    recovery_assumed replay_in_sample sensor_step sensor_stuck short_record simulated_patient sources_disagree
+    status_codes time_unit_inferred timezone_column unexplained_rise unit_inferred unknown_field unknown_parameter
     unlike_calibration unusual_dose unusual_portion usual_dosing_assumed
 """
 

@@ -49,6 +49,8 @@ _NEEDS: dict[str, dict[str, Needs]] = {
     f"{_PATIENT}/calibration": {"GET": _READ},
     # Events. Whoever makes or enables a webhook gets to read them.
     f"{_PATIENT}/alerts": {"GET": _READ, "PUT": _WRITE, "DELETE": _WRITE},
+    f"{_PATIENT}/alerts/snooze": {"POST": _WRITE},
+    "/v1/alerts": {"GET": _READ, "PUT": _WRITE, "DELETE": _WRITE},
     "/v1/events": {"GET": _READ},
     "/v1/events/stream": {"GET": _READ},
     "/v1/webhooks": {"GET": _ADMIN, "POST": _READ | _ADMIN},

@@ -23,4 +23,4 @@ async def is_ready(call: CurrentCall) -> dict[str, str]:
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(call: CurrentCall) -> Response:
-    return Response(call.runtime.metrics.render(call.context.database), media_type=CONTENT_TYPE_LATEST)
+    return Response(call.runtime.metrics.render(call.context), media_type=CONTENT_TYPE_LATEST)

@@ -11,7 +11,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
 
+from app.api.operations import alert_metrics
 from app.api.operations.process_group import ProcessGroup
+from app.services.context import Context
 from app.store.alerts import checks
 from app.store.db.database import UNREACHABLE, Database
 from app.store.events import deliveries, failures
@@ -44,9 +46,11 @@ class Metrics:
     def count_problem(self, code: str) -> None:
         self._refusals.labels(code).inc()
 
-    def render(self, database: Database) -> bytes:
+    def render(self, context: Context) -> bytes:
+        database = context.database
         counted = self._registry.collect() if self._process_group is None else _of_all(self._process_group)
-        return generate_latest(_Collected([*counted, _queue_depth(database), _failed_deliveries(database)]))
+        stored = [_queue_depth(database), _failed_deliveries(database), *alert_metrics.collect(context)]
+        return generate_latest(_Collected([*counted, *stored]))
 
 
 @dataclass

@@ -61,7 +61,9 @@ def _add_routes(kind: EntryKind[Any]) -> None:
         def store() -> EntryReport:
             draft = batches.read_entries(kind, rows)
             with call.write_records(id) as writer:
-                return batches.add_entries(writer, kind, draft, rows_sent=len(rows))
+                report = batches.add_entries(writer, kind, draft, rows_sent=len(rows))
+                report.warnings += call.context.alert_delays.notices_in(writer.connection, writer.patient)
+                return report
 
         report = await call.runtime.uploads.plain_rate(call.access, id, rows) if kind is RATES else None
         return json_response(report or await call.run_in(Pool.QUICK, store))

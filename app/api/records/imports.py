@@ -64,6 +64,7 @@ async def import_file(
         def work() -> Answer:
             read = read_once()
             with call.write_records(id) as writer:
-                return imports.store_file(writer, read, hints, dry_run=options.dry_run)
+                delayed = call.context.alert_delays.notices_in(writer.connection, writer.patient)
+                return imports.store_file(writer, read, hints, delayed, dry_run=options.dry_run)
 
         return await call.run_in(Pool.FILES, work)

@@ -31,6 +31,7 @@ class ReadingsUpload(NamedTuple):
 
 class UploadRunner:
     def __init__(self, context: Context, pools: WorkPools) -> None:
+        self._context = context
         self._database = context.database
         self._pools = pools
         self._batcher: Batcher[int, LiveUpload, LiveResult] = Batcher(self._store_live)  # a group is a tenant
@@ -62,11 +63,11 @@ class UploadRunner:
 
     async def _store_rates(self, tenant_id: int, uploads: list[RateUpload]) -> dict[RateUpload, EntryReport]:
         async with self._pools.async_query(tenant_id):
-            return await live_uploads.store_rates(self._database, tenant_id, uploads)
+            return await live_uploads.store_rates(self._context, tenant_id, uploads)
 
     async def _store_live(self, tenant_id: int, uploads: list[LiveUpload]) -> dict[LiveUpload, LiveResult]:
         async with self._pools.async_query(tenant_id):
-            return await live_uploads.store(self._database, tenant_id, uploads)
+            return await live_uploads.store(self._context, tenant_id, uploads)
 
     async def _finish(self, caller: Caller, upload: ReadingsUpload, outcome: LiveResult | None) -> ReadingsResult:
         if outcome is None:
@@ -84,7 +85,8 @@ class UploadRunner:
         with self._database.transaction() as connection:
             patient = patients.get(connection, caller.access, upload.patient_name, lock=True)
             with writing(connection, patient, caller) as writer:
-                return batches.add_readings(writer, draft)
+                result = batches.add_readings(writer, draft)
+            return result.with_notices(self._context.alert_delays.notices_in(connection, patient))
 
     def _calibrate(self, access: Access, patient_name: str) -> None:
         """This need not share the readings' commit: if it is missed, the next upload finds the job due as well."""

@@ -1,1 +1,1 @@
-"""Alerts: what a reading shows (`observations`), and whether a patient's rules make an event of it (`episodes`)."""
+"""Alerts: what a reading shows (`observations`), and whether a patient's `rules` make an event of it (`episodes`)."""

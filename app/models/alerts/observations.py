@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from app.glucose.history import History
 from app.models.forecast import warnings
 from app.models.forecast.base import Case, Forecaster, with_rows
 from app.models.forecast.curves import BELOW_70, STEP_MIN
@@ -17,12 +18,18 @@ class Observation(NamedTuple):
     glucose_mg_dl: float
     chance: float | None = None  # of a reading under 70 mg/dL within LOW_SOON_MIN; None without a forecast
     insulin_brings_low: bool = False  # whether the forecast warns `insulin_without_carbs`
+    awaits_forecast: bool = False  # whether one is due and could not be made
+    history: History | None = None  # for rules that look back; they read nothing after `position`
+    position: int = 0  # of the newest reading in it
 
 
 def of_readings(moments: Moments) -> list[Observation]:
     """With no forecast, for moments that have too few readings for one or whose rules need none."""
-    time_s = moments.history.time_s[moments.last]
-    return list(map(Observation, time_s.tolist(), moments.glucose_mg_dl.tolist()))
+    history = moments.history
+    return [
+        Observation(history.time_s.item(index), history.glucose_mg_dl.item(index), history=history, position=index)
+        for index in moments.last.tolist()
+    ]
 
 
 def with_forecasts(model: Forecaster, cases: Sequence[Case]) -> list[list[Observation]]:
@@ -34,7 +41,7 @@ def with_forecasts(model: Forecaster, cases: Sequence[Case]) -> list[list[Observ
     insulin_brings_low = (found.warnings & warnings.INSULIN_WITHOUT_CARBS > 0).tolist()
     return [
         [
-            Observation(observation.time_s, observation.glucose_mg_dl, chance, by_insulin)
+            observation._replace(chance=chance, insulin_brings_low=by_insulin)
             for observation, chance, by_insulin in zip(
                 of_readings(case.moments), chances[rows], insulin_brings_low[rows], strict=True
             )

@@ -32,7 +32,8 @@ def check_queued(context: Context) -> bool:
         events = []
         for each in claimed:
             try:
-                event = _event_of(context, connection, each)
+                with connection.begin_nested():
+                    event = _event_of(context, connection, each)
             except UNREACHABLE:
                 raise
             except Exception:  # or one patient would hold up everyone

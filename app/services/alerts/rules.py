@@ -1,90 +1,67 @@
-"""Set and show a patient's alert rules."""
+"""Set and show the alert rules of a patient and of a tenant, and snooze a patient's repeats."""
 
-import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+import time
+from datetime import datetime
 
-from app.errors import BadInput
-from app.glucose.units import Unit, in_unit, mg_dl_per
-from app.models.alerts.episodes import RECOMMENDED_CHANCE, Rules
-from app.store.alerts import alerts, checks
-from app.store.db.database import Connection
+from pydantic import Field
+
+from app.glucose.units import MINUTE_S, Unit
+from app.models.alerts import snoozes
+from app.models.alerts.rules import RuleName, Rules
+from app.services.alerts import rule_documents
+from app.services.alerts.rule_documents import AlertRules
+from app.services.answers import Answer
+from app.store.alerts import checks, rules, states
+from app.store.db.database import Connection, to_time
 from app.store.patients.patients import Patient
 
-# No number fits a range in both units, so a limit in the wrong unit is refused and not left to stay silent for ever.
-_LOW_RANGE_MG_DL = (45.0, 150.0)
-_HIGH_RANGE_MG_DL = (100.0, 400.0)
 
-
-class _RuleModel(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
-
-
-class ChanceRule(_RuleModel):
-    chance: float = Field(
-        RECOMMENDED_CHANCE, gt=0, le=1, strict=True, description="Of a reading under 70 mg/dL within 30 minutes."
-    )
-
-
-class GlucoseRule(_RuleModel):
-    glucose: float = Field(strict=True)
-
-
-class SilenceRule(_RuleModel):
-    minutes: int = Field(ge=1, le=1440, description="Without a reading. Allow for at least two missed ones.")
-
-
-class AlertRules(_RuleModel):
-    """A rule that is left out or null is off."""
-
-    model_config = ConfigDict(json_schema_extra={"examples": [{"low_soon": {"chance": 0.3}, "low": {"glucose": 70}}]})
-
-    low_soon: ChanceRule | None = None
-    low: GlucoseRule | None = None
-    high: GlucoseRule | None = None
-    stale: SilenceRule | None = None
-    unit: Unit | None = Field(None, description="Of `glucose`. The default is that of the query, or mg/dL.")
+class Snoozed(Answer):
+    until: datetime
+    rules: list[RuleName] = Field(description="Whose repeats are held back until then, or until their episode ends.")
 
 
 def get(connection: Connection, patient: Patient, unit: Unit) -> AlertRules:
-    return _shown(alerts.rules_of(connection, patient.id) or Rules(), unit)
+    """Those in force."""
+    own = rules.own(connection, patient.id)
+    default = rules.default(connection, patient.tenant_id) if own is None else None
+    standing = {"inherited": default is not None, "snoozed_until": states.snoozed_until(connection, patient.id)}
+    return rule_documents.shown(own or default or Rules(), unit).model_copy(update=standing)
 
 
 def put(connection: Connection, patient: Patient, asked: AlertRules, unit: Unit) -> AlertRules:
     """The patient's present is checked against the new rules at once."""
     unit = asked.unit or unit
-    rules = Rules(
-        low_soon_chance=asked.low_soon.chance if asked.low_soon else None,
-        low_mg_dl=_limit_mg_dl("low", asked.low, unit, _LOW_RANGE_MG_DL),
-        high_mg_dl=_limit_mg_dl("high", asked.high, unit, _HIGH_RANGE_MG_DL),
-        stale_min=asked.stale.minutes if asked.stale else None,
-    )
-    if rules.low_mg_dl and rules.high_mg_dl and rules.low_mg_dl >= rules.high_mg_dl:
-        raise BadInput("invalid_request", "`low.glucose` must be under `high.glucose`.")
-    alerts.put_rules(connection, patient.id, rules)
+    rules.put_own(connection, patient.id, rule_documents.read(asked, unit))
     checks.add(connection, patient.id)
-    return _shown(rules, unit)
+    return get(connection, patient, unit)
 
 
 def delete(connection: Connection, patient: Patient) -> None:
-    alerts.delete(connection, patient.id)
+    rules.delete_own(connection, patient.tenant_id, patient.id)
+    checks.add(connection, patient.id)
 
 
-def _limit_mg_dl(name: str, rule: GlucoseRule | None, unit: Unit, range_mg_dl: tuple[float, float]) -> float | None:
-    if rule is None:
-        return None
-    lowest, highest = (in_unit(end_mg_dl, unit) for end_mg_dl in range_mg_dl)
-    if not lowest <= rule.glucose <= highest:
-        raise BadInput(
-            "invalid_request", f"`{name}.glucose` must be from {lowest:g} to {highest:g} {unit}. Check `unit`."
-        )
-    return float(np.float32(rule.glucose * mg_dl_per(unit)))  # as a reading of the same value is stored
+def get_default(connection: Connection, tenant_id: int, unit: Unit) -> AlertRules:
+    return rule_documents.shown(rules.default(connection, tenant_id) or Rules(), unit)
 
 
-def _shown(rules: Rules, unit: Unit) -> AlertRules:
-    return AlertRules(
-        low_soon=ChanceRule(chance=rules.low_soon_chance) if rules.low_soon_chance else None,
-        low=GlucoseRule(glucose=in_unit(rules.low_mg_dl, unit)) if rules.low_mg_dl else None,
-        high=GlucoseRule(glucose=in_unit(rules.high_mg_dl, unit)) if rules.high_mg_dl else None,
-        stale=SilenceRule(minutes=rules.stale_min) if rules.stale_min else None,
-        unit=unit,
-    )
+def put_default(connection: Connection, tenant_id: int, asked: AlertRules, unit: Unit) -> AlertRules:
+    """It holds for every upload from now on, and `outdated_work` has each patient's present checked against it."""
+    unit = asked.unit or unit
+    rules.put_default(connection, tenant_id, rule_documents.read(asked, unit))
+    return get_default(connection, tenant_id, unit)
+
+
+def delete_default(connection: Connection, tenant_id: int) -> None:
+    rules.delete_default(connection, tenant_id)
+
+
+def snooze(connection: Connection, patient: Patient, minutes: int) -> Snoozed:
+    """It replaces an earlier one."""
+    state = states.lock_one(connection, patient.tenant_id, patient.id)
+    until_s = round(time.time()) + minutes * MINUTE_S
+    state.episodes, state.snooze = snoozes.begin(state.episodes, until_s, is_silent=state.silence.is_told)
+    states.save(connection, [state])
+    checks.add(connection, patient.id)  # which moves the repeat of a silence
+    return Snoozed(until=to_time(until_s), rules=sorted(state.snooze.rules))

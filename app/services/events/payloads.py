@@ -42,7 +42,7 @@ class EventData(TypedDict):
     repeat: NotRequired[bool]
     limit: NotRequired[float]
     chance: NotRequired[float | None]
-    cause: NotRequired[Literal["chance", "insulin", "trend"]]
+    cause: NotRequired[Literal["chance", "insulin"]]
     episode: NotRequired[Annotated[Literal["low", "high"] | None, WithJsonSchema(_EPISODE_SCHEMA)]]
     warnings: NotRequired[list[Notice]]
     # readings.stale, with `repeat` and `episode`

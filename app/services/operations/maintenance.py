@@ -3,6 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 from app.services.context import Context
+from app.store.alerts import delays
 from app.store.auth import audit
 from app.store.db import partitions
 from app.store.events import log
@@ -15,6 +16,7 @@ _KEEP_WEEKLY_CALIBRATIONS = timedelta(days=90)
 _KEEP_FINISHED_JOBS = timedelta(days=14)
 _KEEP_EVENTS = timedelta(days=30)
 _KEEP_AUDIT_ENTRIES = timedelta(days=730)
+_KEEP_HEARTBEATS = timedelta(days=7)
 _KEEP_SERVED_FORECASTS = timedelta(days=90)
 
 
@@ -26,6 +28,8 @@ def prune(context: Context) -> None:
         log.prune(connection, keep=_KEEP_EVENTS)
     with context.database.transaction() as connection:
         audit.prune(connection, keep=_KEEP_AUDIT_ENTRIES)
+    with context.database.transaction() as connection:
+        delays.prune_heartbeats(connection, keep=_KEEP_HEARTBEATS)
     served.prune(context.database, before=datetime.now(UTC) - _KEEP_SERVED_FORECASTS)
 
 

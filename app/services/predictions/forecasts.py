@@ -146,7 +146,7 @@ def answer(context: Context, log: ServedLog, batch: ForecastBatch) -> dict[str, 
         return outcomes
 
     question = batch.question
-    model = _model(context, batch)
+    model = cast(Forecaster, context.model_of(batch.tenant_id, batch.version))
     found = outlook(model, cases, question.horizon_min, question.level)
     outcomes.update(_answers(batch, model, ready_patients, cases, found))
     if question.at_s is None:
@@ -215,11 +215,3 @@ def _for_the_record(batch: ForecastBatch, patients: list[ForecastInput], forecas
         )
         for patient, packed_points in zip(patients, served.pack_each(forecasts.points), strict=True)
     ]
-
-
-def _model(context: Context, batch: ForecastBatch) -> Forecaster:
-    loaded = context.registry.cached(batch.tenant_id, batch.version)
-    if loaded is None:
-        with context.database.transaction() as connection:
-            loaded = context.registry.load(connection, batch.tenant_id, batch.version)
-    return cast(Forecaster, loaded.model)

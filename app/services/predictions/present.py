@@ -85,13 +85,15 @@ def answer(context: Context, log: ServedLog, batch: ForecastBatch) -> dict[str, 
 
 def _present(context: Context, batch: ForecastBatch, patient: ForecastInput, outcome: ForecastResult) -> Present:
     glance = _without_readings(batch, patient)
-    if not len(patient.history):
-        return Present(glance, outcome, None)
-    moment = moments_of(patient.history, np.array([batch.at_s]))
-    _add_readings(glance, patient, moment, outcome)
     projection = None
-    if isinstance(outcome, Forecast):
-        projection = projection_of(Case(moment, context.calibrations.of(patient)))
+    if len(patient.history):
+        moment = moments_of(patient.history, np.array([batch.at_s]))
+        _add_readings(glance, patient, moment, outcome)
+        if isinstance(outcome, Forecast):
+            projection = projection_of(Case(moment, context.calibrations.of(patient)))
+    if batch.question.at_s is None:
+        delayed = context.alert_delays.notices(batch.tenant_id, patient.name, has_rules=patient.has_alert_rules)
+        glance.warnings = [*delayed, *glance.warnings]
     return Present(glance, outcome, no_action.shown(projection, batch.at_s, glance.unit))
 
 

@@ -6,7 +6,7 @@ A `read_...` function needs no database, so that the rows are read before the pa
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import Field
 
@@ -54,6 +54,9 @@ class ReadingsResult(NamedTuple):
     tally: Tally
     newest_s: float | None  # of the readings that were sent and could be read
     notices: Sequence[Notice] = ()
+
+    def with_notices(self, more: Sequence[Notice]) -> Self:
+        return self._replace(notices=[*self.notices, *more]) if more else self
 
 
 def read_readings(rows: Sequence[object], unit: Unit) -> Draft:

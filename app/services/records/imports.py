@@ -73,8 +73,10 @@ def read_file(file: IO[bytes], hints: Hints) -> files.Upload:
     return files.read(file, encoding, hints.columns)
 
 
-def store_file(writer: RecordWriter, read: files.Upload, hints: Hints, *, dry_run: bool) -> Answer:
-    """The answer is an `ImportReport`."""
+def store_file(
+    writer: RecordWriter, read: files.Upload, hints: Hints, other_notices: list[Notice], *, dry_run: bool
+) -> Answer:
+    """The answer is an `ImportReport`, whose warnings end with `other_notices`."""
     format_name, draft = read
     options = Options(
         Itinerary(hints.timezone) if hints.timezone else writer.patient.itinerary,
@@ -104,7 +106,7 @@ def store_file(writer: RecordWriter, read: files.Upload, hints: Hints, *, dry_ru
             IgnoredItem(kind=each.sort, name=each.name, count=each.count, reason=each.reason)
             for each in draft.ledger.ignored()
         ],
-        warnings=notices,
+        warnings=notices + other_notices,
     )
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from app.glucose import merging
 from app.ingest.live import LiveRate, LiveReadings
+from app.services.context import Context
 from app.services.jobs import queueing
 from app.services.records import overlaps, storing
 from app.services.records.batches import EntryReport, ReadingsResult
 from app.services.records.storing import Tally
 from app.services.records.writer import risk_after
-from app.store.db.database import Database
 from app.store.records import appending, appending_rates, histories
 from app.store.records.appending import Append, Appended
 
@@ -49,22 +49,21 @@ class _AppendPlan(NamedTuple):
     result: ReadingsResult
 
 
-async def store(database: Database, tenant_id: int, uploads: Sequence[LiveUpload]) -> dict[LiveUpload, LiveResult]:
+async def store(context: Context, tenant_id: int, uploads: Sequence[LiveUpload]) -> dict[LiveUpload, LiveResult]:
     """Each patient must have passed `Access.sees`. Several uploads for one patient are stored one after another."""
     outcomes: dict[LiveUpload, LiveResult] = {}
     while uploads:
         first_by_name = {upload.patient_name: upload for upload in reversed(uploads)}
-        outcomes |= await _store_one_each(database, tenant_id, first_by_name)
+        outcomes |= await _store_one_each(context, tenant_id, first_by_name)
         uploads = [upload for upload in uploads if upload is not first_by_name[upload.patient_name]]
     return outcomes
 
 
-async def store_rates(
-    database: Database, tenant_id: int, uploads: Sequence[RateUpload]
-) -> dict[RateUpload, EntryReport]:
+async def store_rates(context: Context, tenant_id: int, uploads: Sequence[RateUpload]) -> dict[RateUpload, EntryReport]:
     """Each patient must have passed `Access.sees`. Only the first upload of each is tried."""
     firsts = {upload.patient_name: upload for upload in reversed(uploads)}
-    added = await appending_rates.append(database, tenant_id, {name: upload.rate for name, upload in firsts.items()})
+    rates = {name: upload.rate for name, upload in firsts.items()}
+    added = await appending_rates.append(context.database, tenant_id, rates)
     return {
         firsts[name]: EntryReport(
             stored=1,
@@ -72,7 +71,10 @@ async def store_rates(
             conflicts=0,
             conflicting=[],
             rejected=[],
-            warnings=overlaps.notices(rate.cut_off_s),
+            warnings=[
+                *overlaps.notices(rate.cut_off_s),
+                *context.alert_delays.notices(tenant_id, name, has_rules=rate.has_alert_rules),
+            ],
             ids=[rate.id],
         )
         for name, rate in added.items()
@@ -80,7 +82,7 @@ async def store_rates(
 
 
 async def _store_one_each(
-    database: Database, tenant_id: int, uploads: dict[str, LiveUpload]
+    context: Context, tenant_id: int, uploads: dict[str, LiveUpload]
 ) -> dict[LiveUpload, LiveResult]:
     outcomes = {}
     plans = {name: _plan(upload, packed_readings=b"") for name, upload in uploads.items()}
@@ -89,14 +91,15 @@ async def _store_one_each(
         if not appends:
             break
         tried, plans = plans, {}
-        for name, outcome in (await appending.append(database, tenant_id, appends)).items():
+        for name, outcome in (await appending.append(context.database, tenant_id, appends)).items():
             upload = uploads[name]
+            delayed = context.alert_delays.notices(tenant_id, name, has_rules=outcome.has_alert_rules)
             if isinstance(outcome, Appended):
-                outcomes[upload] = LiveResult(tried[name].result, _is_calibration_due(outcome))
+                outcomes[upload] = LiveResult(tried[name].result.with_notices(delayed), _is_calibration_due(outcome))
                 continue
             plans[name] = _plan(upload, outcome.packed_readings)
             if plans[name].append is None:
-                outcomes[upload] = LiveResult(plans[name].result)
+                outcomes[upload] = LiveResult(plans[name].result.with_notices(delayed))
     return outcomes
 
 

@@ -1,7 +1,8 @@
-"""Bring a change to the patients whom it concerns: a method's new use, or an activation that found them locked."""
+"""Bring a change to the patients whom it concerns: new default rules, a method's new use, or an activation."""
 
 from app.services.context import Context
 from app.services.jobs import queueing
+from app.store.alerts import checks, rules
 from app.store.patients import patients
 from app.store.registry import outdated, used_methods
 
@@ -13,6 +14,8 @@ def catch_up(context: Context) -> bool:
     with context.database.transaction() as connection:
         for tenant_id, patient_id in used_methods.take_new(connection):
             outdated.note_uncalibrated(connection, tenant_id, patient_id)
+        for tenant_id in rules.take_new_defaults(connection):
+            outdated.note_default_alerts(connection, tenant_id)
         tenant_ids = outdated.tenants_with_notes(connection)
     counts = [_take_turn(context, tenant_id) for tenant_id in tenant_ids]
     return _MAX_LOCKED_AT_ONCE in counts
@@ -25,6 +28,8 @@ def _take_turn(context: Context, tenant_id: int) -> int:
         for patient, part in notes:
             if part == "risk":
                 patients.mark_risk_due(connection, patient.id)
+            elif part == "alerts":
+                checks.add(connection, patient.id)
             else:
                 queueing.calibrate_soon(connection, patient)
     return len(notes)

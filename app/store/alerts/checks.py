@@ -1,13 +1,14 @@
 """The queue of looks at a patient's present. A check is queued in the transaction that changed the present."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from datetime import datetime
 from typing import Literal, LiteralString, NamedTuple
 
 import sqlalchemy as sa
 
 from app.store.db.database import Connection, driver
-from app.store.db.rows import any_of
+from app.store.db.rows import Row, any_of
 from app.store.db.tables import checks
 from app.store.events.webhooks import IS_ENABLED
 
@@ -16,25 +17,39 @@ CheckKind = Literal["rules", "meal"]
 
 # Whether the patient `p` is checked at all. `follow_up` shares this.
 IS_WATCHED: LiteralString = f"""(
-    EXISTS (SELECT FROM alerts WHERE patient_id = p.id)
+    EXISTS (SELECT FROM alerts WHERE patient_id = p.id AND has_own_rules)
+    OR EXISTS (SELECT FROM default_alerts WHERE tenant_id = p.tenant_id)
     OR EXISTS (SELECT FROM webhooks
         WHERE tenant_id = p.tenant_id AND 'meal.detected' = ANY(event_types) AND {IS_ENABLED}))"""
 
-_ADD: LiteralString = f"""INSERT INTO checks (patient_id, kind)
-    SELECT id, 'rules' FROM patients p WHERE id = %(patient)s AND {IS_WATCHED}"""
+# An upload whose statement began before the new rules were committed queues no check. A new version of the patient's
+# row makes it start again.
+_ADD: LiteralString = f"""
+    WITH p AS (UPDATE patients SET timezone = timezone WHERE id = %(patient)s RETURNING id, tenant_id)
+    INSERT INTO checks (patient_id, kind) SELECT id, 'rules' FROM p WHERE {IS_WATCHED}"""
 
-# The advisory lock gives a patient to one worker at a time without touching the lock that uploads take. Tenants get
-# turns, since each one's first check comes before anyone's second.
-_CLAIM: LiteralString = """
+_IS_DUE: LiteralString = "kind = %(kind)s AND (retry_at IS NULL OR retry_at <= now())"
+# The advisory lock gives a patient to one worker at a time without touching the lock that uploads take. It is tried
+# before the limit counts a patient, so each worker passes over those of the others. Tenants get turns, since each
+# one's first check comes before anyone's second.
+_CLAIM: LiteralString = f"""
     WITH waiting AS MATERIALIZED (
         SELECT patient_id, row_number() OVER (PARTITION BY tenant_id ORDER BY min(checks.id)) AS turn
         FROM checks JOIN patients ON patients.id = patient_id
-        WHERE kind = %(kind)s GROUP BY tenant_id, patient_id ORDER BY turn LIMIT %(limit)s
+        WHERE {_IS_DUE} GROUP BY tenant_id, patient_id ORDER BY turn, min(checks.id)
+    ), taken AS MATERIALIZED (
+        SELECT patient_id FROM waiting
+        WHERE pg_try_advisory_xact_lock(%(locks)s, mod(patient_id, 2147483648)::int) LIMIT %(limit)s
     )
-    SELECT p.id, p.tenant_id, p.name FROM waiting JOIN patients p ON p.id = patient_id
-    WHERE pg_try_advisory_xact_lock(%(locks)s, mod(patient_id, 2147483648)::int)
+    SELECT p.id, p.tenant_id, p.name FROM taken JOIN patients p ON p.id = patient_id
     FOR KEY SHARE OF p SKIP LOCKED"""
-_ANY_WAITING = "SELECT EXISTS (SELECT FROM checks WHERE kind = %(kind)s)"
+_ANY_WAITING: LiteralString = f"SELECT EXISTS (SELECT FROM checks WHERE {_IS_DUE})"
+# The pause grows with the check's age, so that a lasting fault costs little.
+_POSTPONE = """
+    INSERT INTO checks (patient_id, kind, queued_at, retry_at)
+    SELECT patient_id, 'rules', queued_at,
+        clock_timestamp() + least(greatest((now() - queued_at) / 4, interval '2 seconds'), interval '1 minute')
+    FROM unnest(%(patients)s::bigint[], %(queued)s::timestamptz[]) postponed(patient_id, queued_at)"""
 _LOCKS: dict[CheckKind, int] = {"rules": 0x72756C65, "meal": 0x6D65616C}  # any, if every replica uses the same
 
 
@@ -45,10 +60,12 @@ class Claimed(NamedTuple):
     tenant_id: int
     patient_name: str
     reading_times_s: list[float]  # the newest reading of each upload that was no backfill, oldest first
+    queued_at: datetime  # of the oldest
+    arrived_at: datetime  # the same, but a new check counts before one that was postponed
 
 
 def add(connection: Connection, patient_id: int) -> None:
-    """Queue a check of new rules. A change of records queues its own, in `follow_up`."""
+    """Queue a check of a locked patient's new rules. A change of records queues its own, in `follow_up`."""
     driver(connection).execute(_ADD, {"patient": patient_id})
 
 
@@ -65,14 +82,33 @@ def claim(connection: Connection, kind: CheckKind, max_patients: int) -> list[Cl
     rows = driver(connection).execute(_CLAIM, {"kind": kind, "limit": max_patients, "locks": _LOCKS[kind]}).fetchall()
     patient_ids = [patient_id for patient_id, *_ in rows]
     taken = sa.delete(checks).where(checks.c.kind == kind, checks.c.patient_id == any_of(patient_ids, sa.BigInteger))
-    uploads = connection.execute(taken.returning(checks.c.id, checks.c.patient_id, checks.c.reading_at))
-    times_s: dict[int, list[float]] = defaultdict(list)
-    for _, patient_id, reading_at in sorted(uploads, key=lambda upload: upload.id):
-        own_s = times_s[patient_id]
-        if reading_at is not None and (not own_s or reading_at.timestamp() > own_s[-1]):
-            own_s.append(reading_at.timestamp())
-    return [Claimed(patient_id, tenant_id, name, times_s[patient_id]) for patient_id, tenant_id, name in rows]
+    by_patient: dict[int, list[Row]] = defaultdict(list)
+    for check in sorted(connection.execute(taken.returning(checks)), key=lambda check: check.id):
+        by_patient[check.patient_id].append(check)
+    # Another worker may have finished a patient's checks just before the lock was taken.
+    return [
+        _claimed(patient_id, tenant_id, name, by_patient[patient_id])
+        for patient_id, tenant_id, name in rows
+        if patient_id in by_patient
+    ]
+
+
+def postpone(connection: Connection, claimed: Sequence[Claimed]) -> None:
+    """Put checks of the rules back, with their age. The patient's next upload brings them forward."""
+    if claimed:
+        parameters = {"patients": [each.patient_id for each in claimed], "queued": [each.queued_at for each in claimed]}
+        driver(connection).execute(_POSTPONE, parameters)
 
 
 def count(connection: Connection) -> int:
     return connection.execute(sa.select(sa.func.count()).select_from(checks)).scalar_one()
+
+
+def _claimed(patient_id: int, tenant_id: int, patient_name: str, own_checks: list[Row]) -> Claimed:
+    times_s: list[float] = []
+    for check in own_checks:
+        if check.reading_at is not None and (not times_s or check.reading_at.timestamp() > times_s[-1]):
+            times_s.append(check.reading_at.timestamp())
+    queued_at = min(check.queued_at for check in own_checks)
+    arrived_at = min((check.queued_at for check in own_checks if check.retry_at is None), default=queued_at)
+    return Claimed(patient_id, tenant_id, patient_name, times_s, queued_at, arrived_at)

@@ -317,7 +317,7 @@ outdated_patients = sa.Table(
     _owner("patient"),
     _required("part"),
     sa.PrimaryKeyConstraint("patient_id", "part"),
-    sa.CheckConstraint("part IN ('risk', 'calibration')", name="part"),
+    sa.CheckConstraint("part IN ('risk', 'calibration', 'alerts')", name="part"),
     sa.Index(None, "tenant_id", "patient_id"),
 )
 
@@ -408,19 +408,42 @@ hypo_risks = sa.Table(
     sa.PrimaryKeyConstraint("patient_id"),
 )
 
-# A patient's alert rules, and from `episodes` on what their checks remember.
+
+def _rule_columns() -> list[sa.Column[Any]]:
+    """One for each field of `Rules`."""
+    limits = [f"{rule}_mg_dl" for rule in ("low", "urgent_low", "high", "urgent_high")]
+    repeats = [f"{rule}_repeat_min" for rule in ("low_soon", "low", "urgent_low", "high", "urgent_high", "stale")]
+    return [
+        *(sa.Column(name, sa.Double) for name in ("low_soon_chance", *limits)),
+        *(sa.Column(name, sa.Integer) for name in ("stale_min", "high_for_min", *repeats)),
+    ]
+
+
+# A patient's own alert rules, and from `episodes` on what the checks of those or of the tenant's default remember.
 alerts = sa.Table(
     "alerts",
     metadata,
     _owner("patient"),
-    *(sa.Column(name, sa.Double) for name in ("low_soon_chance", "low_mg_dl", "high_mg_dl")),
-    sa.Column("stale_min", sa.Integer),
+    sa.Column("has_own_rules", sa.Boolean, nullable=False, server_default="true"),
+    *_rule_columns(),
     sa.Column("episodes", JSON),
     sa.Column("checked_until", Time),  # the newest reading that the rules have seen
     sa.Column("stale_at", Time),  # when to tell of silence, unless a reading comes first
     sa.Column("is_silent", sa.Boolean, nullable=False, server_default="false"),  # since it was told
+    sa.Column("silence_told_at", Time),
+    sa.Column("snoozed_until", Time),
+    sa.Column("snoozed_rules", ARRAY(sa.Text)),
     sa.PrimaryKeyConstraint("patient_id"),
     _index_where_set("stale_at"),
+)
+
+default_alerts = sa.Table(
+    "default_alerts",
+    metadata,
+    _owner("tenant"),
+    *_rule_columns(),
+    _required("is_new", sa.Boolean),  # until a worker has seen to the patients
+    sa.PrimaryKeyConstraint("tenant_id"),
 )
 
 # The queue of looks at a patient's present. Each upload adds one, which is too many for procrastinate's.
@@ -431,7 +454,21 @@ checks = sa.Table(
     _owner("patient"),
     _required("kind"),
     sa.Column("reading_at", Time),  # the newest reading of the upload, if it had any
+    sa.Column("queued_at", Time, nullable=False, server_default=sa.func.clock_timestamp()),
+    sa.Column("retry_at", Time),  # of one that was postponed
     sa.Index(None, "patient_id"),
+)
+
+# When a worker on each host last ended a round of checks.
+heartbeats = sa.Table("heartbeats", metadata, sa.Column("host", sa.Text, primary_key=True), _required("beat_at", Time))
+
+# A histogram of how long glucose events took, since workers count and the API is asked.
+alert_delays = sa.Table(
+    "alert_delays",
+    metadata,
+    sa.Column("up_to_s", sa.Double, primary_key=True),
+    _required("events", sa.BigInteger),
+    _required("total_s", sa.Double),
 )
 
 events = sa.Table(

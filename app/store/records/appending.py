@@ -21,6 +21,7 @@ from typing import LiteralString, NamedTuple
 
 import orjson
 
+from app.store.alerts.rules import HAS_RULES
 from app.store.db.database import Database, to_time
 from app.store.records import follow_up
 from app.store.records.readings import ReadingSpan
@@ -52,10 +53,10 @@ _APPEND: LiteralString = f"""
         SELECT id, tenant_id, time_s[1] AS first_s, time_s[cardinality(time_s)] AS newest_s,
             glucose_mg_dl[cardinality(time_s)] AS newest_mg_dl, risk_wait_s, risk_is_urgent FROM locked
     ), {follow_up.STEPS}
-    SELECT NULL::bytea, name, date_part('epoch', first_reading_at), date_part('epoch', newest_reading_at),
-        calibrated_until, EXISTS (SELECT FROM jobs WHERE patient_id = noted.id AND status = 'queued') FROM noted
+    SELECT NULL::bytea, name, {HAS_RULES}, date_part('epoch', first_reading_at), date_part('epoch', newest_reading_at),
+        calibrated_until, EXISTS (SELECT FROM jobs WHERE patient_id = p.id AND status = 'queued') FROM noted p
     UNION ALL
-    SELECT stored, name, NULL, NULL, NULL, NULL FROM sent WHERE stored <> decode(expected_hex, 'hex')"""
+    SELECT stored, name, {HAS_RULES}, NULL, NULL, NULL, NULL FROM sent p WHERE stored <> decode(expected_hex, 'hex')"""
 
 
 @dataclass
@@ -78,12 +79,14 @@ class Appended(NamedTuple):
     span: ReadingSpan
     calibrated_until: datetime | None
     has_queued_job: bool
+    has_alert_rules: bool
 
 
 class Mismatch(NamedTuple):
     """Nothing was added, since the stored readings are not those expected."""
 
     packed_readings: bytes
+    has_alert_rules: bool
 
 
 async def append(database: Database, tenant_id: int, appends: Sequence[Append]) -> dict[str, Appended | Mismatch]:
@@ -99,9 +102,10 @@ async def append(database: Database, tenant_id: int, appends: Sequence[Append]) 
         "end": to_time(max(each.around_to_s for each in appends)),
     }
     outcomes: dict[str, Appended | Mismatch] = {}
-    for stored, name, first_s, newest_s, calibrated_until, has_queued_job in await database.fetch(_APPEND, parameters):
+    rows = await database.fetch(_APPEND, parameters)
+    for stored, name, has_alert_rules, first_s, newest_s, calibrated_until, has_queued_job in rows:
         if stored is None:
-            outcomes[name] = Appended(ReadingSpan(first_s, newest_s), calibrated_until, has_queued_job)
+            outcomes[name] = Appended(ReadingSpan(first_s, newest_s), calibrated_until, has_queued_job, has_alert_rules)
         else:
-            outcomes[name] = Mismatch(stored)
+            outcomes[name] = Mismatch(stored, has_alert_rules)
     return outcomes

@@ -10,6 +10,7 @@ import orjson
 
 from app.ingest.live import LiveRate
 from app.records.kinds import RATES
+from app.store.alerts.rules import HAS_RULES
 from app.store.db.database import Database, to_time
 from app.store.records import follow_up
 
@@ -39,13 +40,14 @@ _APPEND: LiteralString = f"""
         SELECT id, tenant_id, NULL::float8 AS first_s, NULL::float8 AS newest_s, NULL::real AS newest_mg_dl,
             NULL::int AS risk_wait_s, false AS risk_is_urgent FROM locked
     ), {follow_up.STEPS}
-    SELECT name, added.id, coalesce(date_part('epoch', last_ends_at - time), 0)
-    FROM locked JOIN added ON added.patient_id = locked.id"""
+    SELECT name, added.id, coalesce(date_part('epoch', last_ends_at - time), 0), {HAS_RULES}
+    FROM locked p JOIN added ON added.patient_id = p.id"""
 
 
 class AppendedRate(NamedTuple):
     id: int
     cut_off_s: float  # how much longer the rate before it was to last
+    has_alert_rules: bool
 
 
 async def append(database: Database, tenant_id: int, rates: Mapping[str, LiveRate]) -> dict[str, AppendedRate]:

@@ -26,7 +26,7 @@ STEPS: LiteralString = f"""
                 ELSE least(coalesce(risk_due_at, now()), now() + risk_wait_s * interval '1 second') END,
             risk_is_urgent = p.risk_is_urgent OR changed.risk_is_urgent
         FROM changed WHERE p.id = changed.id
-        RETURNING p.id, p.name, first_reading_at, newest_reading_at, p.calibrated_until
+        RETURNING p.id, p.tenant_id, p.name, first_reading_at, newest_reading_at, p.calibrated_until
     )"""
 _NOTE: LiteralString = f"""
     WITH changed(id, tenant_id, first_s, newest_s, newest_mg_dl, risk_wait_s, risk_is_urgent) AS (

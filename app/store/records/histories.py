@@ -13,6 +13,7 @@ from app.models.physiology.body import LOG_CONTEXT_S
 from app.models.physiology.timeline import Timeline
 from app.records.declaration import Amount, Duration, EntryKind, OneOf, Text
 from app.records.kinds import ACTIVITIES, DOSES, ENTRY_KINDS, MEALS, RATES, RETRACTIONS, DoseKind
+from app.store.alerts.rules import HAS_RULES
 from app.store.db.database import Connection, Database, driver, to_time
 from app.store.patients.patients import (
     Patient,
@@ -83,8 +84,8 @@ _NEWEST_READINGS: LiteralString = """
 
 # The columns are the fields of `ForecastInput`, in order.
 _FORECAST_INPUTS: LiteralString = f"""
-    SELECT p.id, p.name, p.simulated, active.version, calibration.version, calibration.manifest, calibration.arrays,
-        {_HISTORY}
+    SELECT p.id, p.name, p.simulated, {HAS_RULES},
+        active.version, calibration.version, calibration.manifest, calibration.arrays, {_HISTORY}
     FROM (
         SELECT coalesce(
             (SELECT version FROM active_models
@@ -130,6 +131,7 @@ class ForecastInput(NamedTuple):
     patient_id: int
     name: str
     simulated: bool
+    has_alert_rules: bool
     version: str  # the tenant's active one
     calibration_version: str | None  # without a calibration, the next two are None as well
     calibration_manifest: str | None

@@ -5,12 +5,13 @@ from typing import Literal, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from app.store.alerts.rules import FOLLOWS_DEFAULT
 from app.store.db.database import Connection
 from app.store.db.rows import as_record
 from app.store.db.tables import outdated_patients, patients
 from app.store.patients.patients import RISK_DUE_NOW, Patient
 
-Part = Literal["risk", "calibration"]
+Part = Literal["risk", "calibration", "alerts"]
 
 _MARKS: dict[Part, dict[str, object]] = {
     "risk": {"risk_due_at": RISK_DUE_NOW},
@@ -39,6 +40,11 @@ def note_uncalibrated(connection: Connection, tenant_id: int, patient_id: int | 
     """Leave a note for one patient, or with None for each who has readings."""
     which = patients.c.newest_reading_at.is_not(None) if patient_id is None else patients.c.id == patient_id
     _note(connection, tenant_id, "calibration", which)
+
+
+def note_default_alerts(connection: Connection, tenant_id: int) -> None:
+    """Leave a note for each patient who has no alert rules of their own."""
+    _note(connection, tenant_id, "alerts", FOLLOWS_DEFAULT)
 
 
 def tenants_with_notes(connection: Connection) -> list[int]:

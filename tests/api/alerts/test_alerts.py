@@ -6,38 +6,19 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from app.services.alerts import alerting, meals
 from app.services.operations import maintenance
 from app.services.predictions.risk_refresh import RiskRefresher
 from app.store.events import log
 from app.store.events.log import NewEvent
+from tests.api.alerts.checking import READING_ROUTES, RULES, events, send, send_high_by, set_rules, types
 from tests.api.backstage import sql, until_a_lock_is_awaited
 from tests.support import PATIENT, calm, days, iso, ok, problem, readings_of, trace
 
-RULES = {"low_soon": {"chance": 0.4}, "low": {"glucose": 70}, "high": {"glucose": 250}}
-
-
-def set_rules(tenant, **rules):
-    return tenant.request("PUT", f"{PATIENT}/alerts", json=rules)
-
-
-def events(tenant, **params):
-    while alerting.check_queued(tenant.context) or meals.check_queued(tenant.context):
-        pass
-    alerting.report_stale_sensors(tenant.context)
-    return tenant.items("events", "/v1", **params)
-
-
-def types(tenant):
-    return [event["type"] for event in events(tenant)]
-
-
-def send(tenant, glucose, minutes_ago=0):
-    ok(tenant.post(f"{PATIENT}/readings", readings=readings_of(trace([glucose], time.time() - 60 * minutes_ago))))
-
 
 def test_a_patient_has_no_rules_until_they_are_set(tenant):
-    assert ok(tenant.get(f"{PATIENT}/alerts")) == dict.fromkeys([*RULES, "stale"]) | {"unit": "mg/dL"}
+    assert ok(tenant.get(f"{PATIENT}/alerts")) == dict.fromkeys([*RULES, "urgent_low", "urgent_high", "stale"]) | {
+        "unit": "mg/dL"
+    }
     send(tenant, 45)
     assert types(tenant) == []
     ok(set_rules(tenant, **RULES))
@@ -56,6 +37,13 @@ def test_a_patient_has_no_rules_until_they_are_set(tenant):
         {"low": {"glucose": 140}, "high": {"glucose": 120}},
         {"low_soon": {"chance": 40}},
         {"lo": {"glucose": 70}},
+        {"urgent_low": {"glucose": 3.0}},
+        {"low": {"glucose": 70}, "urgent_low": {"glucose": 70}},
+        {"high": {"glucose": 250}, "urgent_high": {"glucose": 240}},
+        {"urgent_low": {"glucose": 120}, "urgent_high": {"glucose": 110}},
+        {"low": {"glucose": 70, "repeat_min": 4}},
+        {"low": {"glucose": 70, "for_min": 10}},
+        {"urgent_high": {"glucose": 350, "for_min": 10}},
     ],
 )
 def test_a_rule_that_could_never_work_is_refused(tenant, rules):
@@ -69,6 +57,21 @@ def test_rules_and_events_in_mmol(tenant):
         ok(tenant.post(f"{PATIENT}/readings", unit="mmol/L", readings=rows))
     (event,) = events(tenant, unit="mmol/L")
     assert (event["data"]["glucose"], event["data"]["limit"], event["data"]["unit"]) == (3.5, 3.9, "mmol/L")
+
+
+@pytest.mark.parametrize(("glucose", "is_low"), [(70, False), (69.6, False), (69, True)])
+def test_a_limit_of_3_9_mmol_agrees_with_the_range_in_now(tenant, glucose, is_low):
+    ok(set_rules(tenant, low={"glucose": 3.9}, unit="mmol/L"))
+    send(tenant, glucose)
+    assert (types(tenant) == ["glucose.low"], ok(tenant.get(f"{PATIENT}/now"))["range"] == "low") == (is_low, is_low)
+
+
+def test_a_fast_fall_warns_in_a_new_sensors_first_quarter_hour(tenant):
+    ok(set_rules(tenant, **RULES))
+    tenant.send(trace(calm(24), time.time() - 3 * 3600))
+    tenant.send(trace([92, 80, 71], time.time()))
+    (event,) = events(tenant)
+    assert (event["type"], event["data"]["cause"], event["data"]["chance"]) == ("glucose.low_soon", "chance", None)
 
 
 def test_an_event_has_the_trend_that_now_shows(tenant):
@@ -102,18 +105,11 @@ def test_a_large_dose_without_food_warns_at_once(tenant):
     assert (event["type"], event["data"]["cause"]) == ("glucose.low_soon", "insulin")
 
 
-@pytest.mark.parametrize("route", ["many", "local", "file", "nightscout"])
+@pytest.mark.parametrize("route", READING_ROUTES)
 def test_rules_are_checked_by_any_route(tenant, route):
     ok(set_rules(tenant, **RULES))
-    now = iso(round(time.time()))
-    if route == "many":
-        ok(tenant.post("/v1/readings", patients=[{"patient_id": "p", "readings": [{"time": now, "glucose": 300}]}]))
-    elif route == "local":
-        ok(tenant.post(f"{PATIENT}/readings", readings=[{"time": now.rstrip("Z"), "glucose": "High"}]))
-    elif route == "file":
-        ok(tenant.upload(f"time,glucose (mg/dL)\n{now},300\n"))
-    else:
-        ok(tenant.for_patient("p").post("/api/v1/entries", type="sgv", sgv=300, dateString=now))
+    assert types(tenant) == []
+    send_high_by(route, tenant)
     assert types(tenant) == ["glucose.high"]
 
 

@@ -149,6 +149,7 @@ OF_A_PATIENT = [
     Call("GET", f"{PATIENT}/alerts"),
     Call("PUT", f"{PATIENT}/alerts", body={"low": {"glucose": 60}}, writes=True),
     Call("DELETE", f"{PATIENT}/alerts", writes=True),
+    Call("POST", f"{PATIENT}/alerts/snooze", body={"minutes": 30}, writes=True),
     listing("GET", "/v1/events", "zoe"),
     Call("GET", "/v1/events", {"patient_id": "zoe"}, shows="glucose.high", other_tenant=OWN_DATA),
     listing("GET", "/v1/patients", "zoe"),
@@ -205,6 +206,9 @@ OF_THE_TENANT = [
     of_tenant("POST", "/v1/webhooks/{webhook_id}/enable", "webhook_not_found", needs="read admin"),
     of_tenant("POST", "/v1/webhooks/{webhook_id}/test", "webhook_not_found", needs="admin"),
     of_tenant("POST", "/v1/webhooks/{webhook_id}/rotate", "webhook_not_found", writes=True, needs="admin"),
+    of_tenant("GET", "/v1/alerts", OWN_DATA, shows="333"),
+    of_tenant("PUT", "/v1/alerts", OWN_DATA, body={"low": {"glucose": 60}}, writes=True),
+    of_tenant("DELETE", "/v1/alerts", OWN_DATA, writes=True),
     of_tenant("GET", "/v1/audit", OWN_DATA, shows="zoe", needs="admin"),
     of_tenant("GET", "/v1/sensors", OWN_DATA, shows="bench"),
     of_tenant("GET", SENSOR, "sensor_not_found"),
@@ -259,6 +263,7 @@ KEYLESS = [
 
 _ZOES = "patient_id IN (SELECT id FROM patients WHERE tenant_id = %(tenant)s AND name = 'zoe')"
 _CLINICS_ROWS = {
+    "default_alerts": "tenant_id = %(tenant)s",
     "patients": "tenant_id = %(tenant)s AND name = 'zoe'",
     "(SELECT id, tenant_id, revoked_at FROM keys)": "tenant_id = %(tenant)s",  # any call can move a key's last use
     "experiments": "sensor_id IN (SELECT id FROM sensors WHERE tenant_id = %(tenant)s)",
@@ -282,6 +287,7 @@ def clinic(tenant, monkeypatch):
         ok(tenant.post(f"{ZOE}/{kind.name}", **{kind.plural: [kind.example | {"time": EARLIER}]}))
     add_version(tenant, "forecast", "ar2", shipped_arrays("forecast", "ar2"), version="ar2-own")
     ok(tenant.request("PUT", f"{ZOE}/alerts", json={"high": {"glucose": 180}}))
+    ok(tenant.request("PUT", "/v1/alerts", json={"high": {"glucose": 333}}))
     with tenant.context.database.transaction() as connection:
         zoes_id = patients.get(connection, Access.to_tenant(tenant.id), "zoe").id
         log.add(connection, [NewEvent(tenant.id, zoes_id, "glucose.high", {"patient_id": "zoe"})])

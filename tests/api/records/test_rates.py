@@ -1,5 +1,6 @@
 """A pump's basal rates: their checks, copies, overlaps and limits, and the single statement that stores a plain one."""
 
+import math
 import secrets
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from app.ingest import live
+from app.services.alerts import delay_monitor
 from app.services.records import batches
 from tests.api.backstage import sql
 from tests.support import NOON_S, PATIENT, codes, iso, ok, problem
@@ -155,6 +157,7 @@ def test_a_pumps_next_rate_needs_no_draft_and_queues_the_alert_check(tenant, mon
     ok(tenant.request("PUT", f"{PATIENT}/alerts", json={"low": {"glucose": 70}}))
     ((before,),) = sql(tenant, checks)
     monkeypatch.setattr(batches, "read_entries", None)
+    monkeypatch.setattr(delay_monitor, "MAX_DELAY_S", math.inf)  # no worker runs
     assert codes(send(tenant, rate(0, 30))) == []
     assert codes(send(tenant, rate(5, 30))) == OVERLAP
     assert sql(tenant, checks) == [(before + 2,)]

@@ -1,0 +1,50 @@
+"""When to tell that readings have stopped. With no readings to count on, this goes by the clock."""
+
+from typing import NamedTuple
+
+from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from app.models.alerts.episodes import OpenEpisodes
+from app.models.alerts.rules import Rules
+from app.models.alerts.snoozes import Snooze
+
+_MAX_SILENT_LOW_MIN = 20  # even a 15-minute sensor's reading is stale by then
+_MAX_TOLD_LATE_S = HOUR_S  # an older silence is the end of an import, and no news
+_REPEATS_FOR_S = DAY_S  # after that, the sensor has been put away
+
+
+class Silence(NamedTuple):
+    due_s: float | None = None  # when to tell of it next, unless a reading comes first
+    is_told: bool = False  # whether it has been told of, and no fresh reading has come since
+    told_s: float | None = None  # when that last was
+
+
+def allowed_min(rules: Rules, episodes: OpenEpisodes) -> int | None:
+    """The minutes without a reading that make a silence. None if no silence is told of.
+
+    A low's repeats stop with its readings, which must not pass for a recovery.
+    """
+    met = episodes.low and episodes.low.met
+    if met and rules.repeat_min(met):
+        return min(rules.stale_min or _MAX_SILENT_LOW_MIN, _MAX_SILENT_LOW_MIN)
+    return rules.stale_min
+
+
+def planned(
+    rules: Rules, episodes: OpenEpisodes, snooze: Snooze, silence: Silence, *, newest_s: float, now_s: float
+) -> Silence:
+    """The silence with its next time, given the newest reading."""
+    minutes = allowed_min(rules, episodes)
+    if minutes is None:
+        return silence._replace(due_s=None)
+    begins_s = newest_s + minutes * MINUTE_S
+    if begins_s > now_s:
+        return Silence(due_s=begins_s)
+    if not silence.is_told:
+        is_news = begins_s > now_s - _MAX_TOLD_LATE_S or silence.due_s is not None
+        return Silence(due_s=begins_s if is_news else None)
+    if rules.stale_repeat_min is None:
+        return silence._replace(due_s=None)
+    repeat_s = (silence.told_s or begins_s) + rules.stale_repeat_min * MINUTE_S
+    if "stale" in snooze.held_at(repeat_s):
+        repeat_s = snooze.until_s
+    return silence._replace(due_s=repeat_s if max(repeat_s, now_s) < begins_s + _REPEATS_FOR_S else None)

@@ -1,0 +1,54 @@
+"""Tell of sensors that have fallen silent."""
+
+import time
+from typing import cast
+
+from app.models.alerts import silences
+from app.models.alerts.silences import Silence
+from app.services.context import Context
+from app.services.events.payloads import EventData, new_event
+from app.store.alerts import states
+from app.store.alerts.states import AlertState, StaleSensor
+from app.store.events import log
+from app.store.events.log import NewEvent
+
+_MAX_PATIENTS = 200  # in one round
+
+
+def report(context: Context) -> bool:
+    """Write an event for each sensor whose time has come, and tell whether there were any."""
+    with context.database.transaction() as connection:
+        sensors = states.lock_stale_sensors(connection, _MAX_PATIENTS)
+        events = [event for sensor in sensors if (event := _tell(sensor, time.time()))]
+        states.save(connection, [sensor.state for sensor in sensors])
+        log.add(connection, events)
+    return bool(events)
+
+
+def plan(state: AlertState, *, newest_s: float, now_s: float) -> None:
+    """Say when `report` is to tell of this patient."""
+    was_told = state.silence.is_told
+    state.silence = silences.planned(
+        state.rules, state.episodes, state.snooze, state.silence, newest_s=newest_s, now_s=now_s
+    )
+    if was_told and not state.silence.is_told:
+        state.snooze = state.snooze.without(["stale"])
+
+
+def _tell(sensor: StaleSensor, now_s: float) -> NewEvent | None:
+    """The time is planned anew, since the tenant's default rules may have changed."""
+    state = sensor.state
+    newest_s = sensor.newest_reading_at.timestamp() if sensor.newest_reading_at else 0.0
+    plan(state, newest_s=newest_s, now_s=now_s)
+    if state.silence.due_s is None or state.silence.due_s > now_s:
+        return None
+    data = EventData(
+        patient_id=sensor.patient_name,
+        last_reading_at=sensor.newest_reading_at,
+        minutes=cast(int, silences.allowed_min(state.rules, state.episodes)),
+        episode="low" if state.episodes.low else "high" if state.episodes.high else None,
+        repeat=state.silence.is_told,
+    )
+    state.silence = Silence(is_told=True, told_s=now_s)
+    plan(state, newest_s=newest_s, now_s=now_s)
+    return new_event(sensor.tenant_id, state.patient_id, "readings.stale", data)

@@ -1,0 +1,93 @@
+"""How late alerts are: the workers' heartbeats, the age of waiting checks, and the delays of the events so far.
+
+Every time here is the database's, so that the clocks of workers and replicas need not agree.
+"""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.db.database import Connection, Database, driver
+from app.store.db.tables import alert_delays, heartbeats
+
+MAX_DELAY_S = 30  # of a heartbeat or a check
+BUCKETS_S = (0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0, math.inf)
+
+_HEARTBEAT_AGE = "SELECT date_part('epoch', clock_timestamp() - max(beat_at)) FROM heartbeats"
+_OLDEST_CHECK_AGE = """SELECT coalesce(date_part('epoch', clock_timestamp() - min(queued_at)), 0)
+    FROM checks WHERE kind = 'rules'"""
+_OVERDUE = f"""
+    SELECT DISTINCT tenant_id, CASE WHEN retry_at IS NOT NULL THEN name END
+    FROM checks CROSS JOIN LATERAL (SELECT tenant_id, name FROM patients WHERE id = patient_id LIMIT 1) p
+    WHERE kind = 'rules' AND queued_at < now() - interval '{MAX_DELAY_S} seconds'"""
+# The rows are locked in the order of their bounds, so two workers cannot deadlock.
+_COUNT = """
+    WITH delays AS MATERIALIZED (
+        SELECT date_part('epoch', clock_timestamp() - since) AS delay_s FROM unnest(%(since)s::timestamptz[]) since
+    )
+    INSERT INTO alert_delays AS counted (up_to_s, events, total_s)
+    SELECT (SELECT min(bound) FROM unnest(%(bounds)s::float8[]) bound WHERE bound >= delay_s), count(*), sum(delay_s)
+    FROM delays GROUP BY 1 ORDER BY 1
+    ON CONFLICT (up_to_s)
+    DO UPDATE SET events = counted.events + excluded.events, total_s = counted.total_s + excluded.total_s"""
+
+
+class Overdue(NamedTuple):
+    """Checks that have waited too long: a tenant's, or only those of one patient whose check was postponed."""
+
+    tenant_id: int
+    patient_name: str | None
+
+
+class DelayBucket(NamedTuple):
+    up_to_s: float  # it begins at the bound before
+    events: int
+    total_s: float
+
+
+def beat(connection: Connection, host: str) -> None:
+    now = {"beat_at": sa.func.clock_timestamp()}
+    row = insert(heartbeats).values(host=host, **now)
+    connection.execute(row.on_conflict_do_update(index_elements=["host"], set_=now))
+
+
+def heartbeat_age_s(connection: Connection, host: str | None = None) -> float | None:
+    """Of the newest heartbeat of any host, or of this one. None if there has been none."""
+    query = f"{_HEARTBEAT_AGE} WHERE host = coalesce(%(host)s, host)"
+    ((age_s,),) = driver(connection).execute(query, {"host": host})
+    return None if age_s is None else float(age_s)
+
+
+async def fetch_heartbeat_age_s(database: Database) -> float | None:
+    """The same on the event loop."""
+    ((age_s,),) = await database.fetch(_HEARTBEAT_AGE, {})
+    return None if age_s is None else float(age_s)
+
+
+def prune_heartbeats(connection: Connection, *, keep: timedelta) -> None:
+    connection.execute(sa.delete(heartbeats).where(heartbeats.c.beat_at < sa.func.now() - keep))
+
+
+def oldest_check_age_s(connection: Connection) -> float:
+    """0 if none waits."""
+    ((age_s,),) = driver(connection).execute(_OLDEST_CHECK_AGE)
+    return float(age_s)
+
+
+async def overdue(database: Database) -> set[Overdue]:
+    return set(map(Overdue._make, await database.fetch(_OVERDUE, {})))
+
+
+def count_events(connection: Connection, arrivals: Sequence[datetime]) -> None:
+    """For each event, when the change arrived that led to it. This comes last, since other workers wait for it."""
+    if arrivals:
+        driver(connection).execute(_COUNT, {"since": list(arrivals), "bounds": list(BUCKETS_S)})
+
+
+def buckets(connection: Connection) -> list[DelayBucket]:
+    """Those that hold any event."""
+    return list(map(DelayBucket._make, connection.execute(sa.select(alert_delays))))

@@ -1,0 +1,151 @@
+"""The warning `alerts_delayed`, and the metrics. tests/processes/test_alert_worker.py kills a real worker."""
+
+import socket
+import time
+
+import pytest
+
+from app.services.alerts import alerting, delay_monitor
+from app.settings import Settings
+from app.store.alerts import delays, rules
+from app.worker.alert_checker import AlertChecker
+from tests.api.alerts.checking import OWN, READING_ROUTES, RULES, events, send, send_high_by, set_rules
+from tests.api.backstage import sql, tenant_with
+from tests.support import PATIENT, Tenant, codes, iso, metric_values, ok
+
+
+@pytest.fixture(scope="module")
+def site(context):
+    """An application that polls only when a test says so."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delay_monitor, "POLL_EVERY_S", 3600)
+        with tenant_with(Settings(), context) as first:
+            yield first
+
+
+@pytest.fixture
+def tenant(site):
+    tenant = Tenant(site.client, site.context)
+    tenant.add_patient("p")
+    return tenant
+
+
+def hear_worker(tenant, seconds_ago):
+    sql(tenant, "DELETE FROM heartbeats")
+    sql(tenant, "INSERT INTO heartbeats VALUES ('host', now() - %(ago)s * interval '1 s')", ago=seconds_ago)
+    tenant.client.portal.call(tenant.context.alert_delays.poll, tenant.context.database)
+
+
+def age_checks(tenant, seconds):
+    sql(tenant, f"UPDATE checks SET queued_at = now() - %(ago)s * interval '1 s' WHERE {OWN}", ago=seconds)
+    hear_worker(tenant, 0)
+
+
+def is_warned(tenant, name="p", **params):
+    return "alerts_delayed" in codes(ok(tenant.get(f"/v1/patients/{name}/now", **params)))
+
+
+def answers_of(tenant):
+    """Of every kind of upload that can warn, each also as a duplicate, and of `now`."""
+    now = iso(round(time.time()))
+    entries = {
+        "basal": {"rates": [{"time": now, "units_an_hour": 1}]},
+        "meals": {"meals": [{"time": now, "carbs_g": 20}]},
+    }
+    for route in READING_ROUTES[:-1]:
+        yield from (send_high_by(route, tenant), send_high_by(route, tenant))
+    for name, body in entries.items():
+        yield from (ok(tenant.post(f"{PATIENT}/{name}", **body)) for _ in range(2))
+    yield ok(tenant.get(f"{PATIENT}/now"))
+
+
+@pytest.mark.parametrize(
+    ("own", "default", "heard_s_ago", "expected"),
+    [
+        (RULES, None, 31, True),
+        (None, RULES, 31, True),
+        (RULES, None, 0, False),
+        (None, None, 31, False),
+        ({}, RULES, 31, False),
+    ],
+)
+def test_with_no_worker_every_answer_warns_a_patient_with_rules(tenant, own, default, heard_s_ago, expected):
+    for path, body in ((f"{PATIENT}/alerts", own), ("/v1/alerts", default)):
+        if body is not None:
+            ok(tenant.request("PUT", path, json=body))
+    hear_worker(tenant, heard_s_ago)
+    assert is_warned(tenant) == expected  # with no reading yet
+    assert {"alerts_delayed" in codes(answer) for answer in answers_of(tenant)} == {expected}
+    assert not is_warned(tenant, at=iso(time.time() - 60))
+
+
+def test_a_backlog_warns_only_its_own_tenant_and_until_it_is_worked_off(tenant):
+    stranger = Tenant(tenant.client, tenant.context)
+    stranger.add_patient("p")
+    for each in (tenant, stranger):
+        ok(set_rules(each, **RULES))
+    age_checks(tenant, 20)
+    assert not is_warned(tenant)
+    age_checks(tenant, 31)
+    assert (is_warned(tenant), is_warned(stranger)) == (True, False)
+    events(tenant)
+    hear_worker(tenant, 0)
+    assert not is_warned(tenant)
+
+
+def test_a_check_that_keeps_failing_warns_only_its_own_patient(tenant, monkeypatch):
+    ok(tenant.request("PUT", "/v1/alerts", json=RULES))
+    tenant.add_patient("well")
+    events(tenant)
+    send(tenant, 100)
+    age_checks(tenant, 31)
+    monkeypatch.setattr(alerting, "_advance", lambda *_: 1 / 0)
+    events(tenant)
+    hear_worker(tenant, 0)
+    assert (is_warned(tenant), is_warned(tenant, "well")) == (True, False)
+
+
+@pytest.mark.parametrize("heard_s_ago", [0, 31])
+def test_the_warning_costs_a_live_upload_and_now_no_query(tenant, monkeypatch, heard_s_ago):
+    async def counted(query, parameters):
+        if "UPDATE keys" not in query:  # which is written between requests
+            queries.append(query)
+        return await fetch(query, parameters)
+
+    ok(set_rules(tenant, **RULES))
+    hear_worker(tenant, heard_s_ago)
+    fetch, queries = tenant.context.database.fetch, []
+    monkeypatch.setattr(tenant.context.database, "fetch", counted)
+    monkeypatch.delattr(rules, "has_any")
+    send(tenant, 100)
+    assert is_warned(tenant) == bool(heard_s_ago)
+    assert len(queries) == 4  # for each, the key and the request's own
+
+
+def test_the_metrics_give_the_ages_and_count_each_event_at_its_delay(tenant):
+    def metrics():
+        return metric_values(tenant.client)
+
+    events(tenant)
+    sql(tenant, "DELETE FROM checks")
+    before = metrics()
+    assert before["glycast_oldest_check_age_seconds"] == 0
+    ok(set_rules(tenant, **RULES))
+    send(tenant, 50)
+    age_checks(tenant, 100)
+    hear_worker(tenant, 1000)
+    assert (
+        100 <= metrics()["glycast_oldest_check_age_seconds"] < 1000 <= metrics()["glycast_worker_heartbeat_age_seconds"]
+    )
+
+    AlertChecker(tenant.context).do_round()
+    grown = {name: value - before.get(name, 0) for name, value in metrics().items()}
+    delay = "glycast_alert_delay_seconds"
+    assert [grown[f"{delay}_bucket {bound}"] for bound in ("60.0", "300.0", "+Inf")] == [0, 1, 1]
+    assert (grown[f"{delay}_count"], 100 <= grown[f"{delay}_sum"] <= 300) == (1, True)
+    with tenant.context.database.transaction() as connection:
+        assert (
+            delays.heartbeat_age_s(connection, socket.gethostname())
+            < 1000
+            <= delays.heartbeat_age_s(connection, "host")
+        )

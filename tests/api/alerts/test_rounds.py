@@ -1,0 +1,135 @@
+"""Rounds of checks beside other workers, uploads, faults and slow models."""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from app.services.alerts import alerting, forecasting
+from app.services.alerts.forecasting import BackgroundForecaster
+from app.store.alerts import checks
+from app.store.records import appending
+from tests.api.alerts.checking import OWN, RULES, events, send, set_rules, types
+from tests.api.backstage import sql, until_a_lock_is_awaited
+from tests.support import PATIENT, calm, iso, ok, trace
+
+
+def postponed(tenant):
+    query = "SELECT name FROM checks JOIN patients p ON p.id = patient_id WHERE tenant_id = %(tenant)s"
+    return [name for (name,) in sql(tenant, f"{query} AND retry_at IS NOT NULL")]
+
+
+def retry_now(tenant):
+    sql(tenant, f"UPDATE checks SET retry_at = now() WHERE {OWN}")
+
+
+def add_with_rules(tenant, **values_by_name):
+    for name, values in values_by_name.items():
+        tenant.add_patient(name, trace(values, time.time()))
+        ok(tenant.request("PUT", f"/v1/patients/{name}/alerts", json=RULES))
+
+
+def by_patient(tenant):
+    return {event["data"]["patient_id"]: event["type"] for event in tenant.items("events", "/v1")}
+
+
+def test_a_second_worker_takes_the_patients_whom_the_first_has_left(tenant):
+    events(tenant)
+    add_with_rules(tenant, a=[100], b=[100], c=[100], d=[100])
+    database = tenant.context.database
+    with database.transaction() as first, database.transaction() as second:
+        taken = [{each.patient_id for each in checks.claim(worker, "rules", 2)} for worker in (first, second)]
+    assert [len(each) for each in taken] == [2, 2]
+    assert taken[0].isdisjoint(taken[1])
+
+
+@pytest.mark.parametrize("path", [f"{PATIENT}/alerts", "/v1/alerts"])
+def test_an_upload_that_began_before_the_first_rules_is_checked(tenant, monkeypatch, path):
+    waiting = appending._APPEND.replace("SELECT upload.*,", "SELECT pg_advisory_xact_lock(1)::text, upload.*,")
+    monkeypatch.setattr(appending, "_APPEND", waiting)
+    database = tenant.context.database
+    with ThreadPoolExecutor(1) as pool, database.transaction() as holder:
+        holder.exec_driver_sql("SELECT pg_advisory_xact_lock(1)")
+        upload = pool.submit(send, tenant, 50)
+        until_a_lock_is_awaited(database.conninfo)
+        ok(tenant.request("PUT", path, json=RULES))
+        assert types(tenant) == []
+    upload.result()
+    assert types(tenant) == ["glucose.low"]
+
+
+@pytest.mark.parametrize("place", ["python", "postgres"])
+def test_one_patients_fault_undoes_nothing_of_the_others_and_their_check_is_kept(tenant, monkeypatch, place):
+    def advance(tenant_id, check):
+        found = healthy_advance(tenant_id, check)
+        if check.patient.name != "faulty":
+            return found
+        if place == "python":
+            raise KeyError
+        return [event._replace(type=None) for event in found]
+
+    healthy_advance = alerting._advance
+    add_with_rules(tenant, a=[50], faulty=[50], b=[300])
+    with monkeypatch.context() as patch:
+        patch.setattr(alerting, "_advance", advance)
+        events(tenant)
+    assert (by_patient(tenant), postponed(tenant)) == ({"a": "glucose.low", "b": "glucose.high"}, ["faulty"])
+    retry_now(tenant)
+    assert (types(tenant), postponed(tenant)) == (["glucose.low", "glucose.high", "glucose.low"], [])
+
+
+def test_a_low_whose_episode_cannot_be_read_is_told_anew(tenant):
+    ok(set_rules(tenant, **RULES))
+    send(tenant, 60, minutes_ago=5)
+    events(tenant)
+    sql(tenant, f"""UPDATE alerts SET episodes = '{{"low": 1}}' WHERE {OWN}""")
+    send(tenant, 58)
+    assert types(tenant) == ["glucose.low", "glucose.low"]
+
+
+@pytest.mark.parametrize("fault", ["no model", "no number"])
+def test_without_a_forecast_limits_and_falls_are_told_and_the_check_is_kept(tenant, monkeypatch, fault):
+    def of_no_number(*asked):
+        return [[each._replace(chance=np.nan) for each in own] for own in with_forecasts(*asked)]
+
+    with_forecasts = forecasting.with_forecasts
+    if fault == "no model":
+        monkeypatch.setattr(tenant.context.registry, "_newest_shipped", {})
+    else:
+        monkeypatch.setattr(forecasting, "with_forecasts", of_no_number)
+    add_with_rules(tenant, low=calm(12, 60), falling=[*calm(12, 120), 105, 92, 80])
+    events(tenant)
+    assert by_patient(tenant) == {"low": "glucose.low", "falling": "glucose.low_soon"}
+    assert sorted(postponed(tenant)) == ["falling", "low"]
+
+
+def test_a_missing_forecast_is_no_recovery(tenant, monkeypatch):
+    ok(set_rules(tenant, **RULES))
+    tenant.send(trace(calm(24, 130), time.time() - 14 * 60))
+    ok(tenant.post(f"{PATIENT}/insulin", doses=[{"time": iso(time.time() - 60), "units": 12, "kind": "bolus"}]))
+    assert types(tenant) == ["glucose.low_soon"]
+    monkeypatch.setattr(forecasting, "with_forecasts", lambda *_: 1 / 0)
+    for minutes_ago in (9, 4, -1, -4.9):
+        send(tenant, 165, minutes_ago)
+    assert types(tenant) == ["glucose.low_soon"]
+
+
+def test_a_low_goes_out_while_the_model_loads_and_a_dose_is_warned_of_afterwards(tenant, monkeypatch):
+    is_loaded = threading.Event()
+    monkeypatch.setattr(BackgroundForecaster, "_warm_up", lambda _: is_loaded.wait(60))
+    add_with_rules(tenant, low=calm(12, 60), dosed=calm(24, 130))
+    ok(tenant.post("/v1/patients/dosed/insulin", doses=[{"time": iso(time.time()), "units": 12, "kind": "bolus"}]))
+    monkeypatch.setattr(forecasting, "_MAX_WAIT_S", 0)
+    forecaster = BackgroundForecaster(tenant.context)
+    while alerting.check_queued(tenant.context, forecaster):
+        pass
+    assert by_patient(tenant) == {"low": "glucose.low"}
+
+    monkeypatch.setattr(forecasting, "_MAX_WAIT_S", 400)
+    is_loaded.set()
+    while postponed(tenant):
+        retry_now(tenant)
+        alerting.check_queued(tenant.context, forecaster)
+    assert types(tenant) == ["glucose.low", "glucose.low_soon"]
