@@ -48,7 +48,10 @@ services:
     command: ["worker"]
     restart: unless-stopped
     healthcheck:
-      disable: true
+      test: ["CMD", "glycast", "worker", "--check"]
+      interval: 15s
+      timeout: 10s
+      start_period: 60s
 
 volumes:
   postgres:

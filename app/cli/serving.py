@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import os
+import socket
+import sys
 import tempfile
 import time
 from contextlib import ExitStack
@@ -12,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from app.cli import api_process, background, listening, service
+from app.cli.database import opened
 from app.settings import CONNECTIONS_PER_API_PROCESS
 
 if TYPE_CHECKING:
@@ -80,8 +83,14 @@ def serve(
                 time.sleep(_SIGNAL_CHECK_S)
 
 
-def worker(with_parent: Annotated[bool, typer.Option(hidden=True)] = False) -> None:
+def worker(
+    with_parent: Annotated[bool, typer.Option(hidden=True)] = False,
+    check: Annotated[bool, typer.Option("--check", help="Only tell whether a worker on this host is healthy.")] = False,
+) -> None:
     """Run background jobs."""
+    if check:
+        _check_worker()
+        return
     service.exit_on_signals()
     from app.worker.main import work
     from app.worker.parent import end_with_parent
@@ -91,6 +100,19 @@ def worker(with_parent: Annotated[bool, typer.Option(hidden=True)] = False) -> N
         os.nice(WORKER_NICENESS)
     with service.opened_context() as context:
         asyncio.run(work(context))
+
+
+def _check_worker() -> None:
+    """By this host's heartbeat, since another host's worker must not make this container look healthy."""
+    from app.store.alerts import delays
+
+    with opened(migrated=False) as database, database.transaction() as connection:
+        age_s = delays.heartbeat_age_s(connection, socket.gethostname())
+    if age_s is None:
+        sys.exit("glycast: No worker on this host has checked alerts.")
+    if age_s > delays.MAX_DELAY_S:
+        sys.exit(f"glycast: No worker on this host has checked alerts for {age_s:.0f} seconds.")
+    typer.echo("A worker on this host is checking alerts.")
 
 
 def _warn_of_too_few_connections(database: "Database", processes: int) -> None:
