@@ -1,6 +1,7 @@
 """A patient's main view."""
 
 import re
+import time
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -8,7 +9,8 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.page.browsing import MARKUP, PHONE, SCREENSHOTS, ago, assert_fit_to_show, follow, press, settle
-from tests.support import NOON_S, calm, days, iso, meals_of, ok, readings_of, trace
+from tests.processes.harness import family, wait_for
+from tests.support import NOON_S, calm, codes, days, iso, meals_of, ok, readings_of, trace
 
 pytestmark = pytest.mark.browser
 
@@ -55,6 +57,29 @@ def test_a_stale_reading_never_looks_current_and_its_last_day_can_be_seen(page, 
     expect(page.locator("#trace .legend")).to_contain_text("What really happened")
     follow(page, "Back to now")
     expect(page.locator(".glance.unknown")).to_be_visible()
+
+
+def test_delayed_alerts_are_shown_whatever_the_readings_until_the_worker_is_back(server, clinic, page, visit):
+    clinic.add_simulated("watched", calm(6))
+    clinic.add_simulated("watched-stale", calm(6), age_s=3600)
+    for name in ("watched", "watched-stale"):
+        ok(clinic.client.put(f"/v1/patients/{name}/alerts", json={"low": {"glucose": 70}}))
+    warning = page.locator("#now .warnings .urgent", has_text="Alerts are delayed")
+    (worker,) = (each for each in family(server.pid) if "worker" in each.cmdline())
+    worker.suspend()
+    try:
+        time.sleep(32)
+        visit("high")  # who has no rules
+        expect(warning).to_have_count(0)
+        for name in ("watched-stale", "watched"):
+            visit(name)
+            expect(warning).to_be_visible()
+        assert_fit_to_show(page, "alerts-delayed")
+    finally:
+        worker.resume()
+    wait_for(lambda: "alerts_delayed" not in codes(clinic.get("watched", "now")))
+    visit("watched")
+    expect(warning).to_have_count(0)
 
 
 def test_a_patient_without_readings_is_told_how_to_begin(page, visit):

@@ -28,8 +28,9 @@ const CALLS_TO_ACT = {
 
 export function nowPanel(moment) {
   const { now } = moment;
-  if (!now.last_reading) return withoutReadings(moment);
-  if (now.stale) return stale(moment);
+  const alertWarnings = warningList(now.warnings.filter(({ code }) => code === "alerts_delayed"));
+  if (!now.last_reading) return [withoutReadings(moment), alertWarnings];
+  if (now.stale) return [stale(moment), alertWarnings];
   const callToAct = !moment.isPast && CALLS_TO_ACT[now.range];
   return [fresh(moment), callToAct && html("p", { class: "call-to-act" }, callToAct), warningList(now.warnings)];
 }

@@ -4,6 +4,9 @@ import { Problem } from "./api.js";
 import { html } from "./dom.js";
 
 const URGENT_WARNINGS = {
+  alerts_delayed:
+    "Alerts are delayed, so one may come late or not at all. Keep the sensor's own alarms on, and check glucose " +
+    "yourself.",
   insulin_without_carbs:
     "The insulin you logged could take glucose low, or lower still, within two hours. Little food is logged to " +
     "balance it.",
