@@ -10,10 +10,12 @@ import asyncio
 import gc
 import tempfile
 import time
-from collections import deque
-from contextlib import ExitStack
+from collections import Counter, defaultdict, deque
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -21,8 +23,10 @@ import uvloop
 
 from app.evaluation.tables import ScoreTable
 from app.glucose.units import DAY_S, HOUR_S, MINUTE_S
+from app.services.events.payloads import id_text
 from benchmarks.clinic import Clinic
 from benchmarks.load import Connection, Result, get, post
+from tests.processes.harness import wait_for
 from tests.receiver import Receiver
 from tests.support import iso, ok
 
@@ -40,7 +44,9 @@ _CATCH_UP = """INSERT INTO readings SELECT id, to_timestamp(time_s), glucose, 0
 _LOWS_A_SECOND = 2  # with alerts, so many readings are made lows, and their webhooks are timed
 _LOW_MG_DL = 50
 _QUEUED_CHECKS = "SELECT count(*) FROM checks"
-_EVENTS = "SELECT count(*) FROM events"
+_EVENTS = """SELECT id, type, created_at < (SELECT created_at FROM webhooks), data ->> 'patient_id', data ->> 'time'
+    FROM events ORDER BY id"""
+_MAX_DRAIN_S = 60  # several tries of a delivery
 _QUEUED_JOBS = "SELECT count(*) FROM jobs WHERE status = 'queued'"
 _OVERDUE_RISKS = "SELECT count(*) FROM patients WHERE risk_due_at < now()"
 _CALIBRATED = "SELECT count(*) FROM jobs WHERE status = 'succeeded' AND finished_at > to_timestamp(%(since)s)"
@@ -51,6 +57,14 @@ _RISKS = "SELECT count(*) FROM hypo_risks WHERE probability IS NOT NULL AND comp
 class Latencies:
     uploads_s: list[float] = field(default_factory=list)
     forecasts_s: list[float] = field(default_factory=list)
+
+
+class LoggedEvent(NamedTuple):
+    id: int
+    type: str
+    precedes_webhook: bool  # as the job and the risks of the set-up do; it is owed to no one
+    patient_name: str | None
+    reading_time: str | None
 
 
 class Fleet:
@@ -125,10 +139,51 @@ async def _watch_queues(clinic: Clinic, duration_s: float) -> dict[str, list[flo
 
 def _webhook_latencies_s(fleet: Fleet, receiver: Receiver) -> list[float]:
     """From the 2xx of each reading that was made a low. One that fell in an episode under way has no event."""
-    time.sleep(2)
     arrivals = [(each.event["data"], each.at_s) for each in receiver.received if each.event["type"] == "glucose.low"]
     stored_s = fleet.lows_stored_s
     return [at_s - stored_s[low] for data, at_s in arrivals if (low := (data["patient_id"], data["time"])) in stored_s]
+
+
+def _settled_events(clinic: Clinic, receiver: Receiver) -> list[LoggedEvent]:
+    """The events up to the last upload's check, once they have had time to arrive. Jobs and risks go on after that."""
+    wait_for(lambda: not clinic.sql(_QUEUED_CHECKS))
+    events = list(map(LoggedEvent._make, clinic.rows(_EVENTS)))
+    owed = {id_text(event.id) for event in events if not event.precedes_webhook}
+    with suppress(TimeoutError):
+        wait_for(lambda: owed <= {each.headers["webhook-id"] for each in receiver.received}, _MAX_DRAIN_S)
+    return events
+
+
+def _fates_of_events(events: list[LoggedEvent], receiver: Receiver) -> Counter[str]:
+    arrivals = Counter(each.headers["webhook-id"] for each in receiver.received)
+    fates = Counter({"delivered once": 0, "lost": 0})
+    for event in events:
+        if times := arrivals[id_text(event.id)]:
+            fates["delivered once" if times == 1 else "delivered again"] += 1
+        else:
+            fates[f"{event.type} before the webhook was made" if event.precedes_webhook else "lost"] += 1
+    return fates
+
+
+def _fates_of_lows(fleet: Fleet, events: list[LoggedEvent]) -> Counter[str]:
+    """Of the readings that were made lows. One has no event of its own if the patient's last alarm was a low."""
+    by_patient = defaultdict(list)
+    for event in events:
+        if event.type in ("glucose.low_soon", "glucose.low", "glucose.recovered"):
+            by_patient[event.patient_name].append(event)
+    fates = Counter({"told": 0, "missed": 0})
+    for name, time_text in fleet.lows_stored_s:
+        measured_at = datetime.fromisoformat(time_text)
+        so_far = [each for each in by_patient[name] if datetime.fromisoformat(each.reading_time) <= measured_at]
+        if not so_far or so_far[-1].type != "glucose.low":
+            fates["missed"] += 1
+        else:
+            fates["told" if so_far[-1].reading_time == time_text else "in a low under way"] += 1
+    return fates
+
+
+def _listed(fates: Counter[str]) -> str:
+    return f"{fates.total():,} in all: " + ", ".join(f"{count:,} {fate}" for fate, count in fates.items())
 
 
 def _figures(latencies_s: list[float], duration_s: float) -> str:
@@ -158,8 +213,10 @@ def measure(fleet: Fleet, receiver: Receiver) -> ScoreTable:
     table.add("Uploads", _figures(fleet.latencies.uploads_s, duration_s))
     table.add("Forecasts", _figures(fleet.latencies.forecasts_s, duration_s))
     if fleet.has_alerts:
+        events = _settled_events(clinic, receiver)
         table.add("From a low's 2xx to its webhook", _figures(_webhook_latencies_s(fleet, receiver), duration_s))
-        table.add("Events delivered", f"{len(receiver.received):,} of {clinic.sql(_EVENTS):,.0f}")
+        table.add("Readings made lows", _listed(_fates_of_lows(fleet, events)))
+        table.add("Events", _listed(_fates_of_events(events, receiver)))
     table.add("Calibrations done", f"{clinic.sql(_CALIBRATED, since=started_s):,.0f}")
     table.add("Risks done", f"{clinic.sql(_RISKS, since=started_s):,.0f}")
     for name, at_tenths in depths.items():
