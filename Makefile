@@ -36,6 +36,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.imports
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.worker
+	$(BIN)/python -m benchmarks.checks
 	$(BIN)/python -m benchmarks.fairness
 
 # The manual's figures, from the folder of research records that docs/models.md describes.
