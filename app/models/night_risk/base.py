@@ -25,8 +25,8 @@ _MIN_PROBABILITY, _MAX_PROBABILITY = 0.01, 0.99
 _MIN_PROBABILITY_WHEN_LOW = 0.5  # most first readings under 70 go on to a low, and the night is still to come
 # The forecast has this weight beside the fit, in log odds. A whole night's are so much above those of its first two
 # hours. Both were fitted to the nights of the training cohorts.
-_FORECAST_WEIGHT, _NIGHT_OVER_TWO_HOURS = 0.08, 1.0
-_CHANCE_RANGE = (0.001, 0.99)
+_FORECAST_WEIGHT, _NIGHT_OVER_TWO_HOURS = 0.1, 1.0
+_CHANCE_RANGE = (0.02, 0.99)  # a calm two hours say little of the five that follow
 # Where a low would surely come if nobody acted, about this share of real nights still had one.
 _UNPREVENTED_SHARE = 0.2
 _LIKELY = 0.5
