@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from app.glucose.units import DAY_S
-from app.models.forecast import calibration
+from app.models.forecast import calibration, network_factors
 from app.models.forecast.curves import NORMAL_SCORES, Curves
+from app.models.forecast.network_outputs import LEADS, STRANGER_HAZARD_FACTORS
 from app.models.forecast.outcomes import outcomes
+from app.models.readiness import ready_moments
 from tests.api.backstage import activate_arrays, shipped_arrays
 from tests.support import NOON_S, calm, codes, days, iso, ok, trace
 
@@ -112,3 +114,20 @@ def test_time_on_a_stuck_sensor_does_not_narrow_the_band(tenant):
     once_stuck, never_stuck = (forecast(tenant, name, method="last_value", level=0.8) for name in ("p", "never_stuck"))
     assert once_stuck["model"]["personal"]
     assert width(once_stuck) == pytest.approx(width(never_stuck), rel=0.05)
+
+
+def test_the_chance_of_a_serious_low_starts_from_a_strangers_and_follows_the_patients_own_lows():
+    def factors(history, stated):
+        moments = ready_moments(history)
+        p_low = np.full((len(moments), LEADS, 2), stated)
+        return network_factors.of_hazards(moments, Curves(None, None, p_low))
+
+    def dipping_to(lowest):
+        history = days(7)
+        return replace(history, glucose_mg_dl=np.where(np.arange(len(history)) % 72 == 0, lowest, 120.0))
+
+    rare = (1e-9, 1e-9)
+    np.testing.assert_allclose(factors(dipping_to(120), rare), STRANGER_HAZARD_FACTORS, rtol=1e-3)
+    never, mild, serious = (factors(dipping_to(lowest), (0.02, 0.001)) for lowest in (120, 65, 45))
+    assert never[0] < 1 < mild[0] == serious[0]
+    assert never[1] < STRANGER_HAZARD_FACTORS[1] < mild[1] < serious[1]

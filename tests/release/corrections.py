@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from app.glucose.units import LOW_MG_DL
+from app.models.forecast import network_outputs
 from app.models.hypo_risk import base as hypo_risk
 from app.models.logistic import sigmoid
 from app.models.meal_response import planning
@@ -41,6 +42,11 @@ def leave_weekly_effects_on_the_score(monkeypatch):
         return replace(factor, effect=None) if factor.name == "shape_of_the_week" else factor
 
     monkeypatch.setattr(hypo_risk, "on_log_odds", as_released)
+
+
+def understate_serious_lows(monkeypatch):
+    """Up to release 0.2.0 `p_below_54` was too small for strangers."""
+    monkeypatch.setattr(network_outputs, "STRANGER_HAZARD_FACTORS", (1.0, 1.0))
 
 
 def leave_the_picture_out_of_the_night(monkeypatch):

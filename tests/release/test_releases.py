@@ -17,6 +17,7 @@ from tests.release.corrections import (
     leave_out_fat_and_protein,
     leave_the_picture_out_of_the_night,
     leave_weekly_effects_on_the_score,
+    understate_serious_lows,
     with_comparable_night_factors,
 )
 from tests.release.differences import answer_differences, openapi_differences
@@ -91,6 +92,7 @@ def test_every_call_gets_the_answer_that_it_got(release, monkeypatch):
     leave_out_fat_and_protein(monkeypatch)
     leave_the_picture_out_of_the_night(monkeypatch)
     leave_weekly_effects_on_the_score(monkeypatch)
+    understate_serious_lows(monkeypatch)
     differences = []
     for call in release.calls:
         response = send(release, **as_asked_today(call))

@@ -92,6 +92,7 @@ class QuantileNetwork(Forecaster):
         outputs, terms, effects, curves = self._uncalibrated(moments)
         calibration.apply(curves, LEADS_MIN, cases, terms)
         factors = Factors.of_population(len(outputs))
+        factors.hazards[:] = network_outputs.STRANGER_HAZARD_FACTORS
         for case, rows in with_rows(cases):
             if case.calibration is not None:
                 factors.carbs[rows] = case.calibration.arrays["carbs_factors"]

@@ -6,7 +6,7 @@ from app.glucose.history import Array
 from app.glucose.units import LOW_MG_DL, MINUTE_S
 from app.models.forecast.calibration import usual_step_s
 from app.models.forecast.curves import LOW_THRESHOLDS_MG_DL, Curves
-from app.models.forecast.network_outputs import CARB_FORCINGS, LEADS, LEADS_MIN
+from app.models.forecast.network_outputs import CARB_FORCINGS, LEADS, LEADS_MIN, STRANGER_HAZARD_FACTORS
 from app.models.forecast.outcomes import lowest_ahead, outcomes
 from app.models.readiness import Moments
 
@@ -16,7 +16,7 @@ _SHARED_PART = 0.5  # of that variance, which all the forcings have in common
 _MIN_ERRORS = 48
 
 _HAZARD_LEAD = int(LEADS_MIN.searchsorted(30))
-_PRIOR_LOWS = 3.0  # a patient's own lows count half once so many were expected
+_PRIOR_LOWS = (3.0, 2.0)  # a patient's own lows under each threshold count half once so many were expected
 
 
 def of_carbs(moments: Moments, curves: Curves, rises: Array) -> Array:
@@ -39,14 +39,20 @@ def of_carbs(moments: Moments, curves: Curves, rises: Array) -> Array:
 
 
 def of_hazards(moments: Moments, curves: Curves) -> Array:
-    """For each threshold, the lows that came within half an hour over those that were expected, shrunk towards 1."""
+    """For each threshold, the lows that came within half an hour over those that the curves expected.
+
+    Each is shrunk towards a stranger's factor. Serious lows are too rare to tell much, so theirs is first scaled by
+    what the milder ones have shown.
+    """
     lead_min = LEADS_MIN[_HAZARD_LEAD]
     lowest = lowest_ahead(moments.history, moments.at_s, np.array([lead_min]))
     counted = np.isfinite(lowest[:, 0]) & (moments.glucose_mg_dl >= LOW_MG_DL)
     came = (lowest[counted] < np.array(LOW_THRESHOLDS_MG_DL)).sum(axis=0)
     expected = curves.p_low[counted, _HAZARD_LEAD].sum(axis=0)
-    prior = _PRIOR_LOWS * lead_min / _usual_step_min(moments)  # each low is seen from several moments
-    factors: Array = (came + prior) / (expected + prior)
+    priors = np.array(_PRIOR_LOWS) * lead_min / _usual_step_min(moments)  # each low is seen from several moments
+    factors = np.array(STRANGER_HAZARD_FACTORS)
+    for low, prior in enumerate(priors):
+        factors[low:] *= (came[low] + prior) / (factors[low] * expected[low] + prior)
     return factors
 
 

@@ -74,6 +74,9 @@ MIN_HAZARD_GAIN = 0.05
 _RECENT_CUT_GAINS = np.interp(LEADS_MIN, [0, 15, 60], [0, 0.02, 0.12])
 # On people that it has not met, the network is too sure that no low is coming. This is added under 70 and under 54.
 UNFORESEEN_HAZARD_AN_HOUR = (6e-4, 3e-4)
+# It learned from people who see a low coming and treat it early. Many others go deeper, so until a patient's own lows
+# say otherwise, the hazards are multiplied by these.
+STRANGER_HAZARD_FACTORS = (1.0, 1.5)
 # From -1 to 1. Carbs raise the upper quantiles the most, and insulin lowers the lower ones the most.
 QUANTILE_SIDES = (NORMAL_SCORES / NORMAL_SCORES[-1]).astype(np.float32)
 
@@ -113,6 +116,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of_population(cls, count: int) -> "Factors":
+        """As the networks were trained."""
         return cls(np.ones((count, CARB_FORCINGS, LEADS)), np.ones((count, len(LOW_THRESHOLDS_MG_DL))))
 
 
