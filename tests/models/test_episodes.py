@@ -155,3 +155,15 @@ def test_the_replay_counts_only_a_warning_that_came_in_time_and_still_stood():
     warnings = [(at[5], at[9]), (at[36], at[90]), (at[120], at[124]), (at[128], at[134])]
     found = alerts.tally(history, [alerts.SentWarning(*each) for each in warnings])
     assert (found.lows, found.warning_min, found.under_warning, found.false_warnings) == (3, [20], 2, 1)
+
+
+def test_the_replay_counts_repeats_silences_and_a_warning_ten_minutes_before_a_serious_low():
+    early, late = [65] * 2 + [50] * 3, [50] * 3
+    history = trace([100] * 3 + early + [120] * 12 + late + [120] * 2)
+    history = replace(history, time_s=history.time_s + 3600 * (np.arange(len(history)) == len(history) - 1))
+    seen = list(map(Observation, history.time_s, history.glucose_mg_dl))
+    sent = alerts.events_under(RECOMMENDED_RULES, seen)
+    assert sent.first == {"low": 1, "urgent_low": 2, "recovered": 2, "stale": 1}
+    assert +sent.repeats == {"urgent_low": 4}
+    found = alerts.tally(history, sent.warnings)
+    assert (found.serious_lows, found.serious_in_time, found.false_warnings) == (2, 1, 0)

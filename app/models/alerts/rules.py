@@ -56,6 +56,7 @@ class Rules:
 # What the guide recommends, and what `glycast evaluate alerts` replays.
 RECOMMENDED_RULES = Rules(
     low_soon_chance=RECOMMENDED_CHANCE,
+    low_soon_repeat_min=45,
     low_mg_dl=70,
     low_repeat_min=15,
     urgent_low_mg_dl=54,
