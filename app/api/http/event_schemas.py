@@ -27,8 +27,9 @@ def describe(document: _Node) -> None:
     references = {}
     for event_type, declaration in EVENT_TYPES.items():
         name = event_type.title().replace(".", "").replace("_", "")
-        schemas[f"{name}Data"] = _data_schema(schemas["EventData"], declaration)
-        schemas[f"{name}Event"] = _event_schema(schemas["Event"], event_type, declaration, f"{_SCHEMAS}{name}Data")
+        data_name = declaration.data_name or f"{name}Data"
+        schemas[data_name] = _data_schema(schemas["EventData"], declaration)
+        schemas[f"{name}Event"] = _event_schema(schemas["Event"], event_type, declaration, f"{_SCHEMAS}{data_name}")
         references[event_type] = f"{_SCHEMAS}{name}Event"
         document["webhooks"][event_type] = {"post": _operation(event_type, declaration, references[event_type])}
     union = {"oneOf": [{"$ref": reference} for reference in references.values()]}

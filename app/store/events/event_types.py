@@ -10,18 +10,24 @@ class EventDeclaration(NamedTuple):
     fields: tuple[str, ...]
     optional_fields: tuple[str, ...] = ()
     has_patient: bool = True
+    data_name: str | None = None  # of the schema, where several types share their fields
 
 
 TEST_TYPE: Final = "webhook.test"  # it goes to one webhook, and is neither subscribed to nor listed
 
 _READING = ("time", "glucose", "unit", "trend", "rate_per_min", "repeat", "warnings")
 
+
+def _beyond_a_limit(summary: str) -> EventDeclaration:
+    return EventDeclaration(summary, (*_READING, "limit"), data_name="GlucoseLimitData")
+
+
 EVENT_TYPES: Final = {
     "glucose.low_soon": EventDeclaration("A low is likely.", (*_READING, "chance", "cause")),
-    "glucose.low": EventDeclaration("A reading is under the low limit.", (*_READING, "limit")),
-    "glucose.urgent_low": EventDeclaration("A reading is under the urgent low limit.", (*_READING, "limit")),
-    "glucose.high": EventDeclaration("A reading is over the high limit.", (*_READING, "limit")),
-    "glucose.urgent_high": EventDeclaration("A reading is over the urgent high limit.", (*_READING, "limit")),
+    "glucose.low": _beyond_a_limit("A reading is under the low limit."),
+    "glucose.urgent_low": _beyond_a_limit("A reading is under the urgent low limit."),
+    "glucose.high": _beyond_a_limit("A reading is over the high limit."),
+    "glucose.urgent_high": _beyond_a_limit("A reading is over the urgent high limit."),
     "glucose.recovered": EventDeclaration("The low or the high is over.", (*_READING, "episode")),
     "readings.stale": EventDeclaration(
         "No reading has come for a while.", ("last_reading_at", "minutes", "repeat"), optional_fields=("episode",)

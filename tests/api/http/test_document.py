@@ -39,7 +39,8 @@ def test_each_schema_is_there_once_and_is_used(document):
     objects = [node for node in nodes_in(schemas) if "properties" in node]
     shapes = [{key: value for key, value in node.items() if key not in PROSE} for node in objects]
     assert repeated(json.dumps(shape, sort_keys=True) for shape in shapes) == []
-    assert {node["$ref"].rpartition("/")[2] for node in nodes_in(document) if "$ref" in node} == set(schemas)
+    used = {node["$ref"].rpartition("/")[2] for node in nodes_in(document) if "$ref" in node}
+    assert used | {"Event"} == set(schemas)  # which programs import from their generated clients
 
 
 def test_every_time_has_the_type_of_one(document):
