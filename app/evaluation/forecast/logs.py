@@ -1,4 +1,4 @@
-"""What logging gains: each person's RMSE with their log, over that of the same record replayed without it."""
+"""What logging by_person: each person's RMSE with their log, over that of the same record replayed without it."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -19,11 +19,11 @@ _HORIZONS_MIN = np.array([15, 60])
 _PERIODS_S = {"First three days": (0.0, 3 * DAY_S), "After a week": (WEEK_S, np.inf)}  # from the first reading
 _MIN_OUTCOMES = 72  # six hours of a 5-minute sensor; a ratio on fewer tells of one meal and not of a person
 
-LogGain = dict[str, Array]  # for each period with enough outcomes, the ratio at each horizon
+RmseRatios = dict[str, Array]  # for each period with enough outcomes, the ratio at each horizon
 Runs = Iterable[tuple[slice, Weights | None]]
 
 
-def log_gain(model: Forecaster, history: History, moments: Moments, runs: Runs) -> LogGain | None:
+def rmse_ratios(model: Forecaster, history: History, moments: Moments, runs: Runs) -> RmseRatios | None:
     """`runs` hold the calibrations with the log. The replay without it is calibrated without it too."""
     if not len(history.meals) + len(history.boluses) + len(history.rates):
         return None
@@ -34,12 +34,12 @@ def log_gain(model: Forecaster, history: History, moments: Moments, runs: Runs) 
     without_log = _centres(model, replace(moments, history=unlogged), unlogged_runs) - truth
 
     since_s = moments.at_s - history.time_s[0]
-    gain = {}
+    own = {}
     for period, (start_s, end_s) in _PERIODS_S.items():
         counted = (since_s >= start_s) & (since_s < end_s) & np.isfinite(truth).all(axis=1)
         if counted.sum() >= _MIN_OUTCOMES:
-            gain[period] = _rmse(with_log[counted]) / _rmse(without_log[counted])
-    return gain
+            own[period] = _rmse(with_log[counted]) / _rmse(without_log[counted])
+    return own
 
 
 def _centres(model: Forecaster, moments: Moments, runs: Runs) -> Array:
@@ -56,14 +56,14 @@ def _rmse(errors: Array) -> Array:
     return rmse
 
 
-def log_tables(method: str, gains: Sequence[tuple[str, LogGain]]) -> list[ScoreTable]:
-    """From each person's cohort and gain. There is no table if nobody logs."""
-    if not any(gain for _, gain in gains):
+def log_tables(method: str, by_person: Sequence[tuple[str, RmseRatios]]) -> list[ScoreTable]:
+    """From each person's cohort and ratios. There is no table if nobody logs."""
+    if not any(own for _, own in by_person):
         return []
     figures = [f"{figure} at {minutes} min" for minutes in _HORIZONS_MIN for figure in ("Mean", "Worst")]
     table = ScoreTable(f"RMSE of {method} with the log, over that without", ("Period", "Cohort", "People", *figures))
     for period in _PERIODS_S:
-        ratios = [(cohort, gain[period]) for cohort, gain in gains if period in gain]
+        ratios = [(cohort, own[period]) for cohort, own in by_person if period in own]
         for name in sorted({cohort for cohort, _ in ratios}):
             table.add(period, name, *_cells([ratio for cohort, ratio in ratios if cohort == name]))
         if ratios:

@@ -58,12 +58,12 @@ def tables(trials: dict[str, list[ForecastTrial]]) -> list[ScoreTable]:
                     bands.add(group, method, *_band_cells(members))
     at_every_reading = {method: every for method, every in trials.items() if not every[0].sampled}
     safety = [trial.safety for trial in first_trials if trial.safety is not None]
-    gains = [(trial.person.cohort, trial.log_gain) for trial in first_trials if trial.log_gain is not None]
+    ratios = [(trial.person.cohort, trial.rmse_ratios) for trial in first_trials if trial.rmse_ratios is not None]
     return [
         errors,
         bands,
         *low_tables(at_every_reading),
-        *log_tables(first_method, gains),
+        *log_tables(first_method, ratios),
         *safety_tables(first_method, safety),
     ]
 

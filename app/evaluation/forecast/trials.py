@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.evaluation.forecast.logs import LogGain, log_gain
+from app.evaluation.forecast.logs import RmseRatios, rmse_ratios
 from app.evaluation.forecast.safety import Safety, safety_of
 from app.evaluation.people import Person
 from app.evaluation.replay import calibrated
@@ -76,7 +76,7 @@ class ForecastTrial:
     horizons: dict[int, AtHorizon]  # those that the version reaches and that have an outcome
     lows: Lows
     safety: Safety | None  # None for a sample
-    log_gain: LogGain | None  # None for a sample, or a person with no log
+    rmse_ratios: RmseRatios | None  # with the log over without; None for a sample, or a person with no log
 
 
 def trial(model: Forecaster, person: Person) -> ForecastTrial | None:
@@ -115,8 +115,8 @@ def trial(model: Forecaster, person: Person) -> ForecastTrial | None:
     ar2_lowest = ar2[seen, : _step(LOW_HORIZON_MIN) + 1].min(1)
     lows = Lows(moments.at_s[seen], moments.glucose_mg_dl[seen], p_low[seen], ar2_lowest, lowest[seen])
     safety = None if model.is_slow else safety_of(model, moments, runs)
-    gain = None if model.is_slow else log_gain(model, history, moments, runs)
-    return ForecastTrial(person, model.is_slow, refused, horizons, lows, safety, gain)
+    ratios = None if model.is_slow else rmse_ratios(model, history, moments, runs)
+    return ForecastTrial(person, model.is_slow, refused, horizons, lows, safety, ratios)
 
 
 def _step(minutes: int) -> int:
