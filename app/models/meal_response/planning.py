@@ -15,10 +15,12 @@ import numpy as np
 from app.errors import Notice
 from app.glucose.history import ABSORPTIONS, Absorption, Array
 from app.glucose.units import HIGH_MG_DL, LOW_MG_DL, POSSIBLE_MG_DL
+from app.models.alerts.observations import LOW_SOON_MIN
+from app.models.alerts.rules import RECOMMENDED_CHANCE
 from app.models.base import Weights
 from app.models.forecast import warnings
 from app.models.forecast.base import Case, Forecaster
-from app.models.forecast.curves import MAX_HORIZON_MIN, Forecasts
+from app.models.forecast.curves import BELOW_70, MAX_HORIZON_MIN, Forecasts
 from app.models.forecast.outlook import outlook_from
 from app.models.meal_response.base import (
     GLUCOSE,
@@ -86,16 +88,19 @@ def default_insulin(models: Models, moment: Moments) -> Insulin:
 
 
 def _is_low_near(models: Models, moment: Moments) -> bool:
-    """Whether glucose is low, or the forecast's `if_no_action` soon is without the meal that is asked about."""
+    """Whether glucose is low or soon would be without the meal that is asked about, or an alert would warn of it."""
     if _is_low(moment):
         return True
     if not may_take_insulin(moment.history, moment.at_s[0]):  # the body itself stops a fall
         return False
     unfed = _without_just_logged(moment)
-    soon_min = MINUTES[MINUTES <= _NEAR_MIN]
-    refinement = refinement_in(models.forecast_calibration, moment.history)
-    untreated = course_at(unfed, soon_min, refinement).glucose_mg_dl
-    return bool(untreated.min().round() < LOW_MG_DL)
+    course = course_at(unfed, MINUTES, refinement_in(models.forecast_calibration, moment.history))
+    if course.glucose_mg_dl[:, MINUTES <= _NEAR_MIN].min().round() < LOW_MG_DL or _lacks_carbs(course):
+        return True
+    if moment.verdict[0] != READY:
+        return False
+    forecasts = models.forecaster.forecast([Case(unfed, models.forecast_calibration)], LOW_SOON_MIN)
+    return bool(forecasts.p_low[0, -1, BELOW_70] >= RECOMMENDED_CHANCE)
 
 
 def _is_low(moment: Moments) -> bool:
@@ -126,15 +131,16 @@ def plan(models: Models, moment: Moments, meal: MealPlan, level: float = 0.95) -
     on_insulin = takes_insulin(moment.history, moment.at_s[0])
     refinement = refinement_in(models.forecast_calibration, moment.history)
     logged = _on_logged_insulin(moment, meal, plain, refinement, level, on_insulin=on_insulin)
+    is_low_near = _is_low_near(models, moment)
     # For someone on no insulin the two assumptions are one, but real curves from a low say little of the portion.
-    if meal.insulin == "logged" and (on_insulin or _is_low_near(models, moment)):
+    if meal.insulin == "logged" and (on_insulin or is_low_near):
         response = Response(logged.points, _chance_above_180(logged.points, prediction, level), meals_learned=0)
     else:
         if models.responder.is_bounded:
             unfed = _without_just_logged(moment)
             no_food = plain if unfed is moment else _plain_curve(unfed, _forecasts(models, unfed, level), usual)
             points = _on_usual_insulin(moment, meal, _not_under(usual.points, no_food), plain, level)
-            if logged.lacks_carbs:
+            if logged.lacks_carbs or (on_insulin and is_low_near):
                 points = _not_over(points, _not_under(logged.points, no_food))
         else:
             points = _on_usual_insulin(moment, meal, usual.points, plain, level)
@@ -156,7 +162,7 @@ def _not_under(points: Array, no_food: Array) -> Array:
 
 
 def _not_over(points: Array, logged: Array) -> Array:
-    """Usual dosing cannot take back insulin that was given. The band keeps its top, as food may be unlogged."""
+    """A dose cannot raise glucose, nor take back an earlier one. The band keeps its top, as food may be unlogged."""
     lowered = _moved_to(points, np.minimum(points[:, GLUCOSE], logged[:, GLUCOSE]))
     lowered[:, UPPER] = points[:, UPPER]
     return lowered.clip(*POSSIBLE_MG_DL)

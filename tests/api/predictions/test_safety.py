@@ -234,8 +234,7 @@ def test_no_food_is_the_forecast(tenant, method):
     tenant.send(days(2))
     dose(tenant, 2, NOON_S - 1200)
     tenant.run_jobs()
-    plain, usual = forecast(tenant), meal(tenant, 0, method=method)
-    assert usual["insulin"] == "usual"
+    plain, usual = forecast(tenant), meal(tenant, 0, insulin="usual", method=method)
     for field in ("glucose", "lower", "upper"):
         np.testing.assert_allclose(curve(usual, field)[:24], curve(plain, field), atol=0.11)
     logged = meal(tenant, 0, insulin="logged", method=method)
