@@ -23,9 +23,8 @@ from app.models.readiness import ready_moment
 # No night is safe for sure, and no low is certain while a later reading may yet cut it short.
 _MIN_PROBABILITY, _MAX_PROBABILITY = 0.01, 0.99
 _MIN_PROBABILITY_WHEN_LOW = 0.5  # most first readings under 70 go on to a low, and the night is still to come
-# The forecast has this weight beside the fit, in log odds. A whole night's are so much above those of its first two
-# hours. Both were fitted to the nights of the training cohorts.
-_FORECAST_WEIGHT, _NIGHT_OVER_TWO_HOURS = 0.1, 1.0
+_FORECAST_WEIGHT = 0.1  # of the two-hour chance beside the fit, in log odds
+_NIGHT_OVER_TWO_HOURS = 1.0  # how far the log odds of a low in the whole night are above those of one in two hours
 _CHANCE_RANGE = (0.02, 0.99)  # a calm two hours say little of the five that follow
 # Where a low would surely come if nobody acted, about this share of real nights still had one.
 _UNPREVENTED_SHARE = 0.2
@@ -84,21 +83,16 @@ class NightRiskModel(Model):
         informed = _with_picture(score.log_odds, picture)
         probability = max(informed, _probability_floor_when_low(situation))
 
-        insulin_brings_low = _insulin_brings_low(situation, picture)
-        cause = FactorGroup.ON_BOARD if insulin_brings_low else FactorGroup.GLUCOSE
+        of_picture = float(log_odds(informed)) - score.log_odds
+        has_spare_insulin = situation.on_board.net_fall_mg_dl.item() >= _MIN_CAUSING_FALL_MG_DL
         effects = dict(score.effects)
-        effects[cause] += float(log_odds(informed)) - score.log_odds
+        effects[FactorGroup.ON_BOARD if has_spare_insulin and of_picture > 0 else FactorGroup.GLUCOSE] += of_picture
         effects[FactorGroup.GLUCOSE] += float(log_odds(probability) - log_odds(informed))
-        told = factors.explain(situation, effects, unit, insulin_brings_low=insulin_brings_low)
+        is_likely_alone = picture.if_no_action is not None and picture.if_no_action.probability >= _LIKELY
+        told = factors.explain(situation, effects, unit, insulin_brings_low=has_spare_insulin and is_likely_alone)
         baseline = float(sigmoid(log_odds(probability) - sum(factor.effect for factor in told)))
         nights_learned = round(situation.past.nights_worn.item())
         return NightAssessment(probability, baseline, told, _notices(situation, picture, unit), nights_learned)
-
-
-def _insulin_brings_low(situation: Situation, picture: Picture) -> bool:
-    """Whether a low is likely if nobody acts, with insulin as its cause."""
-    is_likely = picture.if_no_action is not None and picture.if_no_action.probability >= _LIKELY
-    return is_likely and situation.on_board.net_fall_mg_dl.item() >= _MIN_CAUSING_FALL_MG_DL
 
 
 def _with_picture(fitted_log_odds: float, picture: Picture) -> float:

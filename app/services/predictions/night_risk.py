@@ -10,6 +10,7 @@ from app.models.forecast.base import Case, Forecaster
 from app.models.forecast.picture import picture_of
 from app.models.night_risk.base import NightRiskModel
 from app.models.night_risk.past import CONTEXT_S
+from app.models.physiology.body import may_take_insulin
 from app.models.readiness import ready_moment
 from app.services.answers import SHARE_DECIMALS, Answer, LastReading, ModelUsed, Prediction, warnings_of
 from app.services.context import Context
@@ -32,6 +33,7 @@ class NightRisk(Prediction):
     at: datetime
     unit: Unit
     probability: float = Field(description="Of 15 minutes under 70 mg/dL in the next seven hours, or under way now.")
+    applies: bool = Field(description="False for a patient who takes no insulin. Do not show the figure to them.")
     baseline: float = Field(description="A typical night's probability, from which the factors' effects lead to this.")
     if_no_action: IfNoAction | None = Field(description="Null for someone on no insulin.")
     last_reading: LastReading
@@ -55,6 +57,7 @@ def assess(
         at=to_time(at_s),
         unit=unit,
         probability=round(risk.probability, SHARE_DECIMALS),
+        applies=may_take_insulin(history, at_s),
         baseline=round(risk.baseline, SHARE_DECIMALS),
         if_no_action=no_action.shown(picture.if_no_action, at_s, unit),
         last_reading=LastReading.of(history, unit),
