@@ -10,7 +10,7 @@ from app.glucose.history import TIME, Array, History
 from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, VERY_LOW_MG_DL
 from app.models.forecast.curves import MAX_HORIZON_MIN, STEP_MIN
 from app.models.physiology import exercise
-from app.models.physiology.body import largest_dose, profile_of, takes_insulin
+from app.models.physiology.body import largest_dose, may_take_insulin, profile_of
 from app.models.physiology.effects import Effects
 from app.models.physiology.lasting_rise import LASTING_H
 from app.models.physiology.no_action import Course
@@ -37,8 +37,8 @@ NOTICES = {
     ),
     UNEXPLAINED_RISE: Notice(
         "unexplained_rise",
-        "Glucose has risen for hours, and nothing in the log explains it. A dose may have been missed, or a pump may "
-        "have failed, which can lead to ketones. Left alone, the rise is likely to go on.",
+        "Glucose has risen or stayed very high for hours, and nothing in the log explains it. A dose may have been "
+        "missed, or a pump may have failed, which can lead to ketones. Any recent insulin may yet act.",
     ),
     RECENT_EXERCISE: Notice(
         "recent_exercise",
@@ -64,6 +64,7 @@ _WATCHED = slice(MAX_HORIZON_MIN // STEP_MIN)  # the steps of two hours
 
 _EXPLAINS_FOR_S = (LASTING_H + 2) * HOUR_S  # how long before the moment an entry may have fed a lasting rise
 _MIN_EXPLAINED_SHARE = 0.5
+_UNMEASURED_MEAL_G, _UNMEASURED_MEAL_SHOWS_S = 60.0, HOUR_S
 
 _DOSE_MATTERS_S = 4 * HOUR_S
 _UNUSUAL_TIMES_USUAL = 2.0
@@ -142,15 +143,18 @@ def lacks_carbs(course: Course, steps: slice = _WATCHED) -> Array:
 
 
 def _is_unexplained(moments: Moments, risen_mg_dl: Array, effects: Effects) -> Array:
-    """A lasting rise in someone on insulin, of which food, less the insulin for it, accounts for too little."""
+    """A lasting rise of which the food that has acted, less the insulin that has, accounts for too little."""
     found = np.zeros(len(moments), bool)
     for m in np.flatnonzero(risen_mg_dl):
         at_s = moments.at_s[m]
         recent = moments.history.between(at_s - _EXPLAINS_FOR_S, at_s)
-        units = recent.bolus_units.sum() + effects.basal_on_board_units[m]
-        explained_mg_dl = np.nansum(recent.carbs_g) * effects.rise_mg_dl_a_g[m] - units * effects.fall_mg_dl_a_unit[m]
-        is_explained = len(recent.unmeasured_meal_times_s) or explained_mg_dl >= _MIN_EXPLAINED_SHARE * risen_mg_dl[m]
-        found[m] = not is_explained and takes_insulin(moments.history, at_s)
+        unmeasured_meals = np.count_nonzero(recent.unmeasured_meal_times_s <= at_s - _UNMEASURED_MEAL_SHOWS_S)
+        carbs_g = np.nansum(recent.carbs_g) - effects.carbs_on_board_g[m] + unmeasured_meals * _UNMEASURED_MEAL_G
+        boluses_on_board_units = effects.insulin_on_board_units[m] - effects.basal_on_board_units[m]
+        # A pump's part on board stands for what it has done, so that a cut explains a rise and a high rate does not.
+        units = recent.bolus_units.sum() - boluses_on_board_units + effects.basal_on_board_units[m]
+        explained_mg_dl = carbs_g * effects.rise_mg_dl_a_g[m] - units * effects.fall_mg_dl_a_unit[m]
+        found[m] = explained_mg_dl < _MIN_EXPLAINED_SHARE * risen_mg_dl[m] and may_take_insulin(moments.history, at_s)
     return found
 
 

@@ -14,7 +14,7 @@ from app.glucose.history import Array
 from app.glucose.units import HOUR_S, MINUTE_S, POSSIBLE_MG_DL
 from app.models.physiology.body import UNREFINED, Refinement
 from app.models.physiology.effects import Effects, effects_at, joined
-from app.models.physiology.lasting_rise import LASTING_H, lasting_rise
+from app.models.physiology.lasting_rise import lasting_rise
 from app.models.readiness import Moments
 
 # The trend is the slope over this long. A part of it is the sensor's noise, and the rest fades. A rise counts
@@ -50,7 +50,8 @@ class Course(NamedTuple):
         """It goes on under any glucose that is possible, and so tells a serious low from a far more serious one."""
         drift, effects = self
         not_cleared = np.minimum(drift.self_cleared, effects.missing_insulin)  # that takes the basal insulin
-        rise = np.maximum(effects.rise, drift.lasting_rise)  # what is logged is taken to be its cause, and not more
+        # What is logged may be the cause of a lasting rise or come on top of it, so the two add up only in part.
+        rise = np.hypot(effects.rise, drift.lasting_rise)
         curves: Array = drift.glucose + not_cleared + rise - effects.insulin
         return curves
 
@@ -91,8 +92,8 @@ def _drift(
     for m, last in enumerate(lasts):
         slope = 0.0 if step[m] >= 0 else _slope(time_s, glucose, last)  # a step in the sensor's values is no trend
         slope *= _RISE_KEPT if slope > 0 else _FALL_KEPT
-        belief, mg_dl_an_hour = lasting_rise(time_s, glucose, last)
-        risen_mg_dl[m] = mg_dl_an_hour * LASTING_H if belief >= _MIN_TOLD_BELIEF else 0.0
+        belief, mg_dl_an_hour, risen = lasting_rise(time_s, glucose, last)
+        risen_mg_dl[m] = risen if belief >= _MIN_TOLD_BELIEF else 0.0
         whole_rise_mg_dl = belief * mg_dl_an_hour * _LASTING_RISE_FADES_MIN * MINUTE_S / HOUR_S
         excess_mg_dl = (1 - belief) * max(glucose[last] - _SELF_CLEARING_ABOVE_MG_DL, 0.0)
         for index, step_min in enumerate(steps_min):

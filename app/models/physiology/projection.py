@@ -42,7 +42,8 @@ _STRANGER_HOURLY_MG_DL, _STRANGER_COUNTS_FOR_H = 30.0, 6
 _DRIFT_SD_IN_HOURLY_CHANGES = 2.0  # after the seven hours
 _MIN_DRIFT_SD_MG_DL = 25.0
 _READING_WITHIN_S = 10 * MINUTE_S
-_DIPS_MG_DL = 10.0  # real glucose wanders around any smooth course, and so its lowest value lies under the course's
+# Real glucose wanders around any smooth course, and so its lowest value lies under the course's. That takes an hour.
+_DIPS_MG_DL = np.interp(STEPS_MIN, (0, 60), (0, 10))
 
 
 class Projection(NamedTuple):

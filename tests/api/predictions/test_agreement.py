@@ -58,6 +58,7 @@ def test_one_unit_for_a_small_child_is_warned_of_and_alerted(tenant):
         pass
     assert ("insulin_without_carbs" in codes(now), now["if_no_action"]["probability"] > 0.9) == (True, True)
     assert [event["type"] for event in tenant.items("events", "/v1")] == ["glucose.low_soon"]
+    assert ok(tenant.post(f"{PATIENT}/meal-forecast", carbs_g=15))["insulin"] == "logged"
 
 
 @pytest.mark.parametrize("at_the_top", [0, 12])
@@ -72,6 +73,23 @@ def test_the_rise_after_a_failed_pump_goes_on_and_is_warned_of(tenant, at_the_to
     assert ("unexplained_rise" in codes(fed), (left_alone(fed) >= left_alone(now)).all()) == (False, True)
     dose(tenant, 8, BEDTIME_S - 3 * HOUR_S)
     assert "unexplained_rise" in codes(answers(tenant)[0])
+
+
+@pytest.mark.parametrize(("top", "condition"), [(401, "type1"), (360, "type1"), (401, None)])
+def test_a_fast_rise_that_stays_very_high_is_warned_of_whatever_was_just_eaten(tenant, top, condition):
+    readings = [*calm(24, 150), *np.linspace(150, top, 24).round(), *[top] * 72]
+    tenant.add_patient("p", trace(readings, BEDTIME_S), condition=condition)
+    now, _ = answers(tenant)
+    ok(tenant.post(f"{PATIENT}/meals", meals=[{"time": iso(BEDTIME_S), "carbs_g": 30}]))
+    fed, _ = answers(tenant)
+    assert "unexplained_rise" in set(codes(now)) & set(codes(fed))
+    if condition:
+        assert top <= left_alone(now).min() <= left_alone(now)[-1] < left_alone(fed)[-1]
+
+
+def test_a_steady_level_just_over_70_is_no_certain_low(tenant):
+    add(tenant, calm(288, 76))
+    assert 0.4 < answers(tenant)[0]["if_no_action"]["probability"] < 0.8
 
 
 def test_a_rise_that_has_turned_or_is_a_meals_is_not_lasting(tenant):
@@ -109,4 +127,5 @@ def test_the_nights_factors_lead_from_the_baseline_to_its_figure(tenant):
 
 def test_someone_on_no_insulin_gets_no_course_without_action(tenant):
     tenant.add_patient("p", trace(calm(36), BEDTIME_S), condition="prediabetes")
-    assert answers(tenant)[0]["if_no_action"] is None
+    now, night = answers(tenant)
+    assert (now["if_no_action"], now["risks_apply"], night["applies"]) == (None, False, False)

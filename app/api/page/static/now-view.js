@@ -174,4 +174,10 @@ class NowView {
 
 /** What, when it changes, puts the slower panels out of date. */
 const newsOf = ({ now }) =>
-  JSON.stringify([now.last_reading?.time, now.stale, now.risks_apply, now.warnings.map(({ code }) => code)]);
+  JSON.stringify([
+    now.last_reading?.time,
+    now.stale,
+    now.risks_apply,
+    now.warnings.map(({ code }) => code),
+    now.if_no_action?.probability.toFixed(1),
+  ]);

@@ -25,22 +25,23 @@ export async function nightPanel({ path, at, unit, time, clock, now, patient }) 
     return [
       paragraph(strong("Look again at bedtime."), " Tonight's chance is given from 20:00 to 02:00."),
       paragraph(`As a rough guide until then, the chance of ${low} is ${chanceText(risk.probability)}.`),
-      leftAlone(risk.if_no_action, unit, clock),
+      leftAlone(risk, unit, clock),
       warnings,
     ];
   }
   return [
     headline(risk.probability, `chance of ${low}`),
     paragraph(`That is ${oftenText(risk.probability)} nights like this one, with the usual care.`),
-    leftAlone(risk.if_no_action, unit, clock),
+    leftAlone(risk, unit, clock),
     warnings,
     paragraph(`On a typical night with type 1 diabetes the chance is ${chanceText(risk.baseline)}. Against that:`),
     factorList(risk.factors),
   ];
 }
 
-function leftAlone(course, unit, clock) {
-  if (course === null) return false;
+/** It is told only as a warning. It knows less of a person's usual nights, and must not pass for the safer way. */
+function leftAlone({ if_no_action: course, probability }, unit, clock) {
+  if (course === null || course.probability < Math.min(probability, 0.5)) return false;
   const isLikely = course.probability >= 0.5;
   const lowest = `Glucose would be lowest at about ${clock.time(Date.parse(course.lowest_at))}.`;
   const chance = `the chance of going under ${limitAmount(LOW_MG_DL, unit)} is ${chanceText(course.probability)}`;

@@ -16,8 +16,9 @@ const URGENT_WARNINGS = {
     "A recent insulin dose is much larger than your usual ones. If it was logged correctly, glucose may fall " +
     "further than shown.",
   unexplained_rise:
-    "Glucose has been rising for hours, and nothing you logged explains it. A dose may have been missed, or a pump " +
-    "may have failed. Check for ketones, and follow your care team's plan for high glucose.",
+    "Glucose has risen or stayed very high for hours, and nothing you logged explains it. A dose may have been " +
+    "missed, or a pump may have failed. Recent insulin may yet act. Check for ketones, and follow your care team's " +
+    "plan for high glucose.",
 };
 
 const WARNINGS = {
