@@ -19,7 +19,7 @@ import numpy as np
 from app.glucose.history import Array, History
 from app.models import neural
 from app.models.base import Training, Weights
-from app.models.forecast import calibration, network_factors, network_losses, network_outputs
+from app.models.forecast import calibration, excess_insulin, network_factors, network_losses, network_outputs
 from app.models.forecast.base import Case, Forecaster, with_rows
 from app.models.forecast.curves import Curves
 from app.models.forecast.network_examples import INPUTS, examples, network_inputs_of
@@ -104,7 +104,7 @@ class QuantileNetwork(Forecaster):
             np.concatenate([each.slow for each in moments]),
             np.concatenate([each.ceiling_mg_dl for each in moments]),
         )
-        network_outputs.add_entries(curves, outputs, effects, factors)
+        _add_entries(curves, outputs, effects, factors)
         return curves
 
     def calibrate(self, history: History) -> Weights:
@@ -117,7 +117,7 @@ class QuantileNetwork(Forecaster):
 
         def with_entries(factors: Factors) -> Curves:
             curves = deepcopy(of_trace)
-            network_outputs.add_entries(curves, outputs, effects, factors)
+            _add_entries(curves, outputs, effects, factors)
             return curves
 
         factors = Factors.of_population(len(moments))
@@ -143,3 +143,9 @@ class QuantileNetwork(Forecaster):
         return neural.fit_ensemble(
             inputs, targets, OUTPUTS.width, losses, training, dropout=settings["dropout"], jitter=jitter
         )
+
+
+def _add_entries(curves: Curves, outputs: Array, effects: Effects, factors: Factors) -> None:
+    excess = excess_insulin.of(curves, effects)
+    network_outputs.add_entries(curves, outputs, effects, factors)
+    excess_insulin.add(curves, excess)

@@ -3,8 +3,8 @@
 The network sees no entry of the last day. It gives the curves of the trace alone, and a gain for each way in
 which the entries may move them. A gain is an exponential and so never negative: carbs can only raise a quantile
 and lower a hazard, and insulin can only do the opposite. network_losses.py repeats these steps on tensors, so
-change the two together. The corrections of the trace, the unforeseen hazard, and missing and excess insulin apply in
-serving alone.
+change the two together. The corrections of the trace, the unforeseen hazard, and missing insulin apply in serving
+alone, as does excess_insulin.py.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,6 @@ import numpy as np
 
 from app.compiled import kernel, vector_kernel
 from app.glucose.history import Array
-from app.glucose.units import SENSOR_LOW_MG_DL
 from app.models.forecast.curves import (
     LOW_THRESHOLDS_MG_DL,
     MEDIAN,
@@ -21,7 +20,6 @@ from app.models.forecast.curves import (
     QUANTILES,
     STEP_MIN,
     Curves,
-    chance_under,
 )
 from app.models.inputs import Input, Layout
 from app.models.physiology.body import SensitivitySource
@@ -86,18 +84,6 @@ _INSULIN_KNEE_MG_DL = 150.0
 _GUESSED_INSULIN_KNEE_MG_DL = 50.0  # where the sensitivity is a guess, a large dose also suggests that it is too high
 # The share of a meal's rise that shows at each lead: it builds over about 30 minutes, and fades over about 120.
 _MEAL_SHAPE = (1 - np.exp(-LEADS_MIN / 30)) * np.exp(-LEADS_MIN / 120)
-# Insulin that neither carbs nor the patient's usual dosing accounts for acts in full on the lower half of the band,
-# and hardly on its top, since there may be a meal that nobody logged.
-_EXCESS_SHARES = np.interp(QUANTILES, [0.5, QUANTILES[-1]], [1.0, 0.1])
-# With a guessed sensitivity, such an excess may be the ordinary dose of someone who needs much insulin. The lower
-# edge of the band still takes all of it, and the rest takes only the part that is believed.
-_DOUBTED_EXCESS_SHARES = np.interp(QUANTILES, [0.1, 0.5], [1.0, 0.0])
-_GUESSED_CARBS_COVER = 2.0  # a meal may call for so many times the insulin that the guessed carb ratio gives
-_MAX_BELIEVED_EXCESS_MG_DL = 2.5 * USUAL_CHANGE_MG_DL
-_MAX_ORDINARY_USUAL_BOLUSES = 5.0  # real first days hold doses of over three times the guess; the rest is an overdose
-# Glucose that is heading high calls for a large dose. Belief fades over this range of the trace's own forecast.
-_BELIEF_FADES_MG_DL = (120.0, 160.0)
-_BELIEF_LEAD = int(LEADS_MIN.searchsorted(60))
 _EARLY_BAND_GROWTH = 0.75  # the power of the lead with which errors grow in the first quarter hour
 
 
@@ -124,17 +110,17 @@ def forcings_of(effects: Effects) -> Forcings:
     rise_mg_dl_a_g = effects.rise_mg_dl_a_g[:, None]
     by_physiology = _levelling_off(effects.carbs, _CARBS_KNEE_G * rise_mg_dl_a_g)
     by_age = _levelling_off(effects.carbs_by_age_g, _CARBS_KNEE_G) * rise_mg_dl_a_g
-    insulin_knee_mg_dl = np.where(_is_guessed(effects), _GUESSED_INSULIN_KNEE_MG_DL, _INSULIN_KNEE_MG_DL)
+    insulin_knee_mg_dl = np.where(is_guessed(effects), _GUESSED_INSULIN_KNEE_MG_DL, _INSULIN_KNEE_MG_DL)
     return Forcings(
         carbs=np.concatenate([by_physiology[:, None], by_age[..., None] * _MEAL_SHAPE], axis=1),
         insulin=_levelling_off(effects.insulin - effects.unlogged_carbs, insulin_knee_mg_dl),
     )
 
 
-def _is_guessed(effects: Effects) -> Array:
+def is_guessed(effects: Effects) -> Array:
     """(n, 1): whether neither settings nor a habit of dosing give the patient's sensitivity."""
-    is_guessed: Array = effects.source[:, None] >= SensitivitySource.WEIGHT.value
-    return is_guessed
+    guessed: Array = effects.source[:, None] >= SensitivitySource.WEIGHT.value
+    return guessed
 
 
 def _levelling_off(amount: Array, knee: Array | float) -> Array:
@@ -202,29 +188,12 @@ def learned_rises(outputs: Array, forcings: Forcings) -> Array:
 
 def add_entries(curves: Curves, outputs: Array, effects: Effects, factors: Factors) -> None:
     """Move the trace's curves in place by the logged entries, and fill in the chances of a low."""
-    excess_mg_dl = np.maximum(effects.unbalanced_insulin - effects.usual_bolus, 0.0)
-    believed_mg_dl = np.where(_is_guessed(effects), _believed_excess(curves.mean, effects), excess_mg_dl)
     forcings = forcings_of(effects)
     by_physiology = np.ascontiguousarray(forcings.carbs[:, 0])
     rise = MIN_CARBS_GAIN * by_physiology + (factors.carbs * learned_rises(outputs, forcings)).sum(axis=1)
     _shift(curves.mean, curves.quantiles, outputs, rise, forcings.insulin)
     _write_chances(curves.p_low, outputs, by_physiology, forcings.insulin, factors.hazards)
     _add_missing_insulin(curves, effects)
-    _add_excess_insulin(curves.mean, curves.quantiles, curves.p_low, excess_mg_dl, believed_mg_dl)
-
-
-def _believed_excess(trace_mean: Array, effects: Effects) -> Array:
-    """(n, leads): the part of the excess insulin that likely comes true, if the sensitivity is a guess.
-
-    The belief reads the trace alone. If it read the doses, one more of them could raise the curve.
-    """
-    food_mg_dl = np.maximum(_GUESSED_CARBS_COVER * effects.carbs, effects.unlogged_carbs)
-    excess_mg_dl = np.maximum(effects.insulin - food_mg_dl - effects.usual_bolus, 0.0)
-    limited_mg_dl = _MAX_BELIEVED_EXCESS_MG_DL * np.tanh(excess_mg_dl / _MAX_BELIEVED_EXCESS_MG_DL)
-    belief = np.interp(trace_mean[:, _BELIEF_LEAD], _BELIEF_FADES_MG_DL, (1.0, 0.0))
-    overdose_mg_dl = effects.insulin - food_mg_dl - _MAX_ORDINARY_USUAL_BOLUSES * effects.usual_bolus
-    believed_mg_dl: Array = np.maximum(belief[:, None] * limited_mg_dl, overdose_mg_dl)
-    return believed_mg_dl
 
 
 def _add_missing_insulin(curves: Curves, effects: Effects) -> None:
@@ -266,33 +235,3 @@ def _write_chances(p_low: Array, outputs: Array, carbs: Array, insulin: Array, h
                 hazard += _positive(own[_AT_HAZARD + column] + USUAL_LOG_HAZARD[lead] + forcing)
                 unforeseen = UNFORESEEN_HAZARD_AN_HOUR[low] * LEADS_MIN[lead] / 60
                 p_low[m, lead, low] = 1 - np.exp(-(hazard + unforeseen) * hazard_factors[m, low])
-
-
-@kernel
-def _add_excess_insulin(
-    mean: Array, quantiles: Array, p_low: Array, excess_mg_dl: Array, believed_mg_dl: Array
-) -> None:
-    """Training hardly meets such doses, so this part is physiology alone."""
-    for m in range(len(mean)):
-        for lead in range(LEADS):
-            excess = excess_mg_dl[m, lead]
-            if excess <= 0:
-                continue
-            believed = believed_mg_dl[m, lead]
-            band = quantiles[m, lead]
-            mean[m, lead] = _lowered(mean[m, lead], believed)
-            for quantile, share in enumerate(_EXCESS_SHARES):
-                fall = share * believed + _DOUBTED_EXCESS_SHARES[quantile] * (excess - believed)
-                band[quantile] = _lowered(band[quantile], fall)
-            weight = 1 - np.exp(-excess / USUAL_CHANGE_MG_DL[_FIRST_COMMON_LEAD])  # so that the chance does not jump
-            for low, threshold in enumerate(LOW_THRESHOLDS_MG_DL):
-                p_low[m, lead, low] = max(p_low[m, lead, low], weight * chance_under(band, threshold))
-
-
-@kernel
-def _lowered(glucose_mg_dl: float, fall_mg_dl: float) -> float:
-    """Less the fall, but ever more slowly towards the lowest value that a sensor shows."""
-    room_mg_dl = glucose_mg_dl - SENSOR_LOW_MG_DL
-    if room_mg_dl <= 0:
-        return glucose_mg_dl
-    return float(SENSOR_LOW_MG_DL + room_mg_dl * np.exp(-fall_mg_dl / room_mg_dl))
