@@ -48,8 +48,8 @@ class SentWarning(NamedTuple):
 
 class SentEvents(NamedTuple):
     warnings: list[SentWarning]
-    first: Counter[str]  # how many events there were of each name, as is the next
-    repeats: Counter[str]
+    first: Counter[str]  # how many first events there were of each name
+    repeats: Counter[str]  # and how many repeats
 
 
 class WarningCounts(NamedTuple):
@@ -115,7 +115,7 @@ def events_under(rules: Rules, seen: Sequence[Observation]) -> SentEvents:
             (sent.repeats if signal.is_repeat else sent.first)[signal.name] += 1
             if signal.name in LEVELS["low"]:
                 sent.warnings.append(SentWarning(observation.time_s, np.inf))
-            elif signal.side == "low":
+            elif (signal.name, signal.side) == ("recovered", "low"):
                 standing = sent.warnings[standing_from:]
                 sent.warnings[standing_from:] = [SentWarning(each.sent_s, observation.time_s) for each in standing]
                 standing_from = len(sent.warnings)
