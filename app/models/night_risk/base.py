@@ -26,7 +26,7 @@ _MIN_PROBABILITY_WHEN_LOW = 0.5  # most first readings under 70 go on to a low, 
 _FORECAST_WEIGHT = 0.1  # of the two-hour chance beside the fit, in log odds
 _NIGHT_OVER_TWO_HOURS = 1.0  # how far the log odds of a low in the whole night are above those of one in two hours
 _CHANCE_RANGE = (0.02, 0.99)  # a calm two hours say little of the five that follow
-# Where a low would surely come if nobody acted, about this share of real nights still had one.
+# Where a low would surely come if nobody acted, at least this share of real nights still had one.
 _UNPREVENTED_SHARE = 0.2
 _LIKELY = 0.5
 _MIN_CAUSING_FALL_MG_DL = 30.0  # of the insulin beyond the food, for it to be named as the cause of a low
