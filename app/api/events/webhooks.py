@@ -21,11 +21,15 @@ _MAX_OVERLAP_MIN = 7 * 24 * 60
 
 
 class WebhookIn(RequestBody):
-    model_config = example({"url": WEBHOOK_URL, "events": ["glucose.low_soon", "glucose.low"]})
+    model_config = example({"url": WEBHOOK_URL, "events": ["glucose.low_soon", "glucose.low", "glucose.urgent_low"]})
 
     url: str = Field(max_length=addresses.MAX_URL_LENGTH)
     events: list[EventType] = Field(
-        list(DEFAULT_TYPES), min_length=1, max_length=100, description="With all of the default's, it gets every type."
+        list(DEFAULT_TYPES),
+        min_length=1,
+        max_length=100,
+        description="`glucose.low` and `glucose.high` include their urgent types. With all of the default's, it gets "
+        "every type.",
     )
     unit: UnitName | None = Field(None, description="Of glucose in the events. The default is that of the query.")
 

@@ -11,7 +11,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.store.db.database import Connection
 from app.store.db.rows import all_records, any_of
 from app.store.db.tables import deliveries, events, webhooks
-from app.store.events.event_types import DEFAULT_TYPES
+from app.store.events.event_types import DEFAULT_TYPES, MILDER_TYPES
 from app.store.events.failures import DeliveryError
 from app.store.events.webhooks import IS_ENABLED
 from app.store.jobs import queue
@@ -43,7 +43,10 @@ class Delivery:
 
 def add_for(connection: Connection, event_ids: Sequence[int]) -> None:
     """Owe each event to the webhooks that want it. The lock passes over one that is being deleted."""
-    wants_type = (events.c.type == sa.any_(webhooks.c.event_types)) | webhooks.c.event_types.contains(DEFAULT_TYPES)
+    subscribed = webhooks.c.event_types
+    milder_type = sa.case(MILDER_TYPES, value=events.c.type, else_=events.c.type)
+    names_type = (events.c.type == sa.any_(subscribed)) | (milder_type == sa.any_(subscribed))
+    wants_type = names_type | subscribed.contains(DEFAULT_TYPES)
     is_wanted = (events.c.tenant_id == webhooks.c.tenant_id) & wants_type
     owed = (
         sa.select(webhooks.c.id, events.c.id, sa.func.now())

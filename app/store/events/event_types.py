@@ -42,6 +42,9 @@ EVENT_TYPES: Final = {
     TEST_TYPE: EventDeclaration("Someone has asked for a test of this webhook.", ("webhook_id",), has_patient=False),
 }
 
+# A reading gives only its most urgent event, so a webhook that wants the milder type gets the urgent one too.
+MILDER_TYPES: Final = {"glucose.urgent_low": "glucose.low", "glucose.urgent_high": "glucose.high"}
+
 # A webhook that has all of these gets every type. The list never grows, because a webhook's answer shows it, and
 # clients that were generated from release 0.2.0 fail on a type that they do not know.
 DEFAULT_TYPES: Final = (

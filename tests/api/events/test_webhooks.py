@@ -78,7 +78,7 @@ def test_an_event_arrives_signed_and_as_it_is_listed(sender):
 def test_a_webhook_that_names_no_types_gets_newer_ones_and_shows_those_that_old_clients_know(sender):
     with Receiver() as receiver:
         webhook = ok(sender.post("/v1/webhooks", url=receiver.url))
-        choosy = ok(sender.post("/v1/webhooks", url=receiver.url, events=["glucose.low"]))
+        choosy = ok(sender.post("/v1/webhooks", url=receiver.url, events=["glucose.high"]))
         happen(sender, event_type="glucose.urgent_low")
         assert (deliver(sender, webhook)["type"], deliver(sender, choosy)) == ("glucose.urgent_low", None)
     assert "glucose.urgent_low" not in webhook["events"]
@@ -184,3 +184,17 @@ def test_a_silence_outside_an_episode_has_no_null_that_old_clients_fail_on():
     stored = [{"patient_id": "p", "episode": episode} for episode in (None, "low")]
     shown = [payloads.shown(1, "readings.stale", datetime.now(UTC), each, "mg/dL").data for each in stored]
     assert [each.get("episode", "left out") for each in shown] == ["left out", "low"]
+
+
+@pytest.mark.parametrize(
+    ("subscribed", "expected"),
+    [("low", ["low", "urgent_low"]), ("high", ["high", "urgent_high"]), ("urgent_low", ["urgent_low"])],
+)
+def test_a_subscription_includes_its_urgent_type_and_a_filter_does_not(sender, subscribed, expected):
+    with Receiver() as receiver:
+        webhook = ok(sender.post("/v1/webhooks", url=receiver.url, events=[f"glucose.{subscribed}"]))
+        for level in ("low_soon", "low", "urgent_low", "high", "urgent_high"):
+            happen(sender, event_type=f"glucose.{level}")
+        deliver(sender, webhook)
+    assert sorted(each.event["type"] for each in receiver.received) == [f"glucose.{level}" for level in expected]
+    assert len(sender.items("events", "/v1", type=f"glucose.{subscribed}")) == 1
