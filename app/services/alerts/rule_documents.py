@@ -63,9 +63,9 @@ class AlertRules(_RuleModel):
 
     low_soon: ChanceRule | None = None
     low: GlucoseRule | None = None
-    urgent_low: GlucoseRule | None = None
+    urgent_low: GlucoseRule | None = Field(None, exclude_if=operator.not_)
     high: HighRule | None = None
-    urgent_high: GlucoseRule | None = None
+    urgent_high: GlucoseRule | None = Field(None, exclude_if=operator.not_)
     stale: SilenceRule | None = None
     unit: Unit | None = Field(None, description="Of `glucose`. The default is that of the query, or mg/dL.")
     inherited: bool = Field(

@@ -16,9 +16,7 @@ from tests.support import PATIENT, calm, days, iso, ok, problem, readings_of, tr
 
 
 def test_a_patient_has_no_rules_until_they_are_set(tenant):
-    assert ok(tenant.get(f"{PATIENT}/alerts")) == dict.fromkeys([*RULES, "urgent_low", "urgent_high", "stale"]) | {
-        "unit": "mg/dL"
-    }
+    assert ok(tenant.get(f"{PATIENT}/alerts")) == dict.fromkeys([*RULES, "stale"]) | {"unit": "mg/dL"}
     send(tenant, 45)
     assert types(tenant) == []
     ok(set_rules(tenant, **RULES))
