@@ -62,7 +62,7 @@ def _add_routes(kind: EntryKind[Any]) -> None:
             draft = batches.read_entries(kind, rows)
             with call.write_records(id) as writer:
                 report = batches.add_entries(writer, kind, draft, rows_sent=len(rows))
-                report.warnings += call.context.alert_delays.notices_in(writer.connection, writer.patient)
+                report.warnings += call.context.alert_delays.notices_by_query(writer.connection, writer.patient)
                 return report
 
         report = await call.runtime.uploads.plain_rate(call.access, id, rows) if kind is RATES else None

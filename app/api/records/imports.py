@@ -64,7 +64,7 @@ async def import_file(
         def work() -> Answer:
             read = read_once()
             with call.write_records(id) as writer:
-                delayed = call.context.alert_delays.notices_in(writer.connection, writer.patient)
+                delayed = call.context.alert_delays.notices_by_query(writer.connection, writer.patient)
                 return imports.store_file(writer, read, hints, delayed, dry_run=options.dry_run)
 
         return await call.run_in(Pool.FILES, work)

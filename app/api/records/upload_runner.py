@@ -86,7 +86,7 @@ class UploadRunner:
             patient = patients.get(connection, caller.access, upload.patient_name, lock=True)
             with writing(connection, patient, caller) as writer:
                 result = batches.add_readings(writer, draft)
-            return result.with_notices(self._context.alert_delays.notices_in(connection, patient))
+            return result.with_notices(self._context.alert_delays.notices_by_query(connection, patient))
 
     def _calibrate(self, access: Access, patient_name: str) -> None:
         """This need not share the readings' commit: if it is missed, the next upload finds the job due as well."""

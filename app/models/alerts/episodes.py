@@ -29,7 +29,7 @@ _MAX_GAP_S = HOUR_S  # a low after a longer gap in the readings is news again
 class Episode:
     """It is stored by the names of its fields, so a new one needs a default."""
 
-    alarm: Alarm  # the most urgent that was signalled and still stands; only a more urgent one is news
+    signalled_level: Alarm  # the most urgent that was signalled and still stands; only a more urgent one is news
     seen_s: float  # its newest reading
     least_margin_mg_dl: float  # how far within the limit glucose was at its worst; negative if beyond it
     margin_mg_dl: float  # the same at its newest reading
@@ -37,7 +37,7 @@ class Episode:
     back_since_s: float | None = None  # since when glucose has been within the limit
     clear_since_s: float | None = None  # since when it has been clearly so
     not_urgent_since_s: float | None = None  # since when it has been within the urgent limit
-    met: Alarm | None = None  # the most urgent rule that its newest reading meets
+    last_rule_met: Alarm | None = None  # the `rule_met` of its newest reading
     signalled_s: float = 0.0  # the reading of its last signal
 
 
@@ -67,10 +67,10 @@ def advance(
     return OpenEpisodes(low, high), signals
 
 
-def at_present_level(episode: Episode, side: Side) -> Episode:
+def with_urgent_rearmed(episode: Episode, side: Side) -> Episode:
     """If the newest reading is within the urgent limit, the next one beyond it is news."""
-    was_urgent = episode.alarm == LEVELS[side][-1]
-    return replace(episode, alarm=side) if was_urgent and episode.not_urgent_since_s is not None else episode
+    was_urgent = episode.signalled_level == LEVELS[side][-1]
+    return replace(episode, signalled_level=side) if was_urgent and episode.not_urgent_since_s is not None else episode
 
 
 def _advance(
@@ -79,25 +79,25 @@ def _advance(
     if now is None:
         return None, None
     follows_gap = episode is not None and now.time_s - episode.seen_s > _MAX_GAP_S
-    if now.alarm and (episode is None or follows_gap or _is_news(episode, now.alarm)):
-        begun = Episode(now.alarm, now.time_s, now.margin_mg_dl, now.margin_mg_dl, signalled_s=now.time_s)
-        return _seen(begun, now, side), Signal(now.alarm, side)
+    if now.rule_met and (episode is None or follows_gap or _is_news(episode, now.rule_met)):
+        begun = Episode(now.rule_met, now.time_s, now.margin_mg_dl, now.margin_mg_dl, signalled_s=now.time_s)
+        return _seen(begun, now, side), Signal(now.rule_met, side)
     if episode is None:
         return None, None
     episode = _seen(episode, now, side)
-    if now.alarm is None:
+    if now.rule_met is None:
         return (None, Signal("recovered", side)) if follows_gap or _is_over(episode, now) else (episode, None)
-    repeat_min = None if now.alarm in snoozed else rules.repeat_min(now.alarm)
+    repeat_min = None if now.rule_met in snoozed else rules.repeat_min(now.rule_met)
     if repeat_min and has_lasted(episode.signalled_s, repeat_min, now.time_s):
-        return replace(episode, signalled_s=now.time_s), Signal(now.alarm, side, is_repeat=True)
+        return replace(episode, signalled_s=now.time_s), Signal(now.rule_met, side, is_repeat=True)
     return episode, None
 
 
-def _is_news(episode: Episode, alarm: Alarm) -> bool:
+def _is_news(episode: Episode, rule_met: Alarm) -> bool:
     """It is more urgent, or it is a second low while the forecast kept the first episode open."""
-    if alarm not in levels_up_to(episode.alarm):
+    if rule_met not in levels_up_to(episode.signalled_level):
         return True
-    return alarm == "low" and has_lasted(episode.back_since_s, _BACK_FOR_LONG_MIN, episode.seen_s)
+    return rule_met == "low" and has_lasted(episode.back_since_s, _BACK_FOR_LONG_MIN, episode.seen_s)
 
 
 def _seen(episode: Episode, now: Standing, side: Side) -> Episode:
@@ -114,11 +114,11 @@ def _seen(episode: Episode, now: Standing, side: Side) -> Episode:
         back_since_s=(episode.back_since_s or now.time_s) if is_back else None,
         clear_since_s=(episode.clear_since_s or now.time_s) if is_clear else None,
         not_urgent_since_s=None if is_urgent else (episode.not_urgent_since_s or now.time_s),
-        met=now.alarm,
+        last_rule_met=now.rule_met,
     )
     is_far_from_urgent = now.urgent_margin_mg_dl >= _LEFT_URGENT_MG_DL[side]
     if is_far_from_urgent or has_lasted(episode.not_urgent_since_s, _BACK_FOR_LONG_MIN, now.time_s):
-        return at_present_level(episode, side)
+        return with_urgent_rearmed(episode, side)
     return episode
 
 

@@ -13,9 +13,9 @@ _REPEATS_FOR_S = DAY_S  # after that, the sensor has been put away
 
 
 class Silence(NamedTuple):
-    due_s: float | None = None  # when to tell of it next, unless a reading comes first
-    is_told: bool = False  # whether it has been told of, and no fresh reading has come since
-    told_s: float | None = None  # when that last was
+    stale_at_s: float | None = None  # when to tell of it next, unless a reading comes first
+    is_silent: bool = False  # from when it is told of until a fresh reading comes
+    told_s: float | None = None  # when it was last told of
 
 
 def allowed_min(rules: Rules, episodes: OpenEpisodes) -> int | None:
@@ -23,7 +23,7 @@ def allowed_min(rules: Rules, episodes: OpenEpisodes) -> int | None:
 
     A low's repeats stop with its readings, which must not pass for a recovery.
     """
-    met = episodes.low and episodes.low.met
+    met = episodes.low and episodes.low.last_rule_met
     if met and rules.repeat_min(met):
         return min(rules.stale_min or _MAX_SILENT_LOW_MIN, _MAX_SILENT_LOW_MIN)
     return rules.stale_min
@@ -35,16 +35,16 @@ def planned(
     """The silence with its next time, given the newest reading."""
     minutes = allowed_min(rules, episodes)
     if minutes is None:
-        return silence._replace(due_s=None)
+        return silence._replace(stale_at_s=None)
     begins_s = newest_s + minutes * MINUTE_S
     if begins_s > now_s:
-        return Silence(due_s=begins_s)
-    if not silence.is_told:
-        is_news = begins_s > now_s - _MAX_TOLD_LATE_S or silence.due_s is not None
-        return Silence(due_s=begins_s if is_news else None)
+        return Silence(stale_at_s=begins_s)
+    if not silence.is_silent:
+        is_news = begins_s > now_s - _MAX_TOLD_LATE_S or silence.stale_at_s is not None
+        return Silence(stale_at_s=begins_s if is_news else None)
     if rules.stale_repeat_min is None:
-        return silence._replace(due_s=None)
+        return silence._replace(stale_at_s=None)
     repeat_s = (silence.told_s or begins_s) + rules.stale_repeat_min * MINUTE_S
     if "stale" in snooze.held_at(repeat_s):
         repeat_s = snooze.until_s
-    return silence._replace(due_s=repeat_s if max(repeat_s, now_s) < begins_s + _REPEATS_FOR_S else None)
+    return silence._replace(stale_at_s=repeat_s if max(repeat_s, now_s) < begins_s + _REPEATS_FOR_S else None)

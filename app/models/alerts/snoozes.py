@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
-from app.models.alerts.episodes import OpenEpisodes, Signal, at_present_level
+from app.models.alerts.episodes import OpenEpisodes, Signal, with_urgent_rearmed
 from app.models.alerts.rules import LEVELS, RuleName, levels_up_to
 
 _NOT_URGENT = frozenset[RuleName](["low_soon", "low", "high", "stale"])
@@ -34,9 +34,11 @@ class Snooze(NamedTuple):
 
 def begin(episodes: OpenEpisodes, until_s: float, *, is_silent: bool) -> tuple[OpenEpisodes, Snooze]:
     """For the levels that are under way, and the milder ones. If none is, it is for all that are not urgent."""
-    low = episodes.low and at_present_level(episodes.low, "low")
-    high = episodes.high and at_present_level(episodes.high, "high")
-    held: set[RuleName] = {alarm for episode in (low, high) if episode for alarm in levels_up_to(episode.alarm)}
+    low = episodes.low and with_urgent_rearmed(episodes.low, "low")
+    high = episodes.high and with_urgent_rearmed(episodes.high, "high")
+    held: set[RuleName] = {
+        alarm for episode in (low, high) if episode for alarm in levels_up_to(episode.signalled_level)
+    }
     if is_silent:
         held.add("stale")
     return OpenEpisodes(low, high), Snooze(until_s, frozenset(held) or _NOT_URGENT)

@@ -18,7 +18,7 @@ _CALM_SHARE = 0.5  # of the rule's chance
 
 class Standing(NamedTuple):
     time_s: float
-    alarm: Alarm | None  # the most urgent rule that is met
+    rule_met: Alarm | None  # the most urgent one
     margin_mg_dl: float  # how far glucose is within the limit that a recovery has to clear; negative if beyond it
     urgent_margin_mg_dl: float  # the same for the urgent limit; infinite without one
     is_calm: bool = True  # whether the forecast, too, is well clear of an alarm

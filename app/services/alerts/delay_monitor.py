@@ -36,10 +36,11 @@ class DelayMonitor:
     def heartbeat_age_s(self, connection: Connection) -> float:
         return self._or_since_start(delays.heartbeat_age_s(connection))
 
-    def notices(self, tenant_id: int, patient_name: str, *, has_rules: bool) -> list[Notice]:
+    def notices_from_memory(self, tenant_id: int, patient_name: str, *, has_rules: bool) -> list[Notice]:
+        """For a live request, whose own statement has told whether the patient has rules."""
         return [_DELAYED] if has_rules and self._is_delayed(tenant_id, patient_name) else []
 
-    def notices_in(self, connection: Connection, patient: Patient) -> list[Notice]:
+    def notices_by_query(self, connection: Connection, patient: Patient) -> list[Notice]:
         """For a request that has a transaction. It looks for the patient's rules only during a delay."""
         is_delayed = self._is_delayed(patient.tenant_id, patient.name)
         return [_DELAYED] if is_delayed and rules.has_any(connection, patient.id) else []

@@ -25,8 +25,8 @@ def get(connection: Connection, patient: Patient, unit: Unit) -> AlertRules:
     """Those in force."""
     own = rules.own(connection, patient.id)
     default = rules.default(connection, patient.tenant_id) if own is None else None
-    standing = {"inherited": default is not None, "snoozed_until": states.snoozed_until(connection, patient.id)}
-    return rule_documents.shown(own or default or Rules(), unit).model_copy(update=standing)
+    read_only_fields = {"inherited": default is not None, "snoozed_until": states.snoozed_until(connection, patient.id)}
+    return rule_documents.shown(own or default or Rules(), unit).model_copy(update=read_only_fields)
 
 
 def put(connection: Connection, patient: Patient, asked: AlertRules, unit: Unit) -> AlertRules:
@@ -61,7 +61,7 @@ def snooze(connection: Connection, patient: Patient, minutes: int) -> Snoozed:
     """It replaces an earlier one."""
     state = states.lock_one(connection, patient.tenant_id, patient.id)
     until_s = round(time.time()) + minutes * MINUTE_S
-    state.episodes, state.snooze = snoozes.begin(state.episodes, until_s, is_silent=state.silence.is_told)
+    state.episodes, state.snooze = snoozes.begin(state.episodes, until_s, is_silent=state.silence.is_silent)
     states.save(connection, [state])
     checks.add(connection, patient.id)  # which moves the repeat of a silence
     return Snoozed(until=to_time(until_s), rules=sorted(state.snooze.rules))

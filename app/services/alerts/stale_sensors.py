@@ -27,11 +27,11 @@ def report(context: Context) -> bool:
 
 def plan(state: AlertState, *, newest_s: float, now_s: float) -> None:
     """Say when `report` is to tell of this patient."""
-    was_told = state.silence.is_told
+    was_silent = state.silence.is_silent
     state.silence = silences.planned(
         state.rules, state.episodes, state.snooze, state.silence, newest_s=newest_s, now_s=now_s
     )
-    if was_told and not state.silence.is_told:
+    if was_silent and not state.silence.is_silent:
         state.snooze = state.snooze.without(["stale"])
 
 
@@ -40,15 +40,15 @@ def _tell(sensor: StaleSensor, now_s: float) -> NewEvent | None:
     state = sensor.state
     newest_s = sensor.newest_reading_at.timestamp() if sensor.newest_reading_at else 0.0
     plan(state, newest_s=newest_s, now_s=now_s)
-    if state.silence.due_s is None or state.silence.due_s > now_s:
+    if state.silence.stale_at_s is None or state.silence.stale_at_s > now_s:
         return None
     data = EventData(
         patient_id=sensor.patient_name,
         last_reading_at=sensor.newest_reading_at,
         minutes=cast(int, silences.allowed_min(state.rules, state.episodes)),
         episode="low" if state.episodes.low else "high" if state.episodes.high else None,
-        repeat=state.silence.is_told,
+        repeat=state.silence.is_silent,
     )
-    state.silence = Silence(is_told=True, told_s=now_s)
+    state.silence = Silence(is_silent=True, told_s=now_s)
     plan(state, newest_s=newest_s, now_s=now_s)
     return new_event(sensor.tenant_id, state.patient_id, "readings.stale", data)

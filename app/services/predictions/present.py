@@ -92,7 +92,9 @@ def _present(context: Context, batch: ForecastBatch, patient: ForecastInput, out
         if isinstance(outcome, Forecast):
             projection = projection_of(Case(moment, context.calibrations.of(patient)))
     if batch.question.at_s is None:
-        delayed = context.alert_delays.notices(batch.tenant_id, patient.name, has_rules=patient.has_alert_rules)
+        delayed = context.alert_delays.notices_from_memory(
+            batch.tenant_id, patient.name, has_rules=patient.has_alert_rules
+        )
         glance.warnings = [*delayed, *glance.warnings]
     return Present(glance, outcome, no_action.shown(projection, batch.at_s, glance.unit))
 

@@ -73,7 +73,7 @@ async def store_rates(context: Context, tenant_id: int, uploads: Sequence[RateUp
             rejected=[],
             warnings=[
                 *overlaps.notices(rate.cut_off_s),
-                *context.alert_delays.notices(tenant_id, name, has_rules=rate.has_alert_rules),
+                *context.alert_delays.notices_from_memory(tenant_id, name, has_rules=rate.has_alert_rules),
             ],
             ids=[rate.id],
         )
@@ -93,7 +93,7 @@ async def _store_one_each(
         tried, plans = plans, {}
         for name, outcome in (await appending.append(context.database, tenant_id, appends)).items():
             upload = uploads[name]
-            delayed = context.alert_delays.notices(tenant_id, name, has_rules=outcome.has_alert_rules)
+            delayed = context.alert_delays.notices_from_memory(tenant_id, name, has_rules=outcome.has_alert_rules)
             if isinstance(outcome, Appended):
                 outcomes[upload] = LiveResult(tried[name].result.with_notices(delayed), _is_calibration_due(outcome))
                 continue

@@ -61,7 +61,7 @@ class Claimed(NamedTuple):
     patient_name: str
     reading_times_s: list[float]  # the newest reading of each upload that was no backfill, oldest first
     queued_at: datetime  # of the oldest
-    arrived_at: datetime  # the same, but a new check counts before one that was postponed
+    arrived_at: datetime  # starts the metric of an event's delay: of the oldest that was not postponed, if there is one
 
 
 def add(connection: Connection, patient_id: int) -> None:

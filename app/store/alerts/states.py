@@ -18,6 +18,8 @@ from app.store.db.database import Connection, to_time
 from app.store.db.rows import Row, any_of, as_record
 from app.store.db.tables import alerts, checks, patients
 
+_RENAMED_FIELDS = {"alarm": "signalled_level"}  # of an episode, as release 0.2.0 stored them
+
 _log = logging.getLogger("glycast.alerts")
 
 
@@ -107,10 +109,15 @@ def _state(row: Row, default: Rules | None) -> AlertState:
 def _episodes(stored: Any) -> OpenEpisodes:
     """Those that cannot be read are forgotten, since an alarm told twice is better than none ever again."""
     try:
-        return OpenEpisodes(**{side: Episode(**episode) for side, episode in (stored or {}).items()})
+        return OpenEpisodes(**{side: _episode(fields) for side, fields in (stored or {}).items()})
     except (AttributeError, TypeError):
         _log.exception("a patient's episodes could not be read, and begin anew")
         return OpenEpisodes()
+
+
+def _episode(stored: dict[str, Any]) -> Episode:
+    fields = {_RENAMED_FIELDS.get(name, name): value for name, value in stored.items()}
+    return Episode(**fields)
 
 
 def _memory_columns(state: AlertState) -> dict[str, Any]:
@@ -118,8 +125,8 @@ def _memory_columns(state: AlertState) -> dict[str, Any]:
         "patient": state.patient_id,
         "episodes": {side: asdict(episode) for side, episode in state.episodes._asdict().items() if episode},
         "checked_until": _time(state.checked_until_s),
-        "stale_at": _time(state.silence.due_s),
-        "is_silent": state.silence.is_told,
+        "stale_at": _time(state.silence.stale_at_s),
+        "is_silent": state.silence.is_silent,
         "silence_told_at": _time(state.silence.told_s),
         "snoozed_until": _time(state.snooze.until_s),
         "snoozed_rules": sorted(state.snooze.rules) or None,

@@ -1,5 +1,6 @@
 """Rounds of checks beside other workers, uploads, faults and slow models."""
 
+import json
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -87,6 +88,15 @@ def test_a_low_whose_episode_cannot_be_read_is_told_anew(tenant):
     sql(tenant, f"""UPDATE alerts SET episodes = '{{"low": 1}}' WHERE {OWN}""")
     send(tenant, 58)
     assert types(tenant) == ["glucose.low", "glucose.low"]
+
+
+def test_an_episode_that_release_0_2_0_stored_goes_on(tenant):
+    ok(set_rules(tenant, **RULES))
+    low = {"alarm": "low", "seen_s": time.time() - 600, "least_margin_mg_dl": -10, "margin_mg_dl": -10}
+    sql(tenant, f"UPDATE alerts SET episodes = %(stored)s WHERE {OWN}", stored=json.dumps({"low": low}))
+    send(tenant, 58, minutes_ago=5)
+    send(tenant, 120)
+    assert types(tenant) == ["glucose.recovered"]
 
 
 @pytest.mark.parametrize("fault", ["no model", "no number"])
