@@ -57,6 +57,29 @@ def test_episodes(rules, readings, expected):
     assert signals(rules, *readings) == expected
 
 
+def unforecast(glucose_mg_dl):
+    """A reading that awaits its forecast."""
+    return glucose_mg_dl, None, False, True
+
+
+@pytest.mark.parametrize(
+    ("readings", "expected"),
+    [
+        ([*[(130, 0, True)] * 7, unforecast(130), (130, 0, True)], "0:low_soon"),
+        ([(130, 0, True), *[unforecast(130)] * 40, (130, 0)], "0:low_soon 41:recovered"),
+        ([(130, 0, True), *[unforecast(130)] * 40, (130, 0, True)], "0:low_soon 41:low_soon"),
+        ([(130, 0, True), *[None] * 13, unforecast(130), (130, 0, True)], "0:low_soon 15:low_soon"),
+        ([(60, 1), *[(110, 0, True)] * 14, unforecast(110), (110, 0, True)], "0:low"),
+        ([(60, 1), (75, 0.5), *[None] * 13, unforecast(110), (110, 0)], "0:low 16:recovered"),
+        ([(60, 1), *[unforecast(120)] * 40], "0:low 13:recovered"),
+        ([(60, 1), *[unforecast(72)] * 40], "0:low"),
+        ([unforecast(60)] * 40, "0:low"),
+    ],
+)
+def test_a_missing_forecast_ends_only_a_real_low_that_is_long_over(readings, expected):
+    assert signals(ALL, *readings) == expected
+
+
 LEVELS = replace(LIMITS, urgent_low_mg_dl=54, urgent_high_mg_dl=350)
 REPEATS = replace(LEVELS, low_repeat_min=15, urgent_low_repeat_min=5, high_repeat_min=10)
 LASTING = replace(LEVELS, high_for_min=20)

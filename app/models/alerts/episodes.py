@@ -22,15 +22,16 @@ _BACK_FOR_LONG_MIN = 30
 # An urgent level is news again once glucose has been this far within its limit, or within it for long. Sensors are
 # noisier at high values.
 _LEFT_URGENT_MG_DL: dict[Side, float] = {"low": _CLEARLY_BACK_MG_DL, "high": _FAR_BACK_MG_DL}
-_MAX_GAP_S = HOUR_S  # a low after a longer gap in the readings is news again
+_MAX_GAP_S = HOUR_S  # a low after longer than this with no reading that could be judged is news again
 
 
 @dataclass(frozen=True, slots=True)
 class Episode:
-    """It is stored by the names of its fields, so a new one needs a default."""
+    """It is stored by the names of its fields, so `states` must still read those of earlier releases."""
 
     signalled_level: Alarm  # the most urgent that was signalled and still stands; only a more urgent one is news
     seen_s: float  # its newest reading
+    judged_s: float  # its newest reading that did not await a forecast
     least_margin_mg_dl: float  # how far within the limit glucose was at its worst; negative if beyond it
     margin_mg_dl: float  # the same at its newest reading
     is_worsening: bool = False  # whether that reading is worse than the one before
@@ -78,15 +79,26 @@ def _advance(
 ) -> tuple[Episode | None, Signal | None]:
     if now is None:
         return None, None
-    follows_gap = episode is not None and now.time_s - episode.seen_s > _MAX_GAP_S
+    follows_gap = episode is not None and now.time_s - episode.judged_s > _MAX_GAP_S
     if now.rule_met and (episode is None or follows_gap or _is_news(episode, now.rule_met)):
-        begun = Episode(now.rule_met, now.time_s, now.margin_mg_dl, now.margin_mg_dl, signalled_s=now.time_s)
+        begun = Episode(
+            signalled_level=now.rule_met,
+            seen_s=now.time_s,
+            judged_s=now.time_s,
+            least_margin_mg_dl=now.margin_mg_dl,
+            margin_mg_dl=now.margin_mg_dl,
+            signalled_s=now.time_s,
+        )
         return _seen(begun, now, side), Signal(now.rule_met, side)
     if episode is None:
         return None, None
     episode = _seen(episode, now, side)
     if now.rule_met is None:
-        return (None, Signal("recovered", side)) if follows_gap or _is_over(episode, now) else (episode, None)
+        if now.awaits_forecast:
+            is_over = follows_gap and _is_over_by_readings_alone(episode, now)
+        else:
+            is_over = follows_gap or _is_over(episode, now)
+        return (None, Signal("recovered", side)) if is_over else (episode, None)
     repeat_min = None if now.rule_met in snoozed else rules.repeat_min(now.rule_met)
     if repeat_min and has_lasted(episode.signalled_s, repeat_min, now.time_s):
         return replace(episode, signalled_s=now.time_s), Signal(now.rule_met, side, is_repeat=True)
@@ -105,13 +117,15 @@ def _seen(episode: Episode, now: Standing, side: Side) -> Episode:
     is_back = now.margin_mg_dl >= 0
     is_clear = now.margin_mg_dl >= _CLEARLY_BACK_MG_DL and now.is_calm
     is_urgent = now.urgent_margin_mg_dl < 0
+    back_since_s = episode.back_since_s if now.time_s - episode.seen_s <= _MAX_GAP_S else None
     episode = replace(
         episode,
         seen_s=now.time_s,
+        judged_s=episode.judged_s if now.awaits_forecast else now.time_s,
         least_margin_mg_dl=min(episode.least_margin_mg_dl, now.margin_mg_dl),
         margin_mg_dl=now.margin_mg_dl,
         is_worsening=episode.is_worsening if now.time_s == episode.seen_s else now.margin_mg_dl < episode.margin_mg_dl,
-        back_since_s=(episode.back_since_s or now.time_s) if is_back else None,
+        back_since_s=(back_since_s or now.time_s) if is_back else None,
         clear_since_s=(episode.clear_since_s or now.time_s) if is_clear else None,
         not_urgent_since_s=None if is_urgent else (episode.not_urgent_since_s or now.time_s),
         last_rule_met=now.rule_met,
@@ -129,5 +143,15 @@ def _is_over(episode: Episode, now: Standing) -> bool:
     return (
         is_far_back
         or has_lasted(episode.clear_since_s, _CLEARLY_BACK_FOR_MIN, now.time_s)
-        or (has_lasted(episode.back_since_s, _BACK_FOR_LONG_MIN, now.time_s) and not episode.is_worsening)
+        or _is_back_for_long(episode, now)
     )
+
+
+def _is_over_by_readings_alone(episode: Episode, now: Standing) -> bool:
+    """Readings can show that a low has passed, but not that one which was only foretold will stay away."""
+    has_been_low = episode.least_margin_mg_dl < 0
+    return has_been_low and now.margin_mg_dl >= _CLEARLY_BACK_MG_DL and _is_back_for_long(episode, now)
+
+
+def _is_back_for_long(episode: Episode, now: Standing) -> bool:
+    return has_lasted(episode.back_since_s, _BACK_FOR_LONG_MIN, now.time_s) and not episode.is_worsening

@@ -22,6 +22,7 @@ class Standing(NamedTuple):
     margin_mg_dl: float  # how far glucose is within the limit that a recovery has to clear; negative if beyond it
     urgent_margin_mg_dl: float  # the same for the urgent limit; infinite without one
     is_calm: bool = True  # whether the forecast, too, is well clear of an alarm
+    awaits_forecast: bool = False  # whether no rule is met so far, but a forecast that is missing might meet one
 
 
 def to_lows(rules: Rules, observation: Observation) -> Standing | None:
@@ -45,7 +46,8 @@ def to_lows(rules: Rules, observation: Observation) -> Standing | None:
         alarm = "low"
     if urgent_margin_mg_dl < 0:
         alarm = "urgent_low"
-    return Standing(observation.time_s, alarm, margin_mg_dl, urgent_margin_mg_dl, is_calm)
+    awaits_forecast = alarm is None and observation.awaits_forecast
+    return Standing(observation.time_s, alarm, margin_mg_dl, urgent_margin_mg_dl, is_calm, awaits_forecast)
 
 
 def to_highs(rules: Rules, observation: Observation, *, is_under_way: bool) -> Standing | None:

@@ -110,13 +110,14 @@ def _episodes(stored: Any) -> OpenEpisodes:
     """Those that cannot be read are forgotten, since an alarm told twice is better than none ever again."""
     try:
         return OpenEpisodes(**{side: _episode(fields) for side, fields in (stored or {}).items()})
-    except (AttributeError, TypeError):
+    except (AttributeError, KeyError, TypeError):
         _log.exception("a patient's episodes could not be read, and begin anew")
         return OpenEpisodes()
 
 
 def _episode(stored: dict[str, Any]) -> Episode:
     fields = {_RENAMED_FIELDS.get(name, name): value for name, value in stored.items()}
+    fields.setdefault("judged_s", fields["seen_s"])
     return Episode(**fields)
 
 
