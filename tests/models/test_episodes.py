@@ -149,6 +149,14 @@ def test_a_snooze_holds_back_only_repeats_of_what_was_known(values, snooze_after
     assert replayed(REPEATS, values, snooze_after=snooze_after) == expected
 
 
+def test_a_snooze_does_not_outlast_a_gap_into_a_new_low():
+    assert replayed(REPEATS, [65] * 3, snooze_after=0, snooze_min=720, step_min=55) == "0:low"
+    episodes, _ = advance(REPEATS, OpenEpisodes(), Observation(NOON_S, 65))
+    episodes, snooze = snoozes.begin(episodes, NOON_S + 720 * 60, is_silent=False)
+    _, after_gap = advance(REPEATS, episodes, Observation(NOON_S + 65 * 60, 65), snooze.rules)
+    assert ([signal.name for signal in after_gap], snooze.after(after_gap).rules) == (["low"], set())
+
+
 def test_repeats_go_on_when_a_snooze_ends():
     assert replayed(REPEATS, [50] * 6, snooze_after=0, snooze_min=20) == "0:urgent_low 4:urgent_low+ 5:urgent_low+"
 

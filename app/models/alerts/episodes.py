@@ -53,6 +53,7 @@ class Signal(NamedTuple):
     name: Alarm | Literal["recovered"]
     side: Side
     is_repeat: bool = False
+    ends_episode: bool = False  # a recovery does, and so does an alarm after a gap, which begins another
 
 
 def advance(
@@ -89,7 +90,7 @@ def _advance(
             margin_mg_dl=now.margin_mg_dl,
             signalled_s=now.time_s,
         )
-        return _seen(begun, now, side), Signal(now.rule_met, side)
+        return _seen(begun, now, side), Signal(now.rule_met, side, ends_episode=follows_gap)
     if episode is None:
         return None, None
     episode = _seen(episode, now, side)
@@ -98,7 +99,7 @@ def _advance(
             is_over = follows_gap and _is_over_by_readings_alone(episode, now)
         else:
             is_over = follows_gap or _is_over(episode, now)
-        return (None, Signal("recovered", side)) if is_over else (episode, None)
+        return (None, Signal("recovered", side, ends_episode=True)) if is_over else (episode, None)
     repeat_min = None if now.rule_met in snoozed else rules.repeat_min(now.rule_met)
     if repeat_min and has_lasted(episode.signalled_s, repeat_min, now.time_s):
         return replace(episode, signalled_s=now.time_s), Signal(now.rule_met, side, is_repeat=True)

@@ -7,6 +7,7 @@ from app.models.alerts.episodes import OpenEpisodes, Signal, with_urgent_rearmed
 from app.models.alerts.rules import LEVELS, RuleName, levels_up_to
 
 _NOT_URGENT = frozenset[RuleName](["low_soon", "low", "high", "stale"])
+_URGENT = frozenset[RuleName](["urgent_low", "urgent_high"])
 
 
 class Snooze(NamedTuple):
@@ -22,10 +23,10 @@ class Snooze(NamedTuple):
         """It ends with its episode, and for an urgent level that comes anew. Nobody knows yet of what follows."""
         snooze = self
         for signal in signals:
-            if signal.name == "recovered":
+            if signal.ends_episode:
                 snooze = snooze.without(LEVELS[signal.side])
-            elif signal.name not in _NOT_URGENT and not signal.is_repeat:
-                snooze = snooze.without([signal.name])
+            elif not signal.is_repeat:
+                snooze = snooze.without(_URGENT & {signal.name})
         return snooze
 
     def without(self, rules: Iterable[RuleName]) -> Self:
