@@ -127,11 +127,11 @@ def events_under(rules: Rules, seen: Sequence[Observation]) -> SentEvents:
 
 def _times_silence_is_told(rules: Rules, episodes: OpenEpisodes, newest_s: float, next_s: float) -> int:
     count = 0
-    due_s = silences.planned(rules, episodes, Snooze(), Silence(), newest_s=newest_s, now_s=newest_s).stale_at_s
+    due_s = silences.planned(rules, episodes, Snooze(), Silence(), since_s=newest_s, now_s=newest_s).stale_at_s
     while due_s is not None and due_s < next_s:
         count += 1
         told = Silence(is_silent=True, told_s=due_s)
-        due_s = silences.planned(rules, episodes, Snooze(), told, newest_s=newest_s, now_s=due_s).stale_at_s
+        due_s = silences.planned(rules, episodes, Snooze(), told, since_s=newest_s, now_s=due_s).stale_at_s
     return count
 
 

@@ -17,7 +17,10 @@ _NEW_RULES = {
     "high_for_min": sa.Integer,
     **{f"{rule}_repeat_min": sa.Integer for rule in ("low_soon", "low", "urgent_low", "high", "urgent_high", "stale")},
 }
-_NEW_MEMORY = {"silence_told_at": _TIME, "snoozed_until": _TIME, "snoozed_rules": ARRAY(sa.Text)}
+_NEW_MEMORY = {
+    **dict.fromkeys(("silence_since", "silence_told_at", "snoozed_until"), _TIME),
+    "snoozed_rules": ARRAY(sa.Text),
+}
 
 
 def upgrade() -> None:

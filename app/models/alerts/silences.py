@@ -13,6 +13,7 @@ _REPEATS_FOR_S = DAY_S  # after that, the sensor has been put away
 
 
 class Silence(NamedTuple):
+    since_s: float | None = None  # the reading from which it is counted
     stale_at_s: float | None = None  # when to tell of it next, unless a reading comes first
     is_silent: bool = False  # from when it is told of until a fresh reading comes
     told_s: float | None = None  # when it was last told of
@@ -29,22 +30,38 @@ def allowed_min(rules: Rules, episodes: OpenEpisodes) -> int | None:
     return rules.stale_min
 
 
+def counted_since_s(silence: Silence, *, newest_s: float, checked_until_s: float | None) -> float:
+    """A reading that came too late for the rules may start the count, but does not put off one that is running."""
+    is_running = silence.stale_at_s is not None or silence.is_silent
+    if silence.since_s is None or not is_running:
+        return newest_s
+    seen_s = max(silence.since_s, checked_until_s or 0)
+    return min(seen_s, newest_s)  # which is earlier if readings were deleted
+
+
 def planned(
-    rules: Rules, episodes: OpenEpisodes, snooze: Snooze, silence: Silence, *, newest_s: float, now_s: float
+    rules: Rules, episodes: OpenEpisodes, snooze: Snooze, silence: Silence, *, since_s: float, now_s: float
 ) -> Silence:
-    """The silence with its next time, given the newest reading."""
+    """The silence with its next time, given the reading from which it is counted."""
     minutes = allowed_min(rules, episodes)
     if minutes is None:
-        return silence._replace(stale_at_s=None)
-    begins_s = newest_s + minutes * MINUTE_S
+        has_resumed = since_s > (silence.since_s or 0)
+        return Silence(since_s) if has_resumed else silence._replace(stale_at_s=None)
+    begins_s = since_s + minutes * MINUTE_S
     if begins_s > now_s:
-        return Silence(stale_at_s=begins_s)
-    if not silence.is_silent:
+        return Silence(since_s, stale_at_s=begins_s)
+    if silence.is_silent:
+        stale_at_s = _next_repeat_s(rules, snooze, silence, begins_s=begins_s, now_s=now_s)
+    else:
         is_news = begins_s > now_s - _MAX_TOLD_LATE_S or silence.stale_at_s is not None
-        return Silence(stale_at_s=begins_s if is_news else None)
+        stale_at_s = begins_s if is_news else None
+    return silence._replace(since_s=since_s, stale_at_s=stale_at_s)
+
+
+def _next_repeat_s(rules: Rules, snooze: Snooze, silence: Silence, *, begins_s: float, now_s: float) -> float | None:
     if rules.stale_repeat_min is None:
-        return silence._replace(stale_at_s=None)
+        return None
     repeat_s = (silence.told_s or begins_s) + rules.stale_repeat_min * MINUTE_S
     if "stale" in snooze.held_at(repeat_s):
         repeat_s = snooze.until_s
-    return silence._replace(stale_at_s=repeat_s if max(repeat_s, now_s) < begins_s + _REPEATS_FOR_S else None)
+    return repeat_s if max(repeat_s, now_s) < begins_s + _REPEATS_FOR_S else None

@@ -28,8 +28,9 @@ def report(context: Context) -> bool:
 def plan(state: AlertState, *, newest_s: float, now_s: float) -> None:
     """Say when `report` is to tell of this patient."""
     was_silent = state.silence.is_silent
+    since_s = silences.counted_since_s(state.silence, newest_s=newest_s, checked_until_s=state.checked_until_s)
     state.silence = silences.planned(
-        state.rules, state.episodes, state.snooze, state.silence, newest_s=newest_s, now_s=now_s
+        state.rules, state.episodes, state.snooze, state.silence, since_s=since_s, now_s=now_s
     )
     if was_silent and not state.silence.is_silent:
         state.snooze = state.snooze.without(["stale"])
@@ -49,6 +50,6 @@ def _tell(sensor: StaleSensor, now_s: float) -> NewEvent | None:
         episode="low" if state.episodes.low else "high" if state.episodes.high else None,
         repeat=state.silence.is_silent,
     )
-    state.silence = Silence(is_silent=True, told_s=now_s)
+    state.silence = Silence(state.silence.since_s, is_silent=True, told_s=now_s)
     plan(state, newest_s=newest_s, now_s=now_s)
     return new_event(sensor.tenant_id, state.patient_id, "readings.stale", data)

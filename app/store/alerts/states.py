@@ -101,7 +101,12 @@ def _state(row: Row, default: Rules | None) -> AlertState:
         rules=as_record(Rules, row) if row.has_own_rules else default or Rules(),
         episodes=_episodes(row.episodes),
         checked_until_s=_seconds(row.checked_until),
-        silence=Silence(_seconds(row.stale_at), row.is_silent, _seconds(row.silence_told_at)),
+        silence=Silence(
+            since_s=_seconds(row.silence_since),
+            stale_at_s=_seconds(row.stale_at),
+            is_silent=row.is_silent,
+            told_s=_seconds(row.silence_told_at),
+        ),
         snooze=Snooze(_seconds(row.snoozed_until) or 0.0, frozenset(row.snoozed_rules or ())),
     )
 
@@ -126,6 +131,7 @@ def _memory_columns(state: AlertState) -> dict[str, Any]:
         "patient": state.patient_id,
         "episodes": {side: asdict(episode) for side, episode in state.episodes._asdict().items() if episode},
         "checked_until": _time(state.checked_until_s),
+        "silence_since": _time(state.silence.since_s),
         "stale_at": _time(state.silence.stale_at_s),
         "is_silent": state.silence.is_silent,
         "silence_told_at": _time(state.silence.told_s),

@@ -430,6 +430,7 @@ alerts = sa.Table(
     sa.Column("checked_until", Time),  # the newest reading that the rules have seen
     sa.Column("stale_at", Time),  # when to tell of silence, unless a reading comes first
     sa.Column("is_silent", sa.Boolean, nullable=False, server_default="false"),  # since it was told
+    sa.Column("silence_since", Time),  # the reading from which it is counted
     sa.Column("silence_told_at", Time),
     sa.Column("snoozed_until", Time),
     sa.Column("snoozed_rules", ARRAY(sa.Text)),

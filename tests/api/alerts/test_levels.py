@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from app.models.alerts.rules import RECOMMENDED_RULES
-from app.services.alerts import rule_documents, stale_sensors
+from app.services.alerts import alerting, rule_documents, stale_sensors
 from app.services.alerts.rule_documents import AlertRules
 from tests.api.alerts.checking import READING_ROUTES, events, send, send_high_by, set_rules, types
 from tests.api.backstage import sql
@@ -121,6 +121,42 @@ def test_silence_during_a_low_that_does_not_repeat_waits_for_its_rule(tenant, mo
     ok(set_rules(tenant, low={"glucose": 70}, stale={"minutes": 30}))
     send(tenant, 50)
     assert [len(told_after_silence(tenant, monkeypatch, minutes)) for minutes in (21, 31)] == [0, 1]
+
+
+def test_readings_that_always_come_too_late_for_the_rules_are_a_silence(tenant, monkeypatch):
+    ok(set_rules(tenant, low={"glucose": 70}, stale={"minutes": 30}))
+    for minutes_ago in (24, 22, 20):
+        send(tenant, 50, minutes_ago)
+        assert events(tenant) == []
+    assert [len(told_after_silence(tenant, monkeypatch, minutes)) for minutes in (5, 7)] == [0, 1]
+
+
+def test_a_late_reading_does_not_end_a_silence(tenant, monkeypatch):
+    ok(set_rules(tenant, stale={"minutes": 30}))
+    send(tenant, 100, minutes_ago=35)
+    assert types(tenant) == ["readings.stale"]
+    send(tenant, 100, minutes_ago=22)
+    assert len(told_after_silence(tenant, monkeypatch, 20)) == 1
+
+
+def test_a_late_reading_does_not_put_off_the_silence_after_a_fresh_one(tenant, monkeypatch):
+    ok(set_rules(tenant, stale={"minutes": 30}))
+    send(tenant, 100, minutes_ago=10)
+    events(tenant)
+    send(tenant, 100, minutes_ago=5)
+    with monkeypatch.context() as patch:
+        patch.setattr(alerting, "time", SimpleNamespace(time=lambda: time.time() + 60 * 12))
+        events(tenant)
+    assert [len(told_after_silence(tenant, monkeypatch, minutes)) for minutes in (19, 21)] == [0, 1]
+
+
+def test_a_silence_ends_with_a_fresh_reading_also_with_no_rule_for_it(tenant, monkeypatch):
+    ok(set_rules(tenant, **LOWS))
+    send(tenant, 50, minutes_ago=5)
+    assert len(told_after_silence(tenant, monkeypatch, 21)) == 1
+    send(tenant, 120)
+    events(tenant)
+    assert ok(snooze(tenant, 60))["rules"] == ["high", "low", "low_soon", "stale"]
 
 
 def test_silence_repeats_for_a_day_but_not_during_a_snooze(tenant, monkeypatch):
