@@ -6,6 +6,7 @@ shows as a delay if that does not help.
 
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -84,9 +85,12 @@ class _Round:
             if half := len(claimed) // 2:
                 return self.check(claimed[:half]) + self.check(claimed[half:])
             _log.exception("a patient's alerts could not be checked")
-            checks.postpone(self.connection, claimed)
+            self._postpone(claimed)
             return []
         return events
+
+    def _postpone(self, claimed: Sequence[Claimed]) -> None:
+        checks.postpone(self.connection, claimed, readings_since_s=time.time() - _MAX_AGE_S)
 
     def _check_tenant(self, tenant_id: int, claimed: list[Claimed]) -> list[NewEvent]:
         by_id = {each.patient_id: each for each in claimed}
@@ -99,7 +103,7 @@ class _Round:
             if patient.patient_id in locked
         ]
         without_forecast = self._add_forecasts(tenant_id, patient_checks)
-        checks.postpone(self.connection, [by_id[patient_id] for patient_id in without_forecast])
+        self._postpone([by_id[patient_id] for patient_id in without_forecast])
 
         events = [event for check in patient_checks for event in _advance(tenant_id, check)]
         for check in patient_checks:

@@ -2,13 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from datetime import datetime
+from itertools import accumulate
+from operator import attrgetter
 from typing import Literal, LiteralString, NamedTuple
 
 import sqlalchemy as sa
 
 from app.store.db.database import Connection, driver
-from app.store.db.rows import Row, any_of
+from app.store.db.rows import all_records, any_of
 from app.store.db.tables import checks
 from app.store.events.webhooks import IS_ENABLED
 
@@ -46,11 +49,22 @@ _CLAIM: LiteralString = f"""
 _ANY_WAITING: LiteralString = f"SELECT EXISTS (SELECT FROM checks WHERE {_IS_DUE})"
 # The pause grows with the check's age, so that a lasting fault costs little.
 _POSTPONE = """
-    INSERT INTO checks (patient_id, kind, queued_at, retry_at)
-    SELECT patient_id, 'rules', queued_at,
-        clock_timestamp() + least(greatest((now() - queued_at) / 4, interval '2 seconds'), interval '1 minute')
-    FROM unnest(%(patients)s::bigint[], %(queued)s::timestamptz[]) postponed(patient_id, queued_at)"""
+    INSERT INTO checks (id, patient_id, kind, reading_at, queued_at, retry_at)
+    SELECT id, patient_id, 'rules', reading_at, queued_at, clock_timestamp() + least(
+        greatest((now() - min(queued_at) OVER (PARTITION BY patient_id)) / 4, interval '2 seconds'),
+        interval '1 minute')
+    FROM unnest(%(ids)s::bigint[], %(patients)s::bigint[], %(readings)s::timestamptz[], %(queued)s::timestamptz[])
+        postponed(id, patient_id, reading_at, queued_at)"""
 _LOCKS: dict[CheckKind, int] = {"rules": 0x72756C65, "meal": 0x6D65616C}  # any, if every replica uses the same
+
+
+@dataclass(frozen=True, slots=True)
+class QueuedCheck:
+    id: int
+    patient_id: int
+    reading_at: datetime | None  # the newest reading of the upload, if it had any
+    queued_at: datetime
+    retry_at: datetime | None  # of one that was postponed
 
 
 class Claimed(NamedTuple):
@@ -59,9 +73,19 @@ class Claimed(NamedTuple):
     patient_id: int
     tenant_id: int
     patient_name: str
-    reading_times_s: list[float]  # the newest reading of each upload that was no backfill, oldest first
-    queued_at: datetime  # of the oldest
-    arrived_at: datetime  # starts the metric of an event's delay: of the oldest that was not postponed, if there is one
+    checks: list[QueuedCheck]  # oldest first
+
+    @property
+    def reading_times_s(self) -> list[float]:
+        """The newest reading of each upload that was no backfill, oldest first."""
+        times_s = [check.reading_at.timestamp() for check in self.checks if check.reading_at]
+        return sorted(set(accumulate(times_s, max)))
+
+    @property
+    def arrived_at(self) -> datetime:
+        """It starts the metric of an event's delay. A new check counts before one that was postponed."""
+        new = [check for check in self.checks if check.retry_at is None]
+        return min(check.queued_at for check in new or self.checks)
 
 
 def add(connection: Connection, patient_id: int) -> None:
@@ -82,21 +106,27 @@ def claim(connection: Connection, kind: CheckKind, max_patients: int) -> list[Cl
     rows = driver(connection).execute(_CLAIM, {"kind": kind, "limit": max_patients, "locks": _LOCKS[kind]}).fetchall()
     patient_ids = [patient_id for patient_id, *_ in rows]
     taken = sa.delete(checks).where(checks.c.kind == kind, checks.c.patient_id == any_of(patient_ids, sa.BigInteger))
-    by_patient: dict[int, list[Row]] = defaultdict(list)
-    for check in sorted(connection.execute(taken.returning(checks)), key=lambda check: check.id):
+    by_patient: dict[int, list[QueuedCheck]] = defaultdict(list)
+    for check in sorted(all_records(QueuedCheck, connection.execute(taken.returning(checks))), key=attrgetter("id")):
         by_patient[check.patient_id].append(check)
     # Another worker may have finished a patient's checks just before the lock was taken.
     return [
-        _claimed(patient_id, tenant_id, name, by_patient[patient_id])
+        Claimed(patient_id, tenant_id, name, by_patient[patient_id])
         for patient_id, tenant_id, name in rows
         if patient_id in by_patient
     ]
 
 
-def postpone(connection: Connection, claimed: Sequence[Claimed]) -> None:
-    """Put checks of the rules back, with their age. The patient's next upload brings them forward."""
-    if claimed:
-        parameters = {"patients": [each.patient_id for each in claimed], "queued": [each.queued_at for each in claimed]}
+def postpone(connection: Connection, claimed: Sequence[Claimed], *, readings_since_s: float) -> None:
+    """Put checks of the rules back, with their ids and ages. The patient's next upload brings them forward."""
+    kept = [check for each in claimed for check in _worth_keeping(each.checks, readings_since_s)]
+    if kept:
+        parameters = {
+            "ids": [check.id for check in kept],
+            "patients": [check.patient_id for check in kept],
+            "readings": [check.reading_at for check in kept],
+            "queued": [check.queued_at for check in kept],
+        }
         driver(connection).execute(_POSTPONE, parameters)
 
 
@@ -104,11 +134,7 @@ def count(connection: Connection) -> int:
     return connection.execute(sa.select(sa.func.count()).select_from(checks)).scalar_one()
 
 
-def _claimed(patient_id: int, tenant_id: int, patient_name: str, own_checks: list[Row]) -> Claimed:
-    times_s: list[float] = []
-    for check in own_checks:
-        if check.reading_at is not None and (not times_s or check.reading_at.timestamp() > times_s[-1]):
-            times_s.append(check.reading_at.timestamp())
-    queued_at = min(check.queued_at for check in own_checks)
-    arrived_at = min((check.queued_at for check in own_checks if check.retry_at is None), default=queued_at)
-    return Claimed(patient_id, tenant_id, patient_name, times_s, queued_at, arrived_at)
+def _worth_keeping(own_checks: list[QueuedCheck], readings_since_s: float) -> set[QueuedCheck]:
+    """The oldest, the newest and those of recent readings, so that a lasting fault does not fill the queue."""
+    recent = [check for check in own_checks if check.reading_at and check.reading_at.timestamp() > readings_since_s]
+    return {own_checks[0], *recent, own_checks[-1]}

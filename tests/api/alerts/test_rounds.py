@@ -18,7 +18,7 @@ from tests.support import PATIENT, calm, iso, ok, trace
 
 
 def postponed(tenant):
-    query = "SELECT name FROM checks JOIN patients p ON p.id = patient_id WHERE tenant_id = %(tenant)s"
+    query = "SELECT DISTINCT name FROM checks JOIN patients p ON p.id = patient_id WHERE tenant_id = %(tenant)s"
     return [name for (name,) in sql(tenant, f"{query} AND retry_at IS NOT NULL")]
 
 
@@ -79,6 +79,34 @@ def test_one_patients_fault_undoes_nothing_of_the_others_and_their_check_is_kept
     assert (by_patient(tenant), postponed(tenant)) == ({"a": "glucose.low", "b": "glucose.high"}, ["faulty"])
     retry_now(tenant)
     assert (types(tenant), postponed(tenant)) == (["glucose.low", "glucose.high", "glucose.low"], [])
+
+
+@pytest.mark.parametrize("is_sent_during_the_round", [False, True])
+def test_a_low_between_two_uploads_outlasts_a_passing_fault(tenant, monkeypatch, is_sent_during_the_round):
+    def fail(*_):
+        if is_sent_during_the_round:
+            send(tenant, 72)
+        raise KeyError
+
+    ok(set_rules(tenant, low={"glucose": 70}))
+    events(tenant)
+    send(tenant, 50, minutes_ago=5)
+    if not is_sent_during_the_round:
+        send(tenant, 72)
+    with monkeypatch.context() as patch:
+        patch.setattr(alerting, "_advance", fail)
+        alerting.check_queued(tenant.context)
+    retry_now(tenant)
+    assert [(event["type"], event["data"]["glucose"]) for event in events(tenant)] == [("glucose.low", 50)]
+
+
+def test_a_lasting_fault_does_not_fill_the_queue(tenant, monkeypatch):
+    ok(set_rules(tenant, **RULES))
+    monkeypatch.setattr(alerting, "_advance", lambda *_: 1 / 0)
+    for minutes_ago in (50, 40, 30, 10, 5):
+        send(tenant, 100, minutes_ago)
+        events(tenant)
+    assert sql(tenant, f"SELECT count(*) FROM checks WHERE {OWN}") == [(3,)]
 
 
 def test_a_low_whose_episode_cannot_be_read_is_told_anew(tenant):
