@@ -6,7 +6,7 @@ import time
 
 from app import compiled
 from app.services.alerts import alerting
-from app.services.alerts.forecasting import BackgroundForecaster
+from app.services.alerts.forecasting import AlertForecaster, BackgroundForecaster
 from app.services.context import Context
 from app.store.alerts import delays
 
@@ -16,7 +16,7 @@ _BEAT_EVERY_S = 2
 class AlertChecker:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._forecaster = BackgroundForecaster(context)
+        self._forecaster = BackgroundForecaster(AlertForecaster(context))
         self._beaten_s = -math.inf
 
     def do_round(self) -> bool:

@@ -4,7 +4,6 @@ A check that cannot be finished does what it can, and goes back in the queue wit
 shows as a delay if that does not help.
 """
 
-import logging
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -26,12 +25,13 @@ from app.models.meal_detection import rises
 from app.models.physiology.body import LOG_CONTEXT_S
 from app.models.readiness import READY, STALE, Moments, moments_of
 from app.services.alerts import glucose_events, stale_sensors
-from app.services.alerts.forecasting import AlertForecaster, WantedForecast
+from app.services.alerts.fault_isolation import in_halves
+from app.services.alerts.forecasting import AlertForecaster, BackgroundForecaster, Observe, WantedForecast
 from app.services.context import Context
 from app.store.alerts import checks, delays, states
 from app.store.alerts.checks import Claimed
 from app.store.alerts.states import AlertState
-from app.store.db.database import UNREACHABLE, Connection
+from app.store.db.database import Connection
 from app.store.events import log
 from app.store.events.log import NewEvent
 from app.store.records import histories
@@ -40,27 +40,29 @@ from app.store.records.histories import ForecastInput
 _MAX_PATIENTS = 200  # in one round
 _MAX_AGE_S = 15 * MINUTE_S  # a reading that is no longer the newest raises no alarm after this
 
-_log = logging.getLogger("glycast.alerts")
-
 
 @dataclass(slots=True)
 class _PatientCheck:
     """A patient with rules, and the moments at which they are checked."""
 
+    claimed: Claimed
     patient: ForecastInput
     state: AlertState
     moments: Moments
     observations: list[Observation] = field(default_factory=list)  # one for each moment
 
 
-def check_queued(context: Context, forecaster: AlertForecaster | None = None) -> bool:
+def check_queued(context: Context, background: BackgroundForecaster | None = None) -> bool:
     """Do one round of the queued checks, and tell whether there were any. The default waits for every forecast."""
     with context.database.transaction() as connection:
         claimed = checks.claim(connection, "rules", _MAX_PATIENTS)
         if not claimed:
             return False
         claimed.sort(key=attrgetter("tenant_id", "patient_id"))  # the order in which every worker takes its locks
-        events = _Round(context, connection, forecaster or AlertForecaster(context)).check(claimed)
+        observe = background.begin_round() if background else AlertForecaster(context).observations
+        check = _Round(context, connection, observe).check
+        events, failed = in_halves(check, claimed, fault_message="a patient's alerts could not be checked")
+        _postpone(connection, failed)
         arrivals = {each.patient_id: each.arrived_at for each in claimed}
         delays.count_events(connection, [arrivals[cast(int, event.patient_id)] for event in events])
     return True
@@ -70,48 +72,37 @@ def check_queued(context: Context, forecaster: AlertForecaster | None = None) ->
 class _Round:
     context: Context
     connection: Connection
-    forecaster: AlertForecaster
+    observe: Observe
 
-    def check(self, claimed: list[Claimed]) -> list[NewEvent]:
-        """The events that were written. After a fault each half is tried apart, until its patient is found."""
-        try:
-            with self.connection.begin_nested():
-                by_tenant = groupby(claimed, attrgetter("tenant_id"))
-                events = [event for tenant_id, own in by_tenant for event in self._check_tenant(tenant_id, list(own))]
-                log.add(self.connection, events)
-        except UNREACHABLE:
-            raise
-        except Exception:  # of any kind, since the round would otherwise be tried again for ever
-            if half := len(claimed) // 2:
-                return self.check(claimed[:half]) + self.check(claimed[half:])
-            _log.exception("a patient's alerts could not be checked")
-            self._postpone(claimed)
-            return []
+    def check(self, claimed: Sequence[Claimed]) -> list[NewEvent]:
+        """The events that were written."""
+        with self.connection.begin_nested():
+            by_tenant = groupby(claimed, attrgetter("tenant_id"))
+            patient_checks = [check for tenant_id, own in by_tenant for check in self._load(tenant_id, list(own))]
+            without_forecast = self._add_forecasts(patient_checks)
+            _postpone(self.connection, without_forecast)
+
+            events = [event for check in patient_checks for event in _advance(check)]
+            now_s = time.time()
+            for check in patient_checks:
+                stale_sensors.plan(check.state, newest_s=check.patient.history.time_s.item(-1), now_s=now_s)
+            states.save(self.connection, [check.state for check in patient_checks])
+            log.add(self.connection, events)
         return events
 
-    def _postpone(self, claimed: Sequence[Claimed]) -> None:
-        checks.postpone(self.connection, claimed, readings_since_s=time.time() - _MAX_AGE_S)
-
-    def _check_tenant(self, tenant_id: int, claimed: list[Claimed]) -> list[NewEvent]:
+    def _load(self, tenant_id: int, claimed: list[Claimed]) -> list[_PatientCheck]:
+        """Of those who have rules and readings. Whoever's glucose is rising also gets a check for a meal."""
         by_id = {each.patient_id: each for each in claimed}
         locked = states.lock_all(self.connection, tenant_id, by_id)
         now_s = time.time()
         patients = self._patients_with_readings(tenant_id, claimed, now_s)
-        patient_checks = [
-            _patient_check(patient, locked[patient.patient_id], by_id[patient.patient_id].reading_times_s, now_s)
+        rising = [each.patient_id for each in patients if rises.has_risen_since(each.history, now_s - _MAX_AGE_S)]
+        checks.add_for_meals(self.connection, rising)
+        return [
+            _patient_check(by_id[patient.patient_id], patient, locked[patient.patient_id], now_s)
             for patient in patients
             if patient.patient_id in locked
         ]
-        without_forecast = self._add_forecasts(tenant_id, patient_checks)
-        self._postpone([by_id[patient_id] for patient_id in without_forecast])
-
-        events = [event for check in patient_checks for event in _advance(tenant_id, check)]
-        for check in patient_checks:
-            stale_sensors.plan(check.state, newest_s=check.patient.history.time_s.item(-1), now_s=now_s)
-        states.save(self.connection, [check.state for check in patient_checks])
-        rising = [each.patient_id for each in patients if rises.has_risen_since(each.history, now_s - _MAX_AGE_S)]
-        checks.add_for_meals(self.connection, rising)
-        return events
 
     def _patients_with_readings(self, tenant_id: int, claimed: list[Claimed], now_s: float) -> list[ForecastInput]:
         method = catalog.method_class(Forecaster.kind).method
@@ -129,32 +120,41 @@ class _Round:
         )
         return [each for each in histories.load_forecast_inputs(self.connection, query) if len(each.history)]
 
-    def _add_forecasts(self, tenant_id: int, patient_checks: list[_PatientCheck]) -> list[int]:
-        """Where a rule needs one and the readings allow it. Returns the patients whose forecast could not be had."""
+    def _add_forecasts(self, patient_checks: list[_PatientCheck]) -> list[Claimed]:
+        """Where a rule needs one and the readings allow it. Returns the checks whose forecast could not be had."""
         with_rule = [check for check in patient_checks if check.state.rules.low_soon_chance]
         due = [(check, ready) for check in with_rule if len(ready := np.flatnonzero(check.moments.verdict == READY))]
-        wanted = [WantedForecast(check.patient, check.moments.take(ready)) for check, ready in due]
-        found = self.forecaster.observations(tenant_id, wanted) if wanted else {}
+        wanted = [
+            WantedForecast(
+                check.claimed.tenant_id, check.patient, check.moments.take(ready), check.claimed.checks[-1].id
+            )
+            for check, ready in due
+        ]
+        found = self.observe(wanted)
         for check, ready in due:
             waiting = (check.observations[index]._replace(awaits_forecast=True) for index in ready)
             for index, observation in zip(ready, found.get(check.patient.patient_id, waiting), strict=True):
                 check.observations[index] = observation
-        return [each.patient.patient_id for each in wanted if each.patient.patient_id not in found]
+        return [check.claimed for check, _ in due if check.patient.patient_id not in found]
 
 
-def _patient_check(patient: ForecastInput, state: AlertState, uploads_s: list[float], now_s: float) -> _PatientCheck:
+def _postpone(connection: Connection, claimed: Sequence[Claimed]) -> None:
+    checks.postpone(connection, claimed, readings_since_s=time.time() - _MAX_AGE_S)
+
+
+def _patient_check(claimed: Claimed, patient: ForecastInput, state: AlertState, now_s: float) -> _PatientCheck:
     """The rules see the present, and before it the end of each upload that they have yet to see, if it is recent."""
     history = patient.history
     newest_s = history.time_s.item(-1)
     since_s = max(now_s - _MAX_AGE_S, state.checked_until_s or 0)
-    earlier_s = [time_s for time_s in uploads_s if since_s < time_s < newest_s]
+    earlier_s = [time_s for time_s in claimed.reading_times_s if since_s < time_s < newest_s]
     present_s = max(newest_s, now_s)  # not the reading's time, so that a dose logged since then counts
     moments = moments_of(history, np.array([*earlier_s, present_s]))
     moments = moments.take(moments.verdict != STALE)
-    return _PatientCheck(patient, state, moments, observations.of_readings(moments))
+    return _PatientCheck(claimed, patient, state, moments, observations.of_readings(moments))
 
 
-def _advance(tenant_id: int, check: _PatientCheck) -> list[NewEvent]:
+def _advance(check: _PatientCheck) -> list[NewEvent]:
     state = check.state
     events = []
     for index, observation in enumerate(check.observations):
@@ -164,7 +164,7 @@ def _advance(tenant_id: int, check: _PatientCheck) -> list[NewEvent]:
         state.checked_until_s = observation.time_s
         events += [
             glucose_events.of_signal(
-                signal, tenant_id, check.patient, state.rules, observation, check.moments.notices(index)
+                signal, check.claimed.tenant_id, check.patient, state.rules, observation, check.moments.notices(index)
             )
             for signal in signals
         ]

@@ -4,16 +4,18 @@ import json
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from app.services.alerts import alerting, forecasting
-from app.services.alerts.forecasting import BackgroundForecaster
+from app.services.alerts.forecasting import AlertForecaster, BackgroundForecaster
 from app.store.alerts import checks
 from app.store.records import appending
 from tests.api.alerts.checking import OWN, RULES, events, send, set_rules, types
 from tests.api.backstage import sql, until_a_lock_is_awaited
+from tests.processes.harness import wait_for
 from tests.support import PATIENT, calm, iso, ok, trace
 
 
@@ -63,8 +65,8 @@ def test_an_upload_that_began_before_the_first_rules_is_checked(tenant, monkeypa
 
 @pytest.mark.parametrize("place", ["python", "postgres"])
 def test_one_patients_fault_undoes_nothing_of_the_others_and_their_check_is_kept(tenant, monkeypatch, place):
-    def advance(tenant_id, check):
-        found = healthy_advance(tenant_id, check)
+    def advance(check):
+        found = healthy_advance(check)
         if check.patient.name != "faulty":
             return found
         if place == "python":
@@ -156,18 +158,73 @@ def test_a_missing_forecast_is_no_recovery(tenant, monkeypatch):
 
 def test_a_low_goes_out_while_the_model_loads_and_a_dose_is_warned_of_afterwards(tenant, monkeypatch):
     is_loaded = threading.Event()
-    monkeypatch.setattr(BackgroundForecaster, "_warm_up", lambda _: is_loaded.wait(60))
+    monkeypatch.setattr(AlertForecaster, "warm_up", lambda _: is_loaded.wait(60))
     add_with_rules(tenant, low=calm(12, 60), dosed=calm(24, 130))
-    ok(tenant.post("/v1/patients/dosed/insulin", doses=[{"time": iso(time.time()), "units": 12, "kind": "bolus"}]))
+    add_dose(tenant, "dosed")
     monkeypatch.setattr(forecasting, "_MAX_WAIT_S", 0)
-    forecaster = BackgroundForecaster(tenant.context)
+    forecaster = BackgroundForecaster(AlertForecaster(tenant.context))
     while alerting.check_queued(tenant.context, forecaster):
         pass
     assert by_patient(tenant) == {"low": "glucose.low"}
 
-    monkeypatch.setattr(forecasting, "_MAX_WAIT_S", 400)
     is_loaded.set()
-    while postponed(tenant):
+    retry_until_done(tenant, forecaster)
+    assert types(tenant) == ["glucose.low", "glucose.low_soon"]
+
+
+@pytest.fixture
+def slow(tenant, monkeypatch):
+    """A warm `forecaster`, in which the forecast of a patient named `slow` waits for `may_end`."""
+
+    def calibration_of(_self, patient):
+        if patient.name == "slow":
+            may_end.wait(60)
+
+    may_end = threading.Event()
+    events(tenant)
+    AlertForecaster(tenant.context).warm_up()
+    monkeypatch.setattr(type(tenant.context.calibrations), "of", calibration_of)
+    monkeypatch.setattr(forecasting, "_MAX_WAIT_S", 1)
+    yield SimpleNamespace(forecaster=BackgroundForecaster(AlertForecaster(tenant.context)), may_end=may_end)
+    may_end.set()
+
+
+def add_dose(tenant, name):
+    ok(tenant.post(f"/v1/patients/{name}/insulin", doses=[{"time": iso(time.time()), "units": 12, "kind": "bolus"}]))
+
+
+def retry_until_done(tenant, forecaster):
+    def is_done():
         retry_now(tenant)
         alerting.check_queued(tenant.context, forecaster)
-    assert types(tenant) == ["glucose.low", "glucose.low_soon"]
+        return not postponed(tenant)
+
+    wait_for(is_done)
+
+
+def test_one_tenants_slow_forecast_costs_no_other_its_own(tenant, stranger, slow):
+    add_with_rules(tenant, slow=calm(12, 60))
+    add_with_rules(stranger, dosed=calm(24, 130))
+    add_dose(stranger, "dosed")
+    alerting.check_queued(tenant.context, slow.forecaster)
+    assert (by_patient(tenant), postponed(tenant)) == ({"slow": "glucose.low"}, ["slow"])
+    assert (by_patient(stranger), postponed(stranger)) == ({"dosed": "glucose.low_soon"}, [])
+
+
+def test_a_forecast_that_is_always_late_serves_the_retry(tenant, slow, monkeypatch):
+    add_with_rules(tenant, slow=calm(24, 130))
+    add_dose(tenant, "slow")
+    monkeypatch.setattr(forecasting, "_MAX_WAIT_S", 0)
+    monkeypatch.setattr(slow.may_end, "wait", lambda _: time.sleep(0.2))
+    retry_until_done(tenant, slow.forecaster)
+    assert by_patient(tenant) == {"slow": "glucose.low_soon"}
+
+
+def test_a_late_forecast_does_not_stand_for_a_dose_that_came_after_it(tenant, slow):
+    add_with_rules(tenant, slow=calm(24, 130))
+    alerting.check_queued(tenant.context, slow.forecaster)
+    add_dose(tenant, "slow")
+    alerting.check_queued(tenant.context, slow.forecaster)
+    slow.may_end.set()
+    retry_until_done(tenant, slow.forecaster)
+    assert by_patient(tenant) == {"slow": "glucose.low_soon"}
