@@ -18,7 +18,7 @@ _NEW_RULES = {
     **{f"{rule}_repeat_min": sa.Integer for rule in ("low_soon", "low", "urgent_low", "high", "urgent_high", "stale")},
 }
 _NEW_MEMORY = {
-    **dict.fromkeys(("silence_since", "silence_told_at", "snoozed_until"), _TIME),
+    **dict.fromkeys(("silence_since", "silence_told_at", "silence_retry_at", "snoozed_until"), _TIME),
     "snoozed_rules": ARRAY(sa.Text),
 }
 

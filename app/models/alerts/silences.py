@@ -55,6 +55,8 @@ def planned(
     else:
         is_news = begins_s > now_s - _MAX_TOLD_LATE_S or silence.stale_at_s is not None
         stale_at_s = begins_s if is_news else None
+    if stale_at_s is not None:  # a report counts as late from when it was known to be due, and no earlier
+        stale_at_s = max(stale_at_s, min(silence.stale_at_s or now_s, now_s))
     return silence._replace(since_s=since_s, stale_at_s=stale_at_s)
 
 

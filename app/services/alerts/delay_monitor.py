@@ -23,7 +23,7 @@ class DelayMonitor:
 
     def __init__(self) -> None:
         self._started_s = self._heard_s = time.monotonic()
-        self._overdue: set[Overdue] = set()
+        self._overdue = Overdue()
 
     async def poll(self, database: Database) -> None:
         with suppress(*UNREACHABLE):
@@ -48,7 +48,7 @@ class DelayMonitor:
     def _is_delayed(self, tenant_id: int, patient_name: str) -> bool:
         if time.monotonic() - self._heard_s > MAX_DELAY_S:
             return True
-        return Overdue(tenant_id, None) in self._overdue or Overdue(tenant_id, patient_name) in self._overdue
+        return self._overdue.includes(tenant_id, patient_name)
 
     def _or_since_start(self, age_s: float | None) -> float:
         """A database's first worker is awaited from the start of this process."""

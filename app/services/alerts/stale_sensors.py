@@ -1,14 +1,20 @@
 """Tell of sensors that have fallen silent."""
 
 import time
+from collections.abc import Sequence
+from copy import copy
+from functools import partial
+from operator import attrgetter
 from typing import cast
 
 from app.models.alerts import silences
 from app.models.alerts.silences import Silence
+from app.services.alerts.fault_isolation import in_halves
 from app.services.context import Context
 from app.services.events.payloads import EventData, new_event
 from app.store.alerts import states
 from app.store.alerts.states import AlertState, StaleSensor
+from app.store.db.database import Connection
 from app.store.events import log
 from app.store.events.log import NewEvent
 
@@ -19,9 +25,10 @@ def report(context: Context) -> bool:
     """Write an event for each sensor whose time has come, and tell whether there were any."""
     with context.database.transaction() as connection:
         sensors = states.lock_stale_sensors(connection, _MAX_PATIENTS)
-        events = [event for sensor in sensors if (event := _tell(sensor, time.time()))]
-        states.save(connection, [sensor.state for sensor in sensors])
-        log.add(connection, events)
+        sensors.sort(key=attrgetter("tenant_id"))  # the order in which every worker locks the tenants' logs
+        tell_all = partial(_tell_all, connection)
+        events, failed = in_halves(tell_all, sensors, fault_message="a patient's silence could not be told of")
+        states.postpone_silences(connection, [sensor.state.patient_id for sensor in failed])
     return bool(events)
 
 
@@ -34,6 +41,15 @@ def plan(state: AlertState, *, newest_s: float, now_s: float) -> None:
     )
     if was_silent and not state.silence.is_silent:
         state.snooze = state.snooze.without(["stale"])
+
+
+def _tell_all(connection: Connection, sensors: Sequence[StaleSensor]) -> list[NewEvent]:
+    copies = [sensor._replace(state=copy(sensor.state)) for sensor in sensors]  # a retry needs the states as they were
+    with connection.begin_nested():
+        events = [event for sensor in copies if (event := _tell(sensor, time.time()))]
+        states.save(connection, [sensor.state for sensor in copies])
+        log.add(connection, events)
+    return events
 
 
 def _tell(sensor: StaleSensor, now_s: float) -> NewEvent | None:

@@ -18,12 +18,18 @@ MAX_DELAY_S = 30  # of a heartbeat or a check
 BUCKETS_S = (0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0, math.inf)
 
 _HEARTBEAT_AGE = "SELECT date_part('epoch', clock_timestamp() - max(beat_at)) FROM heartbeats"
-_OLDEST_CHECK_AGE = """SELECT coalesce(date_part('epoch', clock_timestamp() - min(queued_at)), 0)
-    FROM checks WHERE kind = 'rules'"""
+# The checks of rules that wait, and the silences that are still to be told of.
+_WAITING = """
+    SELECT patient_id, queued_at AS since, retry_at IS NOT NULL AS is_postponed FROM checks WHERE kind = 'rules'
+    UNION ALL SELECT patient_id, stale_at, silence_retry_at IS NOT NULL FROM alerts WHERE stale_at <= now()"""
+_AGE = "coalesce(date_part('epoch', clock_timestamp() - min(since)), 0)"
+_IS_LATE = f"since < now() - interval '{MAX_DELAY_S} seconds'"
+# What was postponed delays only its patient. Any other row has no name, and stands for its whole tenant.
 _OVERDUE = f"""
-    SELECT DISTINCT tenant_id, CASE WHEN retry_at IS NOT NULL THEN name END
-    FROM checks CROSS JOIN LATERAL (SELECT tenant_id, name FROM patients WHERE id = patient_id LIMIT 1) p
-    WHERE kind = 'rules' AND queued_at < now() - interval '{MAX_DELAY_S} seconds'"""
+    SELECT DISTINCT tenant_id, CASE WHEN is_postponed THEN name END
+    FROM ({_WAITING}) waiting
+    CROSS JOIN LATERAL (SELECT tenant_id, name FROM patients WHERE id = patient_id LIMIT 1) p
+    WHERE {_IS_LATE}"""
 # The rows are locked in the order of their bounds, so two workers cannot deadlock.
 _COUNT = """
     WITH delays AS MATERIALIZED (
@@ -37,10 +43,13 @@ _COUNT = """
 
 
 class Overdue(NamedTuple):
-    """Checks that have waited too long: a tenant's, or only those of one patient whose check was postponed."""
+    """Those whose alerts have waited too long."""
 
-    tenant_id: int
-    patient_name: str | None
+    whole_tenants: frozenset[int] = frozenset()
+    single_patients: frozenset[tuple[int, str]] = frozenset()  # by tenant and name
+
+    def includes(self, tenant_id: int, patient_name: str) -> bool:
+        return tenant_id in self.whole_tenants or (tenant_id, patient_name) in self.single_patients
 
 
 class DelayBucket(NamedTuple):
@@ -73,13 +82,17 @@ def prune_heartbeats(connection: Connection, *, keep: timedelta) -> None:
 
 
 def oldest_check_age_s(connection: Connection) -> float:
-    """0 if none waits."""
-    ((age_s,),) = driver(connection).execute(_OLDEST_CHECK_AGE)
+    """A silence that is due counts as a check. 0 if none waits."""
+    ((age_s,),) = driver(connection).execute(f"SELECT {_AGE} FROM ({_WAITING}) waiting")
     return float(age_s)
 
 
-async def overdue(database: Database) -> set[Overdue]:
-    return set(map(Overdue._make, await database.fetch(_OVERDUE, {})))
+async def overdue(database: Database) -> Overdue:
+    rows = await database.fetch(_OVERDUE, {})
+    return Overdue(
+        whole_tenants=frozenset(tenant_id for tenant_id, name in rows if name is None),
+        single_patients=frozenset((tenant_id, name) for tenant_id, name in rows if name is not None),
+    )
 
 
 def count_events(connection: Connection, arrivals: Sequence[datetime]) -> None:

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -18,6 +18,7 @@ from app.store.db.database import Connection, to_time
 from app.store.db.rows import Row, any_of, as_record
 from app.store.db.tables import alerts, checks, patients
 
+_SILENCE_RETRY = timedelta(seconds=10)
 _RENAMED_FIELDS = {"alarm": "signalled_level"}  # of an episode, as release 0.2.0 stored them
 
 _log = logging.getLogger("glycast.alerts")
@@ -57,17 +58,36 @@ def lock_one(connection: Connection, tenant_id: int, patient_id: int) -> AlertSt
 
 
 def lock_stale_sensors(connection: Connection, limit: int) -> list[StaleSensor]:
-    """Those whose time has come. A patient with a new check in the queue may have sent a reading, and waits."""
+    """Those whose time has come. A patient with a new check in the queue may have sent a reading, and waits.
+
+    Tenants get turns, since each one's first sensor comes before anyone's second.
+    """
     is_new_check = (checks.c.kind == "rules") & checks.c.retry_at.is_(None)
     has_check = sa.exists().where(checks.c.patient_id == alerts.c.patient_id, is_new_check)
-    query = sa.select(alerts, patients.c.tenant_id, patients.c.name, patients.c.newest_reading_at).join(patients)
-    due = query.where(alerts.c.stale_at <= sa.func.now(), ~has_check)
-    rows = connection.execute(due.limit(limit).with_for_update(of=alerts, skip_locked=True)).all()
+    may_retry = alerts.c.silence_retry_at.is_(None) | (alerts.c.silence_retry_at <= sa.func.now())
+    is_due = (alerts.c.stale_at <= sa.func.now()) & may_retry
+    turn = sa.func.row_number().over(partition_by=patients.c.tenant_id, order_by=alerts.c.stale_at).label("turn")
+    waiting = sa.select(alerts.c.patient_id, turn).join(patients).where(is_due, ~has_check).subquery()
+    query = (
+        sa.select(alerts, patients.c.tenant_id, patients.c.name, patients.c.newest_reading_at)
+        .join_from(alerts, patients)
+        .join(waiting, waiting.c.patient_id == alerts.c.patient_id)
+        .where(is_due)  # again, since another worker may have told of it just before the lock
+        .order_by(waiting.c.turn, alerts.c.stale_at)
+    )
+    rows = connection.execute(query.limit(limit).with_for_update(of=alerts, skip_locked=True)).all()
     defaults = {tenant_id: rules.default(connection, tenant_id) for tenant_id in {row.tenant_id for row in rows}}
     return [
         StaleSensor(row.tenant_id, row.name, row.newest_reading_at, _state(row, defaults[row.tenant_id]))
         for row in rows
     ]
+
+
+def postpone_silences(connection: Connection, patient_ids: Collection[int]) -> None:
+    """They stay due, and so show as delayed, but keep nobody else waiting."""
+    if patient_ids:
+        failed = sa.update(alerts).where(alerts.c.patient_id == any_of(patient_ids, sa.BigInteger))
+        connection.execute(failed.values(silence_retry_at=sa.func.now() + _SILENCE_RETRY))
 
 
 def save(connection: Connection, states: Sequence[AlertState]) -> None:
@@ -135,6 +155,7 @@ def _memory_columns(state: AlertState) -> dict[str, Any]:
         "stale_at": _time(state.silence.stale_at_s),
         "is_silent": state.silence.is_silent,
         "silence_told_at": _time(state.silence.told_s),
+        "silence_retry_at": None,
         "snoozed_until": _time(state.snooze.until_s),
         "snoozed_rules": sorted(state.snooze.rules) or None,
     }

@@ -432,6 +432,7 @@ alerts = sa.Table(
     sa.Column("is_silent", sa.Boolean, nullable=False, server_default="false"),  # since it was told
     sa.Column("silence_since", Time),  # the reading from which it is counted
     sa.Column("silence_told_at", Time),
+    sa.Column("silence_retry_at", Time),  # if telling of it has failed
     sa.Column("snoozed_until", Time),
     sa.Column("snoozed_rules", ARRAY(sa.Text)),
     sa.PrimaryKeyConstraint("patient_id"),

@@ -5,13 +5,13 @@ import time
 
 import pytest
 
-from app.services.alerts import alerting, delay_monitor
+from app.services.alerts import alerting, delay_monitor, stale_sensors
 from app.settings import Settings
 from app.store.alerts import delays, rules
 from app.worker.alert_checker import AlertChecker
 from tests.api.alerts.checking import OWN, READING_ROUTES, RULES, events, send, send_high_by, set_rules
 from tests.api.backstage import sql, tenant_with
-from tests.support import PATIENT, Tenant, codes, iso, metric_values, ok
+from tests.support import PATIENT, Tenant, codes, iso, metric_values, ok, trace
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +38,12 @@ def hear_worker(tenant, seconds_ago):
 
 def age_checks(tenant, seconds):
     sql(tenant, f"UPDATE checks SET queued_at = now() - %(ago)s * interval '1 s' WHERE {OWN}", ago=seconds)
+    hear_worker(tenant, 0)
+
+
+def age_silences(tenant, seconds):
+    aged = "UPDATE alerts SET stale_at = now() - %(ago)s * interval '1 s'"
+    sql(tenant, f"{aged} WHERE stale_at IS NOT NULL AND {OWN}", ago=seconds)
     hear_worker(tenant, 0)
 
 
@@ -120,6 +126,45 @@ def test_the_warning_costs_a_live_upload_and_now_no_query(tenant, monkeypatch, h
     send(tenant, 100)
     assert is_warned(tenant) == bool(heard_s_ago)
     assert len(queries) == 4  # for each, the key and the request's own
+
+
+def test_a_silence_that_is_not_told_in_time_is_a_delay(tenant):
+    ok(set_rules(tenant, stale={"minutes": 20}))
+    send(tenant, 100, minutes_ago=40)
+    while alerting.check_queued(tenant.context):
+        pass
+    hear_worker(tenant, 0)
+    assert not is_warned(tenant)  # though it began 20 minutes ago, it has only just become known
+    age_silences(tenant, 10_000)
+    assert is_warned(tenant)
+    assert metric_values(tenant.client)["glycast_oldest_check_age_seconds"] >= 10_000
+    assert len(events(tenant)) == 1
+    hear_worker(tenant, 0)
+    assert not is_warned(tenant)
+
+
+@pytest.mark.parametrize("place", ["python", "postgres"])
+def test_a_silence_that_cannot_be_told_delays_only_its_own_patient(tenant, monkeypatch, place):
+    def tell(sensor, now_s):
+        event = healthy_tell(sensor, now_s)
+        if sensor.patient_name != "p":
+            return event
+        return 1 / 0 if place == "python" else event._replace(type=None)
+
+    def told():
+        return [event["data"]["patient_id"] for event in events(tenant)]
+
+    healthy_tell = stale_sensors._tell
+    ok(tenant.request("PUT", "/v1/alerts", json={"stale": {"minutes": 20}}))
+    tenant.add_patient("well", trace([100], time.time() - 40 * 60))
+    send(tenant, 100, minutes_ago=40)
+    with monkeypatch.context() as patch:
+        patch.setattr(stale_sensors, "_tell", tell)
+        assert told() == ["well"]
+    age_silences(tenant, 31)
+    assert (is_warned(tenant), is_warned(tenant, "well")) == (True, False)
+    sql(tenant, f"UPDATE alerts SET silence_retry_at = now() WHERE {OWN}")
+    assert told() == ["well", "p"]
 
 
 def test_the_metrics_give_the_ages_and_count_each_event_at_its_delay(tenant):

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from app.services.alerts import alerting, forecasting
+from app.services.alerts import alerting, forecasting, stale_sensors
 from app.services.alerts.forecasting import AlertForecaster, BackgroundForecaster
 from app.store.alerts import checks
 from app.store.records import appending
@@ -46,6 +46,18 @@ def test_a_second_worker_takes_the_patients_whom_the_first_has_left(tenant):
         taken = [{each.patient_id for each in checks.claim(worker, "rules", 2)} for worker in (first, second)]
     assert [len(each) for each in taken] == [2, 2]
     assert taken[0].isdisjoint(taken[1])
+
+
+def test_tenants_take_turns_to_have_their_silences_told(tenant, stranger, monkeypatch):
+    events(tenant)
+    for each, names in ((tenant, "abc"), (stranger, "a")):
+        for name in names:
+            each.add_patient(name, trace([100], time.time() - 40 * 60))
+            ok(each.request("PUT", f"/v1/patients/{name}/alerts", json={"stale": {"minutes": 20}}))
+        alerting.check_queued(tenant.context)
+    monkeypatch.setattr(stale_sensors, "_MAX_PATIENTS", 2)
+    stale_sensors.report(tenant.context)
+    assert [len(by_patient(each)) for each in (tenant, stranger)] == [1, 1]
 
 
 @pytest.mark.parametrize("path", [f"{PATIENT}/alerts", "/v1/alerts"])
