@@ -23,7 +23,12 @@ def collect(context: Context) -> list[Metric]:
         oldest_check = GaugeMetricFamily(
             "glycast_oldest_check_age_seconds", "Of the alert checks that wait", delays.oldest_check_age_s(connection)
         )
-        return [heartbeat, oldest_check, _delay_histogram(delays.buckets(connection))]
+        oldest_delivery = GaugeMetricFamily(
+            "glycast_oldest_delivery_age_seconds",
+            "Of the webhook deliveries that are held back or wait for their first attempt",
+            delays.oldest_delivery_age_s(connection),
+        )
+        return [heartbeat, oldest_check, oldest_delivery, _delay_histogram(delays.buckets(connection))]
     return []
 
 

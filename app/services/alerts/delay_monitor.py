@@ -13,8 +13,8 @@ POLL_EVERY_S = 1
 
 _DELAYED = Notice(
     "alerts_delayed",
-    "This patient's alerts are not being checked in time, so one may come late or not at all. Rely on the sensor's "
-    "own alarms.",
+    "This patient's alerts are not being checked or sent in time, so one may come late or not at all. Rely on the "
+    "sensor's own alarms.",
 )
 
 

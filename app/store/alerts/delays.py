@@ -1,4 +1,4 @@
-"""How late alerts are: the workers' heartbeats, the age of waiting checks, and the delays of the events so far.
+"""How late alerts are: the workers' heartbeats, the age of what waits, and the delays of the events so far.
 
 Every time here is the database's, so that the clocks of workers and replicas need not agree.
 """
@@ -13,8 +13,10 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.store.db.database import Connection, Database, driver
 from app.store.db.tables import alert_delays, heartbeats
+from app.store.events.failures import HOLDING_ERRORS
+from app.store.events.webhooks import IS_ENABLED
 
-MAX_DELAY_S = 30  # of a heartbeat or a check
+MAX_DELAY_S = 30  # of a heartbeat, a check or a delivery's first attempt
 BUCKETS_S = (0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0, math.inf)
 
 _HEARTBEAT_AGE = "SELECT date_part('epoch', clock_timestamp() - max(beat_at)) FROM heartbeats"
@@ -22,14 +24,24 @@ _HEARTBEAT_AGE = "SELECT date_part('epoch', clock_timestamp() - max(beat_at)) FR
 _WAITING = """
     SELECT patient_id, queued_at AS since, retry_at IS NOT NULL AS is_postponed FROM checks WHERE kind = 'rules'
     UNION ALL SELECT patient_id, stale_at, silence_retry_at IS NOT NULL FROM alerts WHERE stale_at <= now()"""
+_IS_HELD = f"coalesce(error IN {HOLDING_ERRORS!r}, false)"
+# The deliveries that wait for Glycast. Those that queue behind a receiver's recent failures wait for that receiver.
+_UNSENT = f"""
+    SELECT tenant_id, next_attempt_at AS since, {_IS_HELD} AS is_held
+    FROM deliveries JOIN webhooks ON webhooks.id = webhook_id
+    WHERE next_attempt_at <= now() AND {IS_ENABLED} AND ({_IS_HELD} OR attempts = 0 AND webhook_id NOT IN (
+        SELECT webhook_id FROM deliveries
+        WHERE next_attempt_at IS NOT NULL AND error IS NOT NULL AND NOT {_IS_HELD}
+            AND last_attempt_at > now() - interval '1 minute'))"""
 _AGE = "coalesce(date_part('epoch', clock_timestamp() - min(since)), 0)"
 _IS_LATE = f"since < now() - interval '{MAX_DELAY_S} seconds'"
 # What was postponed delays only its patient. Any other row has no name, and stands for its whole tenant.
 _OVERDUE = f"""
-    SELECT DISTINCT tenant_id, CASE WHEN is_postponed THEN name END
+    SELECT tenant_id, CASE WHEN is_postponed THEN name END
     FROM ({_WAITING}) waiting
     CROSS JOIN LATERAL (SELECT tenant_id, name FROM patients WHERE id = patient_id LIMIT 1) p
-    WHERE {_IS_LATE}"""
+    WHERE {_IS_LATE}
+    UNION SELECT tenant_id, NULL FROM ({_UNSENT}) unsent WHERE is_held OR {_IS_LATE}"""
 # The rows are locked in the order of their bounds, so two workers cannot deadlock.
 _COUNT = """
     WITH delays AS MATERIALIZED (
@@ -84,6 +96,12 @@ def prune_heartbeats(connection: Connection, *, keep: timedelta) -> None:
 def oldest_check_age_s(connection: Connection) -> float:
     """A silence that is due counts as a check. 0 if none waits."""
     ((age_s,),) = driver(connection).execute(f"SELECT {_AGE} FROM ({_WAITING}) waiting")
+    return float(age_s)
+
+
+def oldest_delivery_age_s(connection: Connection) -> float:
+    """Of those that are held back, or wait for their first attempt. 0 if there is none."""
+    ((age_s,),) = driver(connection).execute(f"SELECT {_AGE} FROM ({_UNSENT}) unsent")
     return float(age_s)
 
 

@@ -21,6 +21,9 @@ DeliveryError = Literal[
     "secret_lost",
 ]
 
+HOLDING_ERRORS: tuple[DeliveryError, ...] = ("secret_key_missing", "secret_key_wrong", "secret_lost")
+"""With these a delivery cannot be signed, and is held back. They are no fault of its receiver."""
+
 
 class DeliveryFailure(NamedTuple):
     error: DeliveryError

@@ -8,9 +8,11 @@ import pytest
 from app.services.alerts import alerting, delay_monitor, stale_sensors
 from app.settings import Settings
 from app.store.alerts import delays, rules
+from app.store.events import webhooks
 from app.worker.alert_checker import AlertChecker
 from tests.api.alerts.checking import OWN, READING_ROUTES, RULES, events, send, send_high_by, set_rules
 from tests.api.backstage import sql, tenant_with
+from tests.api.events.delivering import happen
 from tests.support import PATIENT, Tenant, codes, iso, metric_values, ok, trace
 
 
@@ -165,6 +167,44 @@ def test_a_silence_that_cannot_be_told_delays_only_its_own_patient(tenant, monke
     assert (is_warned(tenant), is_warned(tenant, "well")) == (True, False)
     sql(tenant, f"UPDATE alerts SET silence_retry_at = now() WHERE {OWN}")
     assert told() == ["well", "p"]
+
+
+@pytest.mark.parametrize(
+    ("owed", "expected"),
+    [
+        ([(0, None, 20)], False),
+        ([(0, None, 31)], True),
+        ([(0, "secret_key_missing", 1)], True),
+        ([(2, "secret_key_wrong", 31)], True),
+        ([(2, "bad_status", 31)], False),
+        ([(1, "timed_out", 1), (0, None, 31)], False),
+        ([(1, "timed_out", 100), (0, None, 31)], True),
+    ],
+)
+def test_a_delivery_that_waits_for_glycast_warns_its_tenant_and_has_a_metric(tenant, owed, expected):
+    """Each has its attempts, its error, and the seconds since it was due and last tried."""
+    stranger = Tenant(tenant.client, tenant.context)
+    stranger.add_patient("p")
+    for each in (tenant, stranger):
+        ok(set_rules(each, **RULES))
+    sql(tenant, "DELETE FROM deliveries")
+    with tenant.context.database.transaction() as connection:
+        webhook = webhooks.add(connection, tenant.id, "http://127.0.0.1:9/", ["glucose.low"], "mg/dL", "unused")
+    aged = """UPDATE deliveries SET attempts = %(attempts)s, error = %(error)s, next_attempt_at = due_at,
+            last_attempt_at = CASE WHEN %(attempts)s > 0 THEN due_at END
+        FROM (SELECT now() - %(ago)s * interval '1 s' AS due_at) due
+        WHERE event_id = (SELECT max(event_id) FROM deliveries)"""
+    for attempts, error, seconds in owed:
+        happen(tenant)
+        sql(tenant, aged, attempts=attempts, error=error, ago=seconds)
+    hear_worker(tenant, 0)
+    assert (is_warned(tenant), is_warned(stranger)) == (expected, False)
+    age_s = metric_values(tenant.client)["glycast_oldest_delivery_age_seconds"]
+    assert (age_s > 30) == (expected and seconds > 30)
+
+    sql(tenant, "UPDATE webhooks SET disabled_at = now() WHERE id = %(id)s", id=webhook.id)
+    hear_worker(tenant, 0)
+    assert not is_warned(tenant)
 
 
 def test_the_metrics_give_the_ages_and_count_each_event_at_its_delay(tenant):
