@@ -10,6 +10,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 MB = 1024 * 1024
 CONNECTIONS_PER_API_PROCESS = 40  # the most that its pools and periodic tasks open, with the default settings
+MAX_IDLE_CONNECTIONS = 8  # of one pool
 
 _ORIGIN = re.compile(r"(?P<scheme>[a-z][a-z0-9+.-]*)://([a-z0-9_.-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
@@ -39,6 +40,8 @@ class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="GLYCAST_", env_ignore_empty=True, frozen=True)
 
     database_url: str | None = Field(None, repr=False)
+    database_pooler: Literal["transaction"] | None = None
+    database_idle_connections: int = Field(1, ge=1, le=MAX_IDLE_CONNECTIONS)
     data_dir: Path = Field(default_factory=lambda: user_data_path("glycast"))
     models_dir: Path | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"

@@ -16,6 +16,7 @@ from app.api.events.event_feed import EventFeed
 from app.api.gate.authentication import Authenticator
 from app.api.operations.metrics import Metrics
 from app.api.operations.process_group import ProcessGroup
+from app.api.operations.readiness import Readiness
 from app.api.predictions.forecast_runner import ForecastRunner
 from app.api.records.upload_runner import UploadRunner
 from app.caching import SharedCache
@@ -45,6 +46,7 @@ class Runtime:
         self.page_keys = page_keys
         self.process_group = process_group
         self.metrics = Metrics(process_group)
+        self.readiness = Readiness(context.database)
         self.served = ServedLog()
         self.accuracy_scores: SharedCache[object, list[Scores]] = SharedCache(TTLCache(_MAX_SCORES, _SCORES_TTL_S))
         self.pools = WorkPools(context.database, context.settings.max_slow_requests)
@@ -62,7 +64,7 @@ class Runtime:
             PeriodicTask(self._flush, _FLUSH_EVERY_S),
             PeriodicTask(self._make_room_if_due, _CLOCK_CHECK_S),
             PeriodicTask(self.event_feed.poll, event_feed.POLL_EVERY_S),
-            PeriodicTask(partial(self.context.alert_delays.poll, self.context.database), delay_monitor.POLL_EVERY_S),
+            PeriodicTask(self._poll_database, delay_monitor.POLL_EVERY_S),
         ]
         in_group = self.process_group.joined(self._flush_served) if self.process_group else nullcontext()
         async with periodic.running(tasks, log), in_group:
@@ -76,6 +78,12 @@ class Runtime:
         if self.process_group is not None:
             await self.process_group.flush_others()
 
+    async def _poll_database(self) -> None:
+        """One after the other, so that an idle process needs one connection for them."""
+        await self.readiness.poll()
+        await self.context.alert_delays.poll(self.context.database)
+        self.context.database.close_spare()
+
     async def _flush(self) -> None:
         await self._flush_served()
         with suppress(*UNREACHABLE):
@@ -86,7 +94,7 @@ class Runtime:
             await asyncio.to_thread(self.served.flush, self.context.database)
 
     async def _make_room_if_due(self) -> None:
-        """Readings must find their partition even where no worker runs.
+        """So that no upload has to wait for its partition, even where no worker runs.
 
         The hour is the wall clock's, since the event loop's clock stands still while the machine is suspended.
         """

@@ -26,8 +26,9 @@ def opened(*, migrated: bool = True) -> Iterator["Database"]:
     from app.store.db import servers
     from app.store.db.database import Database
 
-    with database_url(Settings()) as url:
-        database = Database(url)
+    settings = Settings()
+    with database_url(settings) as url:
+        database = Database(url, settings)
         try:
             if migrated:
                 _upgrade(database, _MAX_BACKLOG_AT_START_S)
@@ -38,10 +39,12 @@ def opened(*, migrated: bool = True) -> Iterator["Database"]:
             database.close()
 
 
-def migrate() -> None:
+def migrate(
+    force: Annotated[bool, typer.Option("--force", help="Go on although an older release seems connected.")] = False,
+) -> None:
     """Bring the database up to this release's schema, and its webhook secrets under GLYCAST_SECRET_KEY."""
     with opened(migrated=False) as database:
-        _upgrade(database)
+        _upgrade(database, force=force)
         encrypt_secrets(database)
         typer.echo("The database is up to date.", err=True)
 
@@ -62,7 +65,7 @@ def restore(file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, he
 
     with opened(migrated=False) as database:
         backups.restore(database, file, binaries())
-        _upgrade(database)
+        _upgrade(database, force=True)  # nothing can have been serving an empty database
         encrypt_secrets(database)
 
 
@@ -97,11 +100,11 @@ def encrypt_secrets(database: "Database") -> None:
             log.info("encrypted the secrets of %d webhooks", changed)
 
 
-def _upgrade(database: "Database", max_backlog_s: float = math.inf) -> None:
+def _upgrade(database: "Database", max_backlog_s: float = math.inf, *, force: bool = False) -> None:
     from app.store.db import schema
     from app.store.nightscout import backlog as stored_backlog
 
-    schema.migrate(database)
+    schema.migrate(database, force=force)
     with database.transaction() as connection:
         if stored_backlog.is_empty(connection):
             return

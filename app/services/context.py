@@ -33,6 +33,7 @@ class Context:
 
     @classmethod
     def open(cls, settings: Settings, database: Database) -> Self:
+        database.guard_schema()
         return cls(settings, database, Registry(settings.model_stores))
 
     @property

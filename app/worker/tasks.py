@@ -42,12 +42,7 @@ def slots(settings: Settings) -> dict[str, JobSlots]:
 
 def queue_app(context: Context, stopping: asyncio.Event) -> procrastinate.App:
     connector = procrastinate.PsycopgConnector(
-        conninfo=context.database.conninfo,
-        min_size=1,
-        max_size=4,
-        timeout=10,
-        reconnect_timeout=2,
-        **context.database.watched_pool_options,
+        pool_factory=context.database.pool_for_queue, configure=context.database.configure, max_size=4, timeout=10
     )
     app = procrastinate.App(connector=connector)
     app.job_manager = FairJobManager(connector, stopping, context.database, slots(context.settings))

@@ -21,7 +21,7 @@ def main(job_id: int) -> None:
     settings = Settings()
     logs.configure(settings.log_level)
     assert settings.database_url is not None
-    context = Context.open(settings, Database(settings.database_url))
+    context = Context.open(settings, Database(settings.database_url, settings))
     try:
         job = attempts.find_running(context, job_id)
         if job is not None:

@@ -10,18 +10,18 @@ from app.store.reports.overview import FLAGS
 
 _PROBLEMS = """
     activity_not_found ambiguous_columns ambiguous_dates ambiguous_time_unit answer_too_large artifact_damaged
-    artifact_too_new body_too_large busy conflicting_experiment database_unavailable dose_not_found
-    duplicate_activity duplicate_dose duplicate_meal duplicate_rate duplicate_retraction experiment_not_found
-    file_too_large horizon_too_long insufficient_data insufficient_scope internal_error invalid_json invalid_request
-    job_not_found journey_not_found key_not_found key_too_wide line_too_long malformed_file meal_not_found
-    method_not_allowed model_missing nested_too_deeply no_convergence not_found not_stored patient_key_needed
-    patient_not_found period_too_long rate_limited rate_not_found record_too_large retraction_not_found
-    secret_key_missing secret_key_wrong secret_lost sensor_not_found several_people stale_data therapy_not_found
-    time_not_increasing too_few_points too_many_experiments too_many_jobs too_many_journeys too_many_keys
-    too_many_patients too_many_points too_many_records too_many_secrets too_many_webhooks trace_too_short
-    unauthorized unequal_lengths unit_mismatch unknown_filter unknown_format unknown_kind unknown_method
-    unreadable_rows url_not_allowed version_not_found webhook_disabled webhook_expired webhook_not_found
-    wrong_date_order
+    artifact_too_new body_too_large busy conflicting_experiment database_read_only database_unavailable
+    dose_not_found duplicate_activity duplicate_dose duplicate_meal duplicate_rate duplicate_retraction
+    experiment_not_found file_too_large horizon_too_long insufficient_data insufficient_scope internal_error
+    invalid_json invalid_request job_not_found journey_not_found key_not_found key_too_wide line_too_long
+    malformed_file meal_not_found method_not_allowed model_missing nested_too_deeply no_convergence not_found
+    not_stored patient_key_needed patient_not_found period_too_long rate_limited rate_not_found record_too_large
+    retraction_not_found schema_mismatch secret_key_missing secret_key_wrong secret_lost sensor_not_found
+    several_people stale_data standby_unavailable therapy_not_found time_not_increasing too_few_points
+    too_many_experiments too_many_jobs too_many_journeys too_many_keys too_many_patients too_many_points
+    too_many_records too_many_secrets too_many_webhooks trace_too_short unauthorized unequal_lengths unit_mismatch
+    unknown_filter unknown_format unknown_kind unknown_method unreadable_rows url_not_allowed version_not_found
+    webhook_disabled webhook_expired webhook_not_found wrong_date_order
 """
 _JOB_FAILURES = """
     flat_experiments insufficient_data internal_error job_interrupted no_convergence not_monotone one_class

@@ -12,7 +12,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
-from app.errors import BadInput, GlycastError, Unavailable
+from app.errors import BadInput, GlycastError
+from app.store.db import faults
 from app.store.db.database import UNREACHABLE
 
 MEDIA_TYPE = "application/problem+json"
@@ -75,8 +76,7 @@ def explain(error: Exception) -> ProblemResponse:
         return _response(invalid(error.errors()))
     if isinstance(error, UNREACHABLE):
         log.warning("database unreachable", exc_info=error)
-        detail = "The database is out of reach. Send the request again shortly."
-        return _response(Unavailable("database_unavailable", detail))
+        return _response(faults.problem_of(error))
     log.error("unhandled error", exc_info=error)
     return _response(GlycastError("internal_error", "A fault in Glycast. The log has it under this X-Request-Id."))
 

@@ -16,11 +16,11 @@ async def is_alive() -> dict[str, str]:
 
 @router.get("/readyz")
 async def is_ready(call: CurrentCall) -> dict[str, str]:
-    """503 while the database is out of reach."""
-    await call.context.database.ping()
+    """503 while this process cannot commit a write. The problem's `code` says why."""
+    await call.runtime.readiness.require()
     return {"status": "ready"}
 
 
 @router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
 def metrics(call: CurrentCall) -> Response:
-    return Response(call.runtime.metrics.render(call.context), media_type=CONTENT_TYPE_LATEST)
+    return Response(call.runtime.metrics.render(call.context, call.runtime.readiness), media_type=CONTENT_TYPE_LATEST)

@@ -13,6 +13,7 @@ from prometheus_client.registry import Collector
 
 from app.api.operations import alert_metrics
 from app.api.operations.process_group import ProcessGroup
+from app.api.operations.readiness import Readiness
 from app.services.context import Context
 from app.store.alerts import checks
 from app.store.db.database import UNREACHABLE, Database
@@ -46,11 +47,11 @@ class Metrics:
     def count_problem(self, code: str) -> None:
         self._refusals.labels(code).inc()
 
-    def render(self, context: Context) -> bytes:
+    def render(self, context: Context, readiness: Readiness) -> bytes:
         database = context.database
         counted = self._registry.collect() if self._process_group is None else _of_all(self._process_group)
         stored = [_queue_depth(database), _failed_deliveries(database), *alert_metrics.collect(context)]
-        return generate_latest(_Collected([*counted, *stored]))
+        return generate_latest(_Collected([*counted, *stored, readiness.metric()]))
 
 
 @dataclass

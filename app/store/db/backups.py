@@ -14,10 +14,14 @@ import sqlalchemy as sa
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from app.errors import Refusal, Unavailable
-from app.store.db import client_programs, servers
-from app.store.db.database import Database
+from app.store.db import client_programs, poolers, servers
+from app.store.db.database import Database, driver
 
 _MODES_THAT_NEED_TLS = (b"require", b"verify-ca", b"verify-full")
+_NOT_THROUGH_POOLER = (
+    "pg_dump would leave its settings to the pooler's other clients. For a backup, point GLYCAST_DATABASE_URL at "
+    "Postgres itself."
+)
 
 # The lines of pg_restore's script.
 _COPY_START = re.compile(rb"COPY \S.* FROM stdin;\n")
@@ -33,6 +37,8 @@ def dump(database: Database, file: Path, bundled: Path) -> None:
     if file.exists():
         raise Refusal("file_exists", f"{file} exists. Choose a new name.")
     with database.connect() as connection:
+        if database.shares_sessions and poolers.is_behind_pooler(connection):
+            raise Unavailable("backup_failed", _NOT_THROUGH_POOLER)
         program = _fitting_pg_dump(connection, bundled / "pg_dump")
     try:
         with tempfile.NamedTemporaryFile(dir=file.parent, prefix=".glycast-backup-", delete=False) as unfinished:
@@ -87,13 +93,14 @@ def restore(database: Database, file: Path, bundled: Path) -> None:
         if sa.inspect(transaction).get_table_names():
             detail = "The database is not empty. Restore into a new GLYCAST_DATA_DIR or a new database."
             raise Refusal("database_not_empty", detail)
-    with database.connect() as connection:
-        servers.require_supported(connection)
+        connection = driver(transaction)
         # The system's may have written the file, if its server is newer than the bundled programs.
         newer_major = client_programs.major_version(bundled / "pg_restore") + 1
         program = client_programs.find("pg_restore", newer_major) or bundled / "pg_restore"
         with _script_of(file, program) as script:
             _run_script(connection, script)
+        connection.execute("RESET ALL")  # the script's settings, which a pooler would pass on to its other clients
+    database.engine.dispose()  # that session has lost Glycast's own too
 
 
 @contextmanager

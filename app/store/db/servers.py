@@ -6,6 +6,7 @@ import psycopg
 import sqlalchemy as sa
 
 from app.errors import Unavailable
+from app.store.db import faults
 
 MIN_MAJOR_VERSION = 15
 ERRORS = (psycopg.Error, sa.exc.DBAPIError)
@@ -13,6 +14,8 @@ ERRORS = (psycopg.Error, sa.exc.DBAPIError)
 _VERSION_NUMBERS_IN_A_MAJOR = 10_000
 _OUTAGE_STATES = ("08", "57P")  # a broken connection; a server that is stopping or starting
 _REFUSED_LOGIN = "FATAL:"  # libpq gives no SQLSTATE for a connection that fails, only the server's words
+_NO_ENCODING = "SQL_ASCII"  # what `initdb` chooses in the C locale; psycopg then returns text as bytes
+_HOW_TO_GET_UTF8 = "Make one with: CREATE DATABASE glycast OWNER glycast ENCODING 'UTF8' TEMPLATE template0."
 
 
 def major_version(connection: psycopg.Connection[Any]) -> int:
@@ -24,11 +27,24 @@ def require_supported(connection: psycopg.Connection[Any]) -> None:
     if major < MIN_MAJOR_VERSION:
         detail = f"This server is Postgres {major}, and Glycast needs {MIN_MAJOR_VERSION} or newer."
         raise Unavailable("database_too_old", detail)
+    if connection.info.parameter_status("client_encoding") == _NO_ENCODING:
+        detail = f"The database's encoding is {_NO_ENCODING}, and Glycast needs UTF8. {_HOW_TO_GET_UTF8}"
+        raise Unavailable("database_refused", detail)
+
+
+def encoding_warning(connection: psycopg.Connection[Any]) -> str | None:
+    """Other encodings work for the text that they can hold, so a database that has one still opens."""
+    encoding = connection.info.parameter_status("server_encoding")
+    if encoding == "UTF8":
+        return None
+    return f"The database's encoding is {encoding}, so some text cannot be stored. {_HOW_TO_GET_UTF8}"
 
 
 def explained(error: Exception) -> Unavailable:
     """One of `ERRORS` as one line, which calls it an outage only if it is one."""
-    cause = getattr(error, "orig", error)  # SQLAlchemy wraps it, and adds the statement
+    cause = faults.cause_of(error)
+    if isinstance(cause, faults.DatabaseFault):
+        return cause.problem()
     message = str(cause).partition("\n")[0]
     state = getattr(cause, "sqlstate", None)
     if isinstance(cause, psycopg.errors.InsufficientPrivilege):

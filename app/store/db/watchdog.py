@@ -1,50 +1,65 @@
-"""Tell a server that does not answer from one that is busy with a long statement.
+"""Tell a server that does not answer, or cannot commit, from one that is busy with a long statement.
 
-No statement has a time limit. When one has heard nothing for a while, a probe on a new connection asks which sessions
-are active. The wait is given up if the server does not answer that either, or if the statement's session is not among
-them, since then its packets are being lost.
+No statement has a time limit. When one has heard nothing for a while, a probe on a new connection asks what the
+sessions are doing. The wait is given up if the server does not answer that either, if the statement's session is not
+at work, since then its packets are being lost, or if commits are stuck on a synchronous standby.
 
 No setting does this. The kernel of a frozen server, or of a proxy, still satisfies keepalives and `tcp_user_timeout`,
-and a frozen server enforces no timeout of its own. Nor could a thread that shuts sockets down from outside: only in
-psycopg's `wait` is it known that the client is waiting, and is not itself slow to read.
+a frozen server enforces no timeout of its own, and none covers the wait for a standby. Nor could a thread that shuts
+sockets down from outside: only in psycopg's `wait` is it known that the client is waiting, and is not slow to read.
 """
 
 import math
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import Any, TypeVar
+from datetime import datetime
+from typing import Any, NamedTuple, TypeVar
 
 import psycopg
 from psycopg import pq
 from psycopg.abc import PQGen
+
+from app.store.db import faults, sessions
+from app.store.db.faults import ServerReadOnly, ServerUnresponsive, StandbyLost
+from app.store.db.hosts import Hosts
 
 Result = TypeVar("Result")
 
 _SUSPECT_AFTER_S = 2  # of hearing nothing
 _PROBE_TIMEOUT_S = 4  # to connect, and again to be answered
 _PROBE_PAUSE_S = 1  # in which the answer of a session that has just finished can still arrive
+_MAX_STANDBY_WAIT_S = 3  # from the probe that first sees it
+_MIN_RETIREMENT_PAUSE_S = 1  # a server that stays read-only would otherwise cost every write a new connection
 
-_SESSION = "concat(pid, ' ', extract(epoch FROM backend_start))"  # a process id alone may be used again
-_OWN_SESSION = f"SELECT {_SESSION} FROM pg_stat_activity WHERE pid = pg_backend_pid()"
-_ACTIVE_SESSIONS = f"SELECT {_SESSION} FROM pg_stat_activity WHERE wait_event_type IS DISTINCT FROM 'Client'"
-_END_SESSIONS = f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE {_SESSION} = ANY(%s)"
+_ACTIVE_SESSIONS = f"""
+    SELECT {sessions.ID_SQL}, query_start, wait_event = 'SyncRep', wait_event_type = 'Lock' FROM pg_stat_activity
+    WHERE datname = current_database() AND {sessions.ID_SQL} IS NOT NULL AND wait_event_type IS DISTINCT FROM 'Client'
+"""
+# A commit that waits for the standby is left to wait. Ending it would show its rows, and an upload that was sent again
+# would be acknowledged as a duplicate of what only the primary has.
+_END_SESSIONS = f"""
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE {sessions.ID_SQL} = ANY(%s) AND wait_event IS DISTINCT FROM 'SyncRep'
+"""
 
 
-class ServerUnresponsive(psycopg.OperationalError):
-    def __init__(self) -> None:
-        super().__init__("the server does not answer")
-
-
-def _is_overdue(quiet_since_s: float) -> bool:
-    """The rule for a statement that is never long."""
-    return time.monotonic() - quiet_since_s > _PROBE_TIMEOUT_S
+class _Activity(NamedTuple):
+    session_id: str
+    began_at: datetime | None
+    awaits_standby: bool | None
+    awaits_lock: bool | None
 
 
 class _Watched(psycopg.BaseConnection[Any]):
-    is_lost: Callable[[float], bool] = staticmethod(_is_overdue)  # until a watchdog adopts the connection
+    watchdog: "Watchdog | None" = None  # until one adopts the connection, and for a probe
+    session_id = ""
+    adopted_s = math.inf
+
+    @property
+    def is_retired(self) -> bool:
+        """It may lead to a server that is no longer the primary, and is not to begin anything new."""
+        return self.watchdog is not None and self.adopted_s < self.watchdog.retired_s
 
     def _watched(self, steps: PQGen[Result]) -> PQGen[Result]:
         """psycopg resumes an operation when its socket is ready, and ten times a second while it is not."""
@@ -53,17 +68,31 @@ class _Watched(psycopg.BaseConnection[Any]):
             quiet_since_s = None
             while True:
                 ready = yield awaited
-                if ready or self.pgconn.transaction_status != pq.TransactionStatus.ACTIVE:  # or it only listens
+                if ready:
                     quiet_since_s = None
                 elif quiet_since_s is None:
                     quiet_since_s = time.monotonic()
-                elif self.is_lost(quiet_since_s):
+                elif reason := self._reason_to_give_up(quiet_since_s):
                     self.pgconn.finish()
-                    raise ServerUnresponsive
+                    raise reason
                 awaited = steps.send(ready)
         except StopIteration as end:
             result: Result = end.value
             return result
+        except psycopg.DatabaseError as error:
+            fault = faults.recognised(error)
+            if fault is None:
+                raise
+            if isinstance(fault, ServerReadOnly) and self.watchdog is not None:
+                fault = self.watchdog.note_refused_write()
+            raise fault from error
+
+    def _reason_to_give_up(self, quiet_since_s: float) -> psycopg.OperationalError | None:
+        if self.pgconn.transaction_status != pq.TransactionStatus.ACTIVE:  # it only listens
+            return ServerUnresponsive() if self.is_retired else None
+        if self.watchdog is not None:
+            return self.watchdog.verdict_on(self.session_id, quiet_since_s)
+        return ServerUnresponsive() if time.monotonic() - quiet_since_s > _PROBE_TIMEOUT_S else None
 
 
 class WatchedConnection(_Watched, psycopg.Connection[Any]):
@@ -77,26 +106,24 @@ class AsyncWatchedConnection(_Watched, psycopg.AsyncConnection[Any]):
 
 
 class Watchdog:
-    """For one server's connections. Its thread runs only while one of them is suspect."""
+    """For one database's connections. Its thread runs only while one of them is suspect, or a fault lasts."""
 
-    def __init__(self, conninfo: str) -> None:
-        self._conninfo = conninfo
+    def __init__(self, hosts: Hosts) -> None:
+        self.retired_s = -math.inf  # connections from before then are to be replaced
+        self.is_standby_lost = False
+        self._hosts = hosts
         self._is_unresponsive = False
-        self._last_probe: tuple[float, set[str]] = (-math.inf, set())  # when it began, and the active sessions
+        self._last_probe: tuple[float, dict[str, _Activity]] = (-math.inf, {})  # when it began, and what it saw
+        self._awaiting_standby_since_s: dict[_Activity, float] = {}
         self._abandoned: set[str] = set()
         self._probing = threading.Lock()
         self._closed = threading.Event()
 
-    def adopt(self, connection: WatchedConnection) -> None:
-        ((session,),) = connection.execute(_OWN_SESSION)
-        connection.commit()
-        connection.is_lost = partial(self._is_lost, session)
-
-    async def adopt_async(self, connection: AsyncWatchedConnection) -> None:
-        cursor = await connection.execute(_OWN_SESSION, prepare=False)
-        ((session,),) = await cursor.fetchall()
-        await connection.commit()
-        connection.is_lost = partial(self._is_lost, session)
+    def adopt(self, connection: WatchedConnection | AsyncWatchedConnection, session_id: str) -> None:
+        self._follow(connection)
+        connection.session_id = session_id
+        connection.adopted_s = time.monotonic()
+        connection.watchdog = self
 
     def raise_if_unresponsive(self) -> None:
         """So that requests in a queue do not each wait to find it out."""
@@ -108,46 +135,80 @@ class Watchdog:
         if self._probing.acquire(blocking=False):
             threading.Thread(target=self._probe_until_well, daemon=True).start()
 
+    def note_refused_write(self) -> StandbyLost | ServerReadOnly:
+        """While the standby is lost, Glycast itself makes its transactions read-only."""
+        if self.is_standby_lost:
+            return StandbyLost()
+        if time.monotonic() - self.retired_s > _MIN_RETIREMENT_PAUSE_S:
+            self._retire_connections()
+        return ServerReadOnly()
+
+    def verdict_on(self, session_id: str, quiet_since_s: float) -> StandbyLost | ServerUnresponsive | None:
+        """Why a statement that has heard nothing must be given up, if it must."""
+        suspect_from_s = quiet_since_s + _SUSPECT_AFTER_S
+        probed_at_s, activities = self._last_probe
+        was_probed = probed_at_s > suspect_from_s
+        activity = activities.get(session_id)
+        verdict: StandbyLost | ServerUnresponsive | None = None
+        if self._is_unresponsive or (was_probed and activity is None):
+            verdict = ServerUnresponsive()
+            self._retire_connections()  # each of the others would take as long to be found lost
+        elif self.is_standby_lost and was_probed and activity and (activity.awaits_standby or activity.awaits_lock):
+            verdict = StandbyLost()  # a commit that waits keeps its locks
+        if verdict:
+            self._abandoned.add(session_id)
+        if verdict or time.monotonic() > suspect_from_s:
+            self.suspect()
+        return verdict
+
     def close(self) -> None:
         self._closed.set()
 
-    def _is_lost(self, session: str, quiet_since_s: float) -> bool:
-        suspect_from_s = quiet_since_s + _SUSPECT_AFTER_S
-        probed_at_s, active_sessions = self._last_probe
-        is_lost = self._is_unresponsive or (probed_at_s > suspect_from_s and session not in active_sessions)
-        if is_lost:
-            self._abandoned.add(session)
-        if is_lost or time.monotonic() > suspect_from_s:
-            self.suspect()
-        return is_lost
+    def _follow(self, connection: _Watched) -> None:
+        if self._hosts.follow(connection.info):
+            self._retire_connections()
+
+    def _retire_connections(self) -> None:
+        self.retired_s = time.monotonic()
 
     def _probe_until_well(self) -> None:
         try:
             while True:
-                probed_at_s, active_sessions = time.monotonic(), self._probe()
+                probed_at_s, activities = time.monotonic(), self._probe()
+                if activities is not None:
+                    self._time_standby(activities, probed_at_s)
                 if self._closed.wait(_PROBE_PAUSE_S):
                     return
-                if active_sessions is not None:
-                    self._last_probe = (probed_at_s, active_sessions)
-                if not (self._is_unresponsive or self._abandoned):
+                if activities is not None:
+                    self._last_probe = (probed_at_s, {each.session_id: each for each in activities})
+                if not (self._is_unresponsive or self._abandoned or self._awaiting_standby_since_s):
                     return
         finally:
-            self._is_unresponsive = False
+            self._is_unresponsive = self.is_standby_lost = False
             self._probing.release()
 
-    def _probe(self) -> set[str] | None:
+    def _time_standby(self, activities: list[_Activity], now_s: float) -> None:
+        """Commits that were given up go on waiting, and so tell when the standby is back."""
+        known = self._awaiting_standby_since_s
+        waiting = {each: known.get(each, now_s) for each in activities if each.awaits_standby}
+        self._awaiting_standby_since_s = waiting
+        self.is_standby_lost = any(now_s - since_s >= _MAX_STANDBY_WAIT_S for since_s in waiting.values())
+
+    def _probe(self) -> list[_Activity] | None:
         """The active sessions, if the server tells them. Abandoned ones are ended, or they would keep their locks."""
+        conninfo = self._hosts.in_order(connect_timeout=_PROBE_TIMEOUT_S)
         try:
-            with WatchedConnection.connect(self._conninfo, connect_timeout=_PROBE_TIMEOUT_S, autocommit=True) as probe:
+            with WatchedConnection.connect(conninfo, autocommit=True) as probe:
+                self._follow(probe)
                 if abandoned := list(self._abandoned):
                     with suppress(psycopg.errors.InsufficientPrivilege):
                         probe.execute(_END_SESSIONS, [abandoned])
                     self._abandoned.difference_update(abandoned)
-                active_sessions = {session for (session,) in probe.execute(_ACTIVE_SESSIONS)}
+                activities = list(map(_Activity._make, probe.execute(_ACTIVE_SESSIONS)))
                 self._is_unresponsive = False
-                return active_sessions
+                return activities
         except (ServerUnresponsive, psycopg.errors.ConnectionTimeout):
             self._is_unresponsive = True
-        except psycopg.Error:  # a refusal, as of one connection too many, is an answer
-            self._is_unresponsive = pq.PGconn.ping(self._conninfo.encode()) == pq.Ping.NO_RESPONSE
+        except psycopg.Error:  # a refusal, as of one connection too many, is an answer, unless a standby gave it
+            self._is_unresponsive = pq.PGconn.ping(self._hosts.current_alone().encode()) == pq.Ping.NO_RESPONSE
         return None

@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import json
 import sys
+from contextlib import closing
 from functools import partial
 
 import httpx2
@@ -22,6 +23,7 @@ from app.services.context import Context
 from app.services.jobs import attempts
 from app.services.patients.patients import MAX_JOURNEYS
 from app.settings import Settings
+from app.store.db import schema
 from app.store.db.database import Database
 from app.worker.tasks import work_for
 from tests.api.backstage import activate_arrays, add_version, shipped_arrays, sql, tenant_with
@@ -184,6 +186,25 @@ def database_unavailable(tenant):
         return client.get(PATIENT, headers={"Authorization": f"Bearer {tenant.key}"})
 
 
+def readiness_after(statement, tenant):
+    """Of a process on a database of its own."""
+    with psycopg.connect(tenant.context.database.conninfo, autocommit=True) as server:
+        server.execute(f"CREATE DATABASE {(name := f'of_{tenant.name}')}")
+    with closing(Database(psycopg.conninfo.make_conninfo(tenant.context.database.conninfo, dbname=name))) as database:
+        schema.migrate(database)
+        with database.connect() as connection:
+            connection.execute(statement.format(database=name))
+        with TestClient(create_app(Context.open(Settings(), database))) as client:
+            return client.get("/readyz")
+
+
+def standby_unavailable(tenant):
+    """tests/processes/operations loses a real standby. Here the watchdog is only told so."""
+    with tenant_with(Settings(), tenant.context) as own:
+        own.context.database._watchdog.is_standby_lost = True
+        return own.post(f"{PATIENT}/readings", readings=[{"time": AT, "glucose": 100}])
+
+
 class NoModelsInstalled(Settings):
     @property
     def model_stores(self):
@@ -295,6 +316,11 @@ REFUSALS = {
     (429, "too_many_jobs"): too_many_jobs,
     (429, "busy"): busy,
     (503, "database_unavailable"): database_unavailable,
+    (503, "database_read_only"): partial(
+        readiness_after, "ALTER DATABASE {database} SET default_transaction_read_only = on"
+    ),
+    (503, "standby_unavailable"): standby_unavailable,
+    (503, "schema_mismatch"): partial(readiness_after, "UPDATE alembic_version SET version_num = '9999'"),
     (503, "model_missing"): model_missing,
     (503, "artifact_damaged"): artifact_damaged,
     (503, "artifact_too_new"): artifact_too_new,
