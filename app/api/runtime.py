@@ -91,7 +91,8 @@ class Runtime:
 
     async def _flush_served(self) -> None:
         with suppress(*UNREACHABLE):  # they wait for the next flush
-            await asyncio.to_thread(self.served.flush, self.context.database)
+            flush = partial(asyncio.to_thread, self.served.flush, self.context.database)
+            await self.pools.partition_repairs.retrying(flush)
 
     async def _make_room_if_due(self) -> None:
         """So that no upload has to wait for its partition, even where no worker runs.

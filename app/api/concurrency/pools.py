@@ -13,6 +13,7 @@ from typing import TypeVar
 import anyio
 
 from app.api.concurrency.lock_waits import LockWaits
+from app.api.concurrency.partition_repairs import PartitionRepairs
 from app.api.concurrency.semaphore import FairSemaphore
 from app.store.db.database import Database
 
@@ -44,19 +45,23 @@ class WorkPools:
         # These leave two connections of the async pool for the look-ups of keys, which belong to no tenant yet.
         self._async_semaphore = FairSemaphore(permits=4, reserved_permits=2, max_waiting=_MAX_QUICK_WAITING)
         self._lock_waits = LockWaits(database)
+        self.partition_repairs = PartitionRepairs(database)
         self._threads = anyio.CapacityLimiter(math.inf)
 
     async def run(self, pool: Pool, tenant_id: int, work: Callable[[], Result]) -> Result:
-        """Do work in a thread. If it finds its patient locked, it is done again when they are free."""
+        """Do work in a thread. If it finds its patient locked or a partition missing, it is done again afterwards."""
+        return await self.partition_repairs.retrying(partial(self._run_when_free, pool, tenant_id, work))
+
+    def async_query(self, tenant_id: int) -> AbstractAsyncContextManager[None]:
+        """The permit for a query on the event loop."""
+        return self._async_semaphore.acquire(tenant_id)
+
+    async def _run_when_free(self, pool: Pool, tenant_id: int, work: Callable[[], Result]) -> Result:
         if pool is Pool.QUICK:
             return await self._lock_waits.retrying(partial(self._in_quick_pool, tenant_id, work))
         # Slow work keeps its permit while it waits for a lock, since it may hold a whole file in memory.
         async with self._semaphores[pool].acquire(tenant_id):
             return await self._lock_waits.retrying(partial(self._in_thread, work))
-
-    def async_query(self, tenant_id: int) -> AbstractAsyncContextManager[None]:
-        """The permit for a query on the event loop."""
-        return self._async_semaphore.acquire(tenant_id)
 
     async def _in_quick_pool(self, tenant_id: int, work: Callable[[], Result]) -> Result:
         async with self._semaphores[Pool.QUICK].acquire(tenant_id):

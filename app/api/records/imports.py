@@ -64,6 +64,7 @@ async def import_file(
         def work() -> Answer:
             read = read_once()
             with call.write_records(id) as writer:
+                read_once.cache_clear()  # storing uses the draft up, so after a missing partition the file is read anew
                 delayed = call.context.alert_delays.notices_by_query(writer.connection, writer.patient)
                 return imports.store_file(writer, read, hints, delayed, dry_run=options.dry_run)
 

@@ -23,6 +23,7 @@ import orjson
 
 from app.store.alerts.rules import HAS_RULES
 from app.store.db.database import Database, to_time
+from app.store.db.faults import PartitionMissing
 from app.store.records import follow_up
 from app.store.records.readings import ReadingSpan
 
@@ -93,7 +94,7 @@ async def append(database: Database, tenant_id: int, appends: Sequence[Append]) 
     """The outcomes by name. Each name comes once, and must have passed `Access.sees`.
 
     A patient has no outcome, and nothing added, if they are unknown, locked, just changed, or calibrated up to a
-    later time.
+    later time. No one has if a partition is missing.
     """
     parameters = {
         "tenant": tenant_id,
@@ -102,7 +103,10 @@ async def append(database: Database, tenant_id: int, appends: Sequence[Append]) 
         "end": to_time(max(each.around_to_s for each in appends)),
     }
     outcomes: dict[str, Appended | Mismatch] = {}
-    rows = await database.fetch(_APPEND, parameters)
+    try:
+        rows = await database.fetch(_APPEND, parameters)
+    except PartitionMissing:
+        return {}
     for stored, name, has_alert_rules, first_s, newest_s, calibrated_until, has_queued_job in rows:
         if stored is None:
             outcomes[name] = Appended(ReadingSpan(first_s, newest_s), calibrated_until, has_queued_job, has_alert_rules)

@@ -12,6 +12,7 @@ from app.ingest.live import LiveRate
 from app.records.kinds import RATES
 from app.store.alerts.rules import HAS_RULES
 from app.store.db.database import Database, to_time
+from app.store.db.faults import PartitionMissing
 from app.store.records import follow_up
 
 _APPEND: LiteralString = f"""
@@ -58,4 +59,8 @@ async def append(database: Database, tenant_id: int, rates: Mapping[str, LiveRat
         "uploads": orjson.dumps([{"name": name, **rate._asdict()} for name, rate in rates.items()]).decode(),
         "start": to_time(min(rate.time_s for rate in rates.values()) - RATES.lasting.max_s),
     }
-    return {name: AppendedRate(*added) for name, *added in await database.fetch(_APPEND, parameters)}
+    try:
+        rows = await database.fetch(_APPEND, parameters)
+    except PartitionMissing:
+        return {}
+    return {name: AppendedRate(*added) for name, *added in rows}

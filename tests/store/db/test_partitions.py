@@ -83,6 +83,17 @@ def test_maintenance_does_not_wait_for_a_busy_table_and_catches_up_later(empty_d
     assert homes(ask, "readings") == [f"readings_{beyond:%Y%m}01"]
 
 
+def test_upkeep_fills_the_hole_of_a_partition_that_was_detached_and_kept(empty_database, ask):
+    schema.migrate(empty_database)
+    ask(A_PATIENT)
+    this_month = f"readings_{NOW:%Y%m}01"
+    ask(f"ALTER TABLE readings DETACH PARTITION {this_month}")
+    partitions.add_ahead(empty_database, NOW)
+    ask(READING, [NOW])
+    assert homes(ask, "readings") == [f"{this_month}_"]
+    assert partitions.is_partition(f"{this_month}_")
+
+
 def test_a_process_can_start_while_another_drops_a_partition(empty_database):
     schema.migrate(empty_database)
     with ThreadPoolExecutor(1) as pool, psycopg.connect(empty_database.conninfo) as pruner:
