@@ -12,7 +12,7 @@ DATA ?= ../shared/data
 UV ?= build/uv/bin/uv
 RESOLVE := $(UV) pip compile pyproject.toml --all-extras --quiet --no-header --no-annotate
 
-.PHONY: run test test-page lint benchmarks figures constraints release-fixture
+.PHONY: run test test-page test-operations lint benchmarks figures constraints release-fixture
 
 run: $(VENV)/.train
 	$(BIN)/glycast serve --demo $(ARGS)
@@ -22,6 +22,9 @@ test: lint build/example/.installed $(if $(shell command -v npm),build/typescrip
 
 test-page: $(VENV)/.dev
 	$(BIN)/pytest -m browser
+
+test-operations: $(VENV)/.dev
+	$(BIN)/pytest -m operations --numprocesses 2 --dist loadfile tests/processes/operations
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -45,21 +45,36 @@ class SystemPostgres:
         return f"postgresql://owner:{PASSWORD}@127.0.0.1:{self.port}/{name}?sslmode={ssl_mode}"
 
 
-@contextmanager
-def system_postgres():
-    """Not under pytest's folder, which only its owner can enter: under root the server runs as `nobody`."""
-    folder_of_programs = programs()
-    with tempfile.TemporaryDirectory(prefix="glycast-test-", dir="/tmp") as name:
-        folder = Path(name)
-        options = {"cwd": folder, "env": {"LC_ALL": "C", "PATH": os.defpath}}
+class ServerFolder:
+    """Under root, its programs run as `nobody`."""
+
+    def __init__(self, path):
+        self.path = path
+        self._options = {"cwd": path, "env": {"LC_ALL": "C", "PATH": os.defpath}}
         if os.geteuid() == 0:
             nobody = pwd.getpwnam("nobody")
-            os.chown(folder, nobody.pw_uid, nobody.pw_gid)
-            options |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+            os.chown(path, nobody.pw_uid, nobody.pw_gid)
+            self._options |= {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
 
-        def run(*command, check=True):
-            return subprocess.run(command, capture_output=True, check=check, **options)
+    def run(self, *command, check=True):
+        return subprocess.run(command, capture_output=True, check=check, **self._options)
 
+    def start(self, *command):
+        return subprocess.Popen(command, **self._options)
+
+
+@contextmanager
+def server_folder():
+    """Not under pytest's folder, which only its owner can enter."""
+    with tempfile.TemporaryDirectory(prefix="glycast-test-", dir="/tmp") as name:
+        yield ServerFolder(Path(name))
+
+
+@contextmanager
+def system_postgres():
+    folder_of_programs = programs()
+    with server_folder() as home:
+        folder, run = home.path, home.run
         run(folder_of_programs / "initdb", "-D", "data", "-U", "admin", "-E", "UTF8", "--no-locale", "--no-sync")
         key_pair = ("-newkey", "rsa:2048", "-nodes", "-keyout", "data/server.key", "-out", "data/server.crt")
         run("openssl", "req", "-x509", "-subj", "/CN=localhost", *key_pair)
@@ -68,8 +83,8 @@ def system_postgres():
         (folder / "data/pg_hba.conf").write_text(_ACCESS if has_tls else _ACCESS.replace("hostssl", "host"))
 
         cluster = SystemPostgres(folder, free_port(), has_tls)
-        listening = ("-h", "127.0.0.1", "-p", str(cluster.port), "-k", name, f"--ssl={has_tls}")
-        with subprocess.Popen([*postgres, *listening], **options) as server:
+        listening = ("-h", "127.0.0.1", "-p", str(cluster.port), "-k", folder, f"--ssl={has_tls}")
+        with home.start(*postgres, *listening) as server:
             try:
                 wait_for(lambda: cluster.administer(f"CREATE ROLE owner LOGIN PASSWORD '{PASSWORD}'"), 60)
                 yield cluster
