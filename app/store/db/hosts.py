@@ -24,7 +24,7 @@ class Hosts:
             options.setdefault("target_session_attrs", "read-write")
         self.conninfo = make_conninfo(**options)
         self.application_name: str = options.get("application_name", "")
-        self._lists = lists
+        self._lists = {} if options.get("load_balance_hosts") == "random" else lists  # then no host is the current one
         self._current = 0
 
     def in_order(self, **options: Any) -> str:

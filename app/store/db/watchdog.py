@@ -181,7 +181,7 @@ class Watchdog:
                     return
                 if activities is not None:
                     self._last_probe = (probed_at_s, {each.session_id: each for each in activities})
-                if not (self._is_unresponsive or self._abandoned or self._awaiting_standby_since_s):
+                if not (self._is_unresponsive or self._abandoned or self.is_standby_lost):
                     return
         finally:
             self._is_unresponsive = self.is_standby_lost = False

@@ -24,7 +24,7 @@ from tests.processes.operations.clinic import a_low_is_delivered, new_patient, s
 from tests.processes.operations.servers import ask, pgbouncer, plain_server
 from tests.processes.proxy import Proxy
 from tests.release.record import FIXTURES
-from tests.support import days, ok, readings_of
+from tests.support import days, ok, problem, readings_of
 
 pytestmark = pytest.mark.operations
 
@@ -129,6 +129,20 @@ def test_the_service_works_behind_the_pooler_and_leaves_nothing_in_its_sessions(
         wait_for(lambda: ok(client.get("/v1/jobs", params={"status": "succeeded"}))["items"], 120)
         assert left_in_sessions(server, pooled, name) == set()
         assert '"level":"error"' not in site.api.log.read_text()
+
+        patient = new_patient(client)
+        for setting, faulty, sound, code in (
+            ("synchronous_standby_names", "absent", "", "standby_unavailable"),
+            ("default_transaction_read_only", "on", "off", "database_read_only"),
+        ):
+            server.configure(setting, faulty)
+            try:
+                problem(upload(client, patient), 503, code)
+                problem(client.get("/readyz"), 503, code)
+                ok(client.get(f"/v1/patients/{patient}"))
+            finally:
+                server.configure(setting, sound)
+            wait_for(lambda: client.get("/readyz").is_success, 60)
 
         monkeypatch.setattr(sessions, "SCHEMA_REVISION", "9999")  # as the next release
         with pytest.raises(Unavailable, match="An older release"):

@@ -48,3 +48,7 @@ def test_the_host_that_last_answered_is_tried_first(given, reached, ports):
     options = conninfo_to_dict(hosts.in_order())
     assert (options["host"], options["port"], options["target_session_attrs"]) == ("b,c,a", ports, "read-write")
     assert conninfo_to_dict(hosts.current_alone())["host"] == "b"
+
+
+def test_hosts_that_share_the_load_are_no_failover():
+    assert not Hosts("host=a,b load_balance_hosts=random").follow(SimpleNamespace(host="b"))
