@@ -20,6 +20,7 @@ from app.services.nightscout import backlog
 from app.services.operations import maintenance
 from app.services.predictions.risk_refresh import RiskRefresher
 from app.services.registry import outdated_work
+from app.services.registry.new_versions import NewVersionFitter
 from app.store.db.database import UNREACHABLE, Database
 from app.store.db.faults import SchemaMismatch
 from app.store.events import deliveries
@@ -107,6 +108,7 @@ def _periodic_tasks(context: Context, app: procrastinate.App) -> list[PeriodicTa
         PeriodicTask(partial(_requeue_stalled, app, stalled_s), pause_s=min(stalled_s / 2, _MAX_STALL_CHECK_S)),
         PeriodicTask.in_thread(RiskRefresher(context).refresh_due, pause_s=1),
         PeriodicTask.in_thread(partial(outdated_work.catch_up, context), pause_s=2),
+        PeriodicTask.in_thread(NewVersionFitter(context).queue_some, pause_s=HOUR_S),
         PeriodicTask.in_thread(partial(backlog.derive_batch, context.database), pause_s=MINUTE_S),
         PeriodicTask.in_thread(partial(maintenance.prune, context), pause_s=HOUR_S),
         PeriodicTask.in_thread(partial(maintenance.make_room, context), pause_s=HOUR_S),

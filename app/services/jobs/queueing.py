@@ -26,7 +26,7 @@ from app.store.records.readings import ReadingSpan
 from app.store.sensors import sensors
 
 # A patient is calibrated after three hours of readings, every six hours for three days, and then daily.
-_FIRST_CALIBRATION_AFTER_S = 3 * HOUR_S
+FIRST_CALIBRATION_AFTER_S = 3 * HOUR_S
 _YOUNG_RECORD_S = 3 * DAY_S
 _YOUNG_RECORD_INTERVAL_S = 6 * HOUR_S
 _USUAL_INTERVAL_S = DAY_S
@@ -117,9 +117,16 @@ def calibrate_soon(connection: Connection, patient: Patient) -> None:
         _queue_automatic(connection, patient, is_routine=True)
 
 
+def calibrate_untried(connection: Connection, patient: Patient) -> None:
+    """Only the versions that no job has tried on the patient, which is quickest. Any other job does those too."""
+    subject = JobTarget(tenant_id=patient.tenant_id, patient_id=patient.id)
+    if not jobs.queued_for(connection, "calibrate", subject):
+        jobs.add(connection, "calibrate", subject, {"routine": True, "only_untried": True}, automatic=True)
+
+
 def is_routine_calibration_due(span: ReadingSpan, calibrated_until: datetime | None) -> bool:
     if calibrated_until is None:
-        return span.length_s >= _FIRST_CALIBRATION_AFTER_S
+        return span.length_s >= FIRST_CALIBRATION_AFTER_S
     calibrated_s = calibrated_until.timestamp()
     was_young = calibrated_s - span.first_s < _YOUNG_RECORD_S
     interval_s = _YOUNG_RECORD_INTERVAL_S if was_young else _USUAL_INTERVAL_S
@@ -133,7 +140,7 @@ def _queue_automatic(connection: Connection, patient: Patient, *, is_routine: bo
     queued = jobs.queued_for(connection, "calibrate", subject)
     if not queued:
         jobs.add(connection, "calibrate", subject, settings, automatic=True)
-    elif queued[0].settings.get("routine") and not is_routine:
+    elif queued[0].settings.get("routine") and queued[0].settings != settings:
         jobs.set_settings(connection, queued[0], settings)
 
 

@@ -133,7 +133,7 @@ class RecordWriter:
         connection, patient_id = self.connection, self.patient.id
         count, earliest = writes.delete_readings(connection, patient_id, which)
         if earliest is not None:
-            calibrations.delete_since(connection, patient_id, earliest)
+            calibrations.delete(connection, patient_id, Period(earliest.timestamp()))
             patients.set_reading_span(connection, patient_id, readings.span(connection, patient_id))
             self.note_change(earliest.timestamp())
             self._is_risk_outdated = True

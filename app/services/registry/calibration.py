@@ -13,6 +13,7 @@ from app.glucose.units import WEEK_S, Unit
 from app.models import catalog
 from app.services.answers import Answer
 from app.services.context import Context
+from app.services.jobs import queueing
 from app.services.jobs.attempts import Finish, Progress
 from app.services.paging import Page, PageRequest
 from app.services.registry import method_use
@@ -24,13 +25,19 @@ from app.store.jobs.jobs import Job
 from app.store.patients import patients
 from app.store.patients.patients import Patient, PatientBusy
 from app.store.records import histories, readings
-from app.store.registry import calibrations
+from app.store.registry import calibration_refusals, calibrations
 from app.store.registry.artifacts import Artifact
 from app.store.registry.calibrations import StoredCalibration
 from app.store.registry.registry import Loaded, MethodName
 
 _WEEKLY_FITS_FROM_S = 2 * WEEK_S  # up to this length, a routine job does the weekly fits too
-_POPULATION_IN_USE = "Too little data has been calibrated on, so population values are in use."
+_TOO_LITTLE_DATA = "Too little data has been calibrated on, so population values are in use."
+_POPULATION_IN_USE = "So population values are in use."
+_NOT_TRIED = (
+    "This version has yet to be fitted to the patient, as after an upgrade. "
+    "Population values are in use until a worker has done that."
+)
+_NONE_IN_PERIOD = "This version has been fitted to the patient, but not in the period that was asked about."
 _METHOD_UNUSED = "This method is fitted for a while once the tenant has used it, or in a job that is asked for."
 
 
@@ -77,7 +84,7 @@ class _CalibrationPlan:
 
     @property
     def start_s(self) -> float:
-        return self.until_s - max(loaded.model.calibration_span_s for loaded in self.versions)
+        return self.until_s - max((loaded.model.calibration_span_s for loaded in self.versions), default=0)
 
 
 class _FittedCalibration(NamedTuple):
@@ -94,18 +101,21 @@ def calibrate(context: Context, job: Job) -> Finish:
         history = histories.load(connection, plan.patient, plan.start_s, plan.until_s)
 
     fits: list[_FittedCalibration] = []
-    skipped: list[SkippedMethod] = []
+    skipped: dict[str, SkippedMethod] = {}  # by version
     steps = len(plan.versions) + 1  # the last is to store the fits
     for step, loaded in enumerate(plan.versions, start=1):
         try:
             fits.append(_fit(loaded, history, plan.until_s))
         except Refusal as refusal:
-            skipped.append(SkippedMethod(kind=loaded.model.kind, method=loaded.model.method, reason=refusal.detail))
+            skipped[loaded.version] = SkippedMethod(**_name(loaded)._asdict(), reason=refusal.detail)
         progress(step / steps)
 
     def finish(connection: Connection) -> CalibrationResult:
         _lock_patient(connection, job)
-        return CalibrationResult(calibrated=_store(connection, plan, history, fits), skipped=skipped)
+        calibrated = _store(connection, plan, history, fits)
+        reasons = {version: each.reason for version, each in skipped.items()}
+        calibration_refusals.replace(connection, plan.patient.id, [each.version for each in plan.versions], reasons)
+        return CalibrationResult(calibrated=calibrated, skipped=list(skipped.values()))
 
     return finish
 
@@ -116,8 +126,8 @@ def describe(
     """For each method that can be fitted to a patient: its newest calibration in a period, or the population's."""
     newest = calibrations.newest_by_base_version(connection, patient.id, period)
     versions = _versions_to_calibrate(context, connection, patient.tenant_id)
-    unused = method_use.unused(connection, patient.tenant_id, patient.id)
-    items = [_described(each, newest.get(each.version), unit, is_used=_name(each) not in unused) for each in versions]
+    why_none = _why_none(connection, patient, versions)
+    items = [_described(each, newest.get(each.version), unit, why_none[each.version]) for each in versions]
     page = paging.page_among(items, items.index)
     return Calibrations(items=page.items, next=page.next, unit=unit)
 
@@ -126,8 +136,29 @@ def _name(loaded: Loaded) -> MethodName:
     return MethodName(loaded.model.kind, loaded.model.method)
 
 
-def _described(loaded: Loaded, calibration: StoredCalibration | None, unit: Unit, *, is_used: bool) -> Calibration:
-    why_none = _POPULATION_IN_USE if is_used else _METHOD_UNUSED
+def _why_none(connection: Connection, patient: Patient, versions: list[Loaded]) -> dict[str, str]:
+    """For each version, what to say if no calibration of it is shown."""
+    unused = method_use.unused(connection, patient.tenant_id, patient.id)
+    fitted = calibrations.base_versions(connection, patient.id)
+    refusals = calibration_refusals.reasons(connection, patient.id)
+    span = readings.span(connection, patient.id)
+    is_long_enough = span is not None and span.length_s >= queueing.FIRST_CALIBRATION_AFTER_S
+
+    def reason(loaded: Loaded) -> str:
+        if loaded.version in fitted:
+            return _NONE_IN_PERIOD
+        if _name(loaded) in unused:
+            return _METHOD_UNUSED
+        if not is_long_enough:
+            return _TOO_LITTLE_DATA
+        if loaded.version in refusals:
+            return f"{refusals[loaded.version]} {_POPULATION_IN_USE}"
+        return _NOT_TRIED
+
+    return {each.version: reason(each) for each in versions}
+
+
+def _described(loaded: Loaded, calibration: StoredCalibration | None, unit: Unit, why_none: str) -> Calibration:
     return Calibration(
         kind=loaded.manifest["kind"],
         method=loaded.model.method,
@@ -173,9 +204,14 @@ def _start(context: Context, connection: Connection, job: Job) -> _CalibrationPl
     span = readings.span(connection, patient.id)
     if span is None:
         raise Refusal("insufficient_data", "The patient has no readings. Send some first.")
-    # Marked now, so that whatever changes these records while the job runs queues another.
-    patients.mark_calibrated(connection, patient.id, span.newest_s)
     versions = _versions_to_calibrate(context, connection, patient.tenant_id)
+    if job.settings.get("only_untried"):  # the routine job stays due when it was
+        tried = calibrations.base_versions(connection, patient.id)
+        tried.update(calibration_refusals.reasons(connection, patient.id))
+        versions = [each for each in versions if each.version not in tried]
+    else:
+        # Marked now, so that whatever changes these records while the job runs queues another.
+        patients.mark_calibrated(connection, patient.id, span.newest_s)
     if "routine" in job.settings:  # which it is not if anyone has asked for the job
         unused = method_use.unused(connection, patient.tenant_id, patient.id)
         versions = [each for each in versions if _name(each) not in unused]

@@ -336,6 +336,16 @@ calibrations = sa.Table(
     ),
 )
 
+# Why the last job that tried a version did not fit it to the patient.
+calibration_refusals = sa.Table(
+    "calibration_refusals",
+    metadata,
+    _owner("patient"),
+    _required("base_version"),
+    _required("reason"),
+    sa.PrimaryKeyConstraint("patient_id", "base_version"),
+)
+
 jobs = sa.Table(
     "jobs",
     metadata,

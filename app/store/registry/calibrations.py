@@ -64,6 +64,11 @@ def newest_by_base_version(connection: Connection, patient_id: int, period: Peri
     return {calibration.base_version: calibration for calibration in all_records(StoredCalibration, rows)}
 
 
+def base_versions(connection: Connection, patient_id: int) -> set[str]:
+    """Those that have ever been fitted to a patient."""
+    return set(connection.scalars(sa.select(calibrations.c.base_version).filter_by(patient_id=patient_id).distinct()))
+
+
 def stream_manifests(connection: Connection, patient_id: int, period: Period) -> Iterator[Manifest]:
     """Oldest first."""
     query = _in_period(patient_id, period).order_by(calibrations.c.data_until)
@@ -78,9 +83,10 @@ def add(connection: Connection, patient_id: int, base_version: str, data_until_s
     connection.execute(row.on_conflict_do_update(index_elements=[*slot, "kind"], set_=content))
 
 
-def delete_since(connection: Connection, patient_id: int, since: datetime) -> None:
-    columns = calibrations.c
-    connection.execute(sa.delete(calibrations).where(columns.patient_id == patient_id, columns.data_until >= since))
+def delete(connection: Connection, patient_id: int, period: Period) -> None:
+    """Those whose data ends in a period."""
+    of_patient = sa.delete(calibrations).filter_by(patient_id=patient_id)
+    connection.execute(of_patient.where(within(calibrations.c.data_until, period)))
 
 
 def prune_some(connection: Connection, *, keep_all: timedelta, keep_weekly: timedelta) -> bool:

@@ -6,10 +6,11 @@ import sqlalchemy as sa
 
 from app.store.auth.access import Access
 from app.store.db.database import Connection, driver
-from app.store.db.tables import active_models, used_methods
+from app.store.db.tables import active_models, patients, used_methods
 from app.store.registry.registry import MethodName
 
 _LAPSE_AFTER = timedelta(days=30)
+_IS_RECENT = used_methods.c.used_at > sa.func.now() - _LAPSE_AFTER
 _ADD = """
     INSERT INTO used_methods AS used (tenant_id, patient_id, kind, method)
     SELECT %(tenant_id)s, id, %(kind)s, %(method)s FROM (
@@ -28,10 +29,20 @@ def add(connection: Connection, access: Access, name: MethodName) -> None:
 def current(connection: Connection, tenant_id: int, patient_id: int | None) -> set[MethodName]:
     """The tenant's and the patient's own. A method does not lapse while the tenant has chosen its version."""
     used = used_methods.c
-    recent = sa.select(used.kind, used.method).where(used.used_at > sa.func.now() - _LAPSE_AFTER)
+    recent = sa.select(used.kind, used.method).where(_IS_RECENT)
     of_each = [recent.filter_by(tenant_id=tenant_id, patient_id=owner) for owner in (None, patient_id)]
     chosen = sa.select(active_models.c.kind, active_models.c.method).filter_by(tenant_id=tenant_id)
     return set(map(MethodName._make, connection.execute(sa.union(chosen, *of_each))))
+
+
+def is_current(name: MethodName) -> sa.ColumnElement[bool]:
+    """As `current`, for a query of patients."""
+    used = used_methods.c
+    of_tenant = {"tenant_id": patients.c.tenant_id, **name._asdict()}
+    holds_for_patient = used.patient_id.is_(None) | (used.patient_id == patients.c.id)
+    recent = sa.select(used.id).filter_by(**of_tenant).where(holds_for_patient, _IS_RECENT)
+    chosen = sa.select(active_models.c.version).filter_by(**of_tenant)
+    return recent.correlate(patients).exists() | chosen.correlate(patients).exists()
 
 
 def take_new(connection: Connection) -> set[tuple[int, int | None]]:

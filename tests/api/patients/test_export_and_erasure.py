@@ -21,6 +21,7 @@ NOT_EXPORTED = {
     "outdated_patients": "a queue of work",
     "nightscout_backlog": "a queue of work",
     "used_methods": "a note of which calibrations to make",
+    "calibration_refusals": "a note of which calibrations to make",
     "deliveries": "the tenant's webhooks, whose events are exported",
     "keys": "they need `admin`, and GET /v1/keys lists them",
     "nightscout_tokens": "secrets of keys",
@@ -74,6 +75,8 @@ def clinic(tenant, monkeypatch):
     ok(tenant.request("PUT", f"{ZOE}/alerts", json={"low": {"glucose": 75}}))
     note = f"SELECT tenant_id, id, 'risk' FROM patients WHERE {OF_PATIENT['patients']}"
     sql(tenant, f"INSERT INTO outdated_patients (tenant_id, patient_id, part) {note}")
+    refusal = f"SELECT id, 'old', 'Too little.' FROM patients WHERE {OF_PATIENT['patients']}"
+    sql(tenant, f"INSERT INTO calibration_refusals {refusal}")
     sql(tenant, f"INSERT INTO nightscout_backlog (patient_id) SELECT id FROM patients WHERE {OF_PATIENT['patients']}")
     assert [table for table, rows in OF_PATIENT.items() if not count(tenant, table, rows)] == []
     yield tenant

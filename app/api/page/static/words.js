@@ -36,7 +36,7 @@ const WARNINGS = {
   basal_schedule_unknown:
     "Your pump's usual rates are not known yet, so a stop is not counted, and a high rate only in part.",
   short_record: "There are only a few days of readings to go on, so your own figure may be much higher or lower.",
-  population_values: "This is based on other people, since there is too little of your own data yet.",
+  population_values: "This is based on other people, since it has not been fitted to your own data yet.",
   outside_model_population: "This was made for people of another weight or type of diabetes, so it is less sure.",
   usual_dosing_assumed: "This assumes that you take insulin for the meal as you usually do.",
   logged_insulin_only: "This assumes no insulin beyond what is already logged, and no other food.",
