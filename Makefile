@@ -38,6 +38,7 @@ benchmarks: $(VENV)/.dev
 	PYTHONPATH=build/aeon $(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.imports
 	$(BIN)/python -m benchmarks.service
+	$(BIN)/python -m benchmarks.start
 	$(BIN)/python -m benchmarks.worker
 	$(BIN)/python -m benchmarks.checks
 	$(BIN)/python -m benchmarks.fairness

@@ -1,9 +1,17 @@
+import asyncio
 import importlib
+import os
+import subprocess
+import sys
+import threading
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from numba.core.compiler_lock import global_compiler_lock
 
-from app import compiled
+from app import compiled, kernel_cache
+from app.api.concurrency.pools import Pool, WorkPools
 from tests.processes.harness import wait_for
 
 KERNELS = """
@@ -16,14 +24,78 @@ def doubled(value):
 @kernel
 def total(values):
     return doubled(values[0]) + values[1]
+
+@kernel
+def ratio(above, below=4.0):
+    return above / below
 """
 
 
-def test_a_kernel_answers_while_the_compiler_is_busy_and_is_compiled_afterwards(tmp_path, monkeypatch):
+@pytest.fixture
+def kernels(tmp_path, monkeypatch):
     (tmp_path / "new_kernels.py").write_text(KERNELS)
     monkeypatch.syspath_prepend(tmp_path)
-    total = importlib.import_module("new_kernels").total
+    yield importlib.import_module("new_kernels")
+    del sys.modules["new_kernels"]
+
+
+@pytest.fixture
+def filler_ends(monkeypatch):
+    """As in an API process whose compiler is at work until the event is set."""
+    ended = threading.Event()
+    monkeypatch.setattr(compiled._Process, "filler", SimpleNamespace(is_at_work=lambda: not ended.is_set()))
+    monkeypatch.setattr(compiled._Process, "if_missing", compiled.IfMissing.INTERPRET)
+    yield ended
+    ended.set()
+
+
+def in_another_process(folder, script, **environment):
+    command = [
+        sys.executable,
+        "-c",
+        f"import sys; sys.path.append({str(folder)!r}); from new_kernels import *; {script}",
+    ]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True).stdout
+
+
+def test_a_kernel_answers_while_the_compiler_is_busy_and_is_compiled_afterwards(kernels):
+    total = kernels.total
     with global_compiler_lock, compiled.without_waiting():
         assert (total(np.array([1.0, 3.0])), total.signatures) == (5, [])
     wait_for(lambda: total.signatures)
     assert total(np.array([1.0, 3.0])) == 5
+
+
+def test_plain_python_answers_as_compiled_code_does_or_not_at_all(kernels, filler_ends):
+    quarter = kernels.ratio(np.float64(1))
+    assert (quarter, type(quarter)) == (0.25, float)
+    with pytest.raises(compiled.NotCompiled) as missing:
+        kernels.ratio(1.0, 0.0)
+    filler_ends.set()
+    missing.value.ready.result()
+    with compiled._set(compiled._if_missing, compiled.IfMissing.WAIT):
+        assert kernels.ratio(1.0, 0.0) == np.inf
+
+
+def test_long_work_waits_for_another_process_to_compile_and_holds_no_permit(kernels, filler_ends, tmp_path):
+    async def ask():
+        pools = WorkPools(database=None, slow_permits=1)
+        waiting = [asyncio.create_task(pools.run(Pool.MEALS, 1, lambda: kernels.doubled(2.0))) for _ in range(3)]
+        await asyncio.sleep(0)
+        assert await asyncio.wait_for(pools.run(Pool.MEALS, 1, lambda: "free"), 60) == "free"
+        assert not any(each.done() for each in waiting)
+        waiting.pop().cancel()
+        await asyncio.to_thread(in_another_process, tmp_path, "doubled(1.0)")
+        return await asyncio.wait_for(asyncio.gather(*waiting), 60)
+
+    assert asyncio.run(ask()) == [4, 4]
+    assert kernels.doubled.stats.cache_hits.total() == 1
+
+
+def test_portable_kernels_load_on_another_processor_after_their_source_was_touched(kernels, tmp_path):
+    portable = {kernel_cache.PORTABLE_FOLDER_VARIABLE: str(tmp_path / "portable")}
+    script = "doubled(1.0); print(doubled.stats.cache_hits.total())"
+    assert in_another_process(tmp_path, script, **portable) == "0\n"
+    os.utime(tmp_path / "new_kernels.py", (0, 0))
+    elsewhere = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: 'another'; "
+    assert in_another_process(tmp_path, elsewhere + script, **portable) == "1\n"

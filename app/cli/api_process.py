@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from app.cli import listening, service
+from app.cli import kernels, listening, service
 from app.cli.background import Child
 from app.worker.parent import end_with_parent
 
@@ -44,13 +44,11 @@ def _serve(number: int, listener: socket.socket, folder: Path) -> None:
     from app.api.main import create_app
     from app.api.operations.process_group import ProcessGroup
     from app.services.demo.demo_keys import PageKeys
-    from app.services.operations import warmup
 
     listener.set_inheritable(False)
     if listening.CAN_SHARE_PORT:
-        listener = listening.sharing_port(listener)
-    with service.opened_context(migrated=False) as context:
-        warmup.warm(context.registry)
+        listeners = [listening.sharing_port(listeners[0]), *listeners[1:]]
+    with service.opened_context(migrated=False) as context, kernels.for_api(context.registry):
         page_keys = PageKeys(*json.loads(os.environ[_PAGE_KEYS_VARIABLE]))
         service.serve_http(create_app(context, page_keys, ProcessGroup(folder, number)), listener)
 

@@ -7,7 +7,7 @@ import typer
 from pydantic import ValidationError
 
 from app import __version__
-from app.cli import database, keys, modelling, serving
+from app.cli import database, kernels, keys, modelling, serving
 from app.errors import GlycastError
 
 cli = typer.Typer(
@@ -19,6 +19,7 @@ cli = typer.Typer(
 for command in (serving.serve, serving.worker, database.migrate, database.backup, database.restore):
     cli.command()(command)
 cli.command()(database.forget_secrets)
+cli.command("compile")(kernels.compile_kernels)
 cli.add_typer(keys.cli, name="keys")
 cli.command()(modelling.train)
 cli.command()(modelling.evaluate)

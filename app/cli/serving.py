@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.cli import api_process, background, listening, service
+from app.cli import api_process, background, kernels, listening, service
 from app.cli.database import opened
 from app.settings import CONNECTIONS_PER_API_PROCESS
 
@@ -39,15 +39,13 @@ def serve(
     from app.api.demo.own_page import is_loopback
     from app.services.demo import demo
     from app.services.demo.demo_keys import NO_PAGE_KEYS
-    from app.services.operations import warmup
 
     with ExitStack() as stack:
         listener = stack.enter_context(listening.bind(host, port))
         context = stack.enter_context(service.opened_context())
         database_url = context.database.conninfo
         _warn_of_too_few_connections(context.database, processes)
-        log.info("loading the models; the first start also compiles them, which takes about a minute")
-        warmup.warm(context.registry)  # before any child starts, so that they are compiled once
+        stack.enter_context(kernels.for_api(context.registry))
 
         demo_keys = None
         if with_demo:
@@ -98,7 +96,7 @@ def worker(
     if with_parent:
         end_with_parent()
         os.nice(WORKER_NICENESS)
-    with service.opened_context() as context:
+    with service.opened_context() as context, kernels.for_worker():
         asyncio.run(work(context))
 
 

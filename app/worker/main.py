@@ -11,7 +11,7 @@ from functools import partial
 
 import procrastinate
 
-from app import periodic
+from app import compiled, periodic
 from app.glucose.units import HOUR_S, MINUTE_S
 from app.periodic import PeriodicTask
 from app.services.alerts import meals, stale_sensors
@@ -63,6 +63,7 @@ async def work(context: Context) -> None:
     async with app.open_async(), periodic.running(tasks, log):
         log.info("worker started")
         await stopping.wait()
+        compiled.stop_waiting()
     log.info("worker stopped")
     if schema_changed.is_set():
         raise SchemaMismatch

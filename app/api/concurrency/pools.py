@@ -12,6 +12,8 @@ from typing import TypeVar
 
 import anyio
 
+from app import compiled
+from app.api.concurrency import kernel_waits
 from app.api.concurrency.lock_waits import LockWaits
 from app.api.concurrency.partition_repairs import PartitionRepairs
 from app.api.concurrency.semaphore import FairSemaphore
@@ -49,8 +51,9 @@ class WorkPools:
         self._threads = anyio.CapacityLimiter(math.inf)
 
     async def run(self, pool: Pool, tenant_id: int, work: Callable[[], Result]) -> Result:
-        """Do work in a thread. If it finds its patient locked or a partition missing, it is done again afterwards."""
-        return await self.partition_repairs.retrying(partial(self._run_when_free, pool, tenant_id, work))
+        """Do work in a thread. If its patient is locked, or a partition or a kernel is missing, it is done again."""
+        attempt = partial(self._run_when_free, pool, tenant_id, work)
+        return await kernel_waits.retrying(partial(self.partition_repairs.retrying, attempt))
 
     def async_query(self, tenant_id: int) -> AbstractAsyncContextManager[None]:
         """The permit for a query on the event loop."""
@@ -61,7 +64,8 @@ class WorkPools:
             return await self._lock_waits.retrying(partial(self._in_quick_pool, tenant_id, work))
         # Slow work keeps its permit while it waits for a lock, since it may hold a whole file in memory.
         async with self._semaphores[pool].acquire(tenant_id):
-            return await self._lock_waits.retrying(partial(self._in_thread, work))
+            with compiled.without_interpreting():
+                return await self._lock_waits.retrying(partial(self._in_thread, work))
 
     async def _in_quick_pool(self, tenant_id: int, work: Callable[[], Result]) -> Result:
         async with self._semaphores[Pool.QUICK].acquire(tenant_id):

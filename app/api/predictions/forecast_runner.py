@@ -1,12 +1,14 @@
 """Decide where a forecast is computed: together with others on the event loop, or in a pool."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 from app.api.concurrency.batching import Batcher
 from app.api.concurrency.pools import Pool, WorkPools
-from app.errors import BadInput
+from app.compiled import NotCompiled
+from app.errors import BadInput, GlycastError
 from app.services.context import Context
 from app.services.predictions import forecasts, present
 from app.services.predictions.forecasts import ForecastBatch, ForecastRequest, ForecastResult
@@ -89,6 +91,18 @@ class ForecastRunner:
         answer = partial(work, self._context, self._served, batch)
         if batch.question.method.is_slow:
             return await self._pools.run(Pool.FITS, batch.tenant_id, answer)
-        if len(batch.patients) > _MAX_PATIENTS_ON_THE_LOOP or forecasts.needs_loading(self._context, batch):
-            return await self._pools.run(Pool.BATCHES, batch.tenant_id, answer)
-        return answer()  # the usual forecast costs less than a hop to a thread would
+        if len(batch.patients) <= _MAX_PATIENTS_ON_THE_LOOP and await self._has_loaded_model(batch):
+            with suppress(NotCompiled):
+                return answer()  # the usual forecast costs less than a hop to a thread would
+        return await self._pools.run(Pool.BATCHES, batch.tenant_id, answer)
+
+    async def _has_loaded_model(self, batch: ForecastBatch) -> bool:
+        """It is loaded in a pool if need be. If that fails, the answer meets the same error and tells of it."""
+        if not forecasts.needs_loading(self._context, batch):
+            return True
+        load = partial(self._context.model_of, batch.tenant_id, batch.version)
+        try:
+            await self._pools.run(Pool.BATCHES, batch.tenant_id, load)
+        except GlycastError:
+            return False
+        return True

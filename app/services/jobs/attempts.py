@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from app.compiled import NotCompiled
 from app.errors import GlycastError
 from app.services.answers import Answer
 from app.services.context import Context
@@ -17,7 +18,7 @@ from app.store.patients.patients import PatientBusy
 
 MAX_ATTEMPTS = 4
 # What ends an attempt through no fault of the job. These are left to the queue, which tries again.
-TRANSIENT_ERRORS = (*UNREACHABLE, PatientBusy)
+TRANSIENT_ERRORS = (*UNREACHABLE, PatientBusy, NotCompiled)
 
 _MIN_PROGRESS_PAUSE_S = 0.5
 

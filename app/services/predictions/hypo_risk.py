@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field, FiniteFloat, SkipValidation
 
+from app.compiled import NotCompiled
 from app.errors import BadInput, GlycastError, Notice
 from app.glucose.history import History
 from app.glucose.sentences import Sentence, sentence_in
@@ -108,7 +109,7 @@ def assess_for_ranking(
         history = _history(connection, patient, at_s)
         active = context.active(connection, patient.tenant_id, RiskModel, method)
         return Assessed(_risk(active, patient, history, at_s), history)
-    except UNREACHABLE:
+    except (*UNREACHABLE, NotCompiled):
         raise
     except GlycastError as error:
         reason = NoRisk(status=error.code, detail=error.detail, wear=error.facts.get("wear"))
