@@ -7,7 +7,7 @@ import typer
 from pydantic import ValidationError
 
 from app import __version__
-from app.cli import database, kernels, keys, modelling, serving
+from app.cli import database, kernels, keys, modelling, serving, tenants
 from app.errors import GlycastError
 
 cli = typer.Typer(
@@ -21,6 +21,7 @@ for command in (serving.serve, serving.worker, database.migrate, database.backup
 cli.command()(database.forget_secrets)
 cli.command("compile")(kernels.compile_kernels)
 cli.add_typer(keys.cli, name="keys")
+cli.add_typer(tenants.cli, name="tenants")
 cli.command()(modelling.train)
 cli.command()(modelling.evaluate)
 

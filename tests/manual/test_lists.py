@@ -14,7 +14,7 @@ ERROR_CLASSES = {each.__name__ for each in errors.GlycastError.__subclasses__()}
 UNSEEN_ERRORS = {
     *("backup_failed", "bad_dataset", "bad_name", "bad_prior", "bad_setting", "cannot_listen", "database_not_empty"),
     *("database_refused", "database_too_old", "embedded_failed", "file_exists", "fit_failed", "not_personal"),
-    *("older_release_running", "unknown_schema"),
+    *("older_release_running", "tenant_not_found", "unknown_schema"),
 }
 # Their codes are not written out in a call of an error class.
 COMPOSED_ERRORS = {
