@@ -12,6 +12,7 @@ MB = 1024 * 1024
 CONNECTIONS_PER_API_PROCESS = 40  # the most that its pools and periodic tasks open, with the default settings
 MAX_IDLE_CONNECTIONS = 8  # of one pool
 
+_MIN_KEEP_READINGS_DAYS = 30  # events quote readings, and are kept this long
 _ORIGIN = re.compile(r"(?P<scheme>[a-z][a-z0-9+.-]*)://([a-z0-9_.-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
@@ -52,6 +53,9 @@ class Settings(BaseSettings):
     max_slow_requests: PositiveInt = 2
     worker_concurrency: PositiveInt = 1
     stalled_job_s: float = Field(30, ge=1)
+    keep_readings_days: int | None = Field(None, ge=_MIN_KEEP_READINGS_DAYS)
+    metrics_host: str = "127.0.0.1"
+    metrics_port: int | None = Field(None, ge=1, le=65535)
     cors_origins: Annotated[tuple[_Origin, ...], NoDecode, BeforeValidator(_split_at_commas)] = ()
     webhook_allow: Annotated[tuple[IPvAnyNetwork, ...], NoDecode, BeforeValidator(_split_at_commas)] = ()
     secret_key: Annotated[tuple[_SecretKey, ...], NoDecode, BeforeValidator(_split_at_commas)] = Field((), repr=False)

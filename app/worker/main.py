@@ -18,6 +18,7 @@ from app.services.alerts import meals, stale_sensors
 from app.services.context import Context
 from app.services.nightscout import backlog
 from app.services.operations import maintenance
+from app.services.operations.retention import ReadingExpirer
 from app.services.predictions.risk_refresh import RiskRefresher
 from app.services.registry import outdated_work
 from app.services.registry.new_versions import NewVersionFitter
@@ -110,6 +111,7 @@ def _periodic_tasks(context: Context, app: procrastinate.App) -> list[PeriodicTa
         PeriodicTask.in_thread(RiskRefresher(context).refresh_due, pause_s=1),
         PeriodicTask.in_thread(partial(outdated_work.catch_up, context), pause_s=2),
         PeriodicTask.in_thread(NewVersionFitter(context).queue_some, pause_s=HOUR_S),
+        PeriodicTask.in_thread(ReadingExpirer(context).expire_some, pause_s=HOUR_S),
         PeriodicTask.in_thread(partial(backlog.derive_batch, context.database), pause_s=MINUTE_S),
         PeriodicTask.in_thread(partial(maintenance.prune, context), pause_s=HOUR_S),
         PeriodicTask.in_thread(partial(maintenance.make_room, context), pause_s=HOUR_S),

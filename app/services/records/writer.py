@@ -15,6 +15,7 @@ from app.glucose.history import Array
 from app.glucose.units import HOUR_S, VERY_LOW_MG_DL
 from app.records.declaration import AnyEntry, EntryKind
 from app.services.jobs import queueing
+from app.store.alerts import states
 from app.store.auth import audit
 from app.store.auth.keys import Caller
 from app.store.db.database import Connection
@@ -33,6 +34,7 @@ DOCUMENTS = "documents"
 _MAX_REMOVED_OF_A_PERIOD = 300  # readings or rates: a day of a faulty sensor or pump
 _MAX_REMOVED_SINGLY = 20  # apps take back a meal or a reading by its id or by a filter, which could also match all
 
+_TIME_RESOLUTION_S = 0.001  # of readings
 _BACKFILL_AGE_S = HOUR_S
 _ROUTINE_RISK_WAIT_S = 3600
 
@@ -75,6 +77,19 @@ class RecordWriter:
         if times:
             self._delete_readings(times)
             self.note_removed(READINGS, times)
+
+    def expire_readings(self, before_s: float) -> int:
+        """The far end of a record is no news to the alerts, and the routine calibration comes soon enough."""
+        connection, patient_id = self.connection, self.patient.id
+        expired = Period(end_s=before_s - _TIME_RESOLUTION_S)
+        count, _ = writes.delete_readings(connection, patient_id, expired)
+        calibrations.delete(connection, patient_id, expired)
+        span = readings.span(connection, patient_id)
+        patients.set_reading_span(connection, patient_id, span)
+        if span is None:
+            states.forget_episodes(connection, patient_id)
+            patients.mark_risk_due(connection, patient_id)
+        return count
 
     def add_entries(self, kind: EntryKind[AnyEntry], entries: Sequence[AnyEntry]) -> list[int]:
         """Their ids, in the same order."""

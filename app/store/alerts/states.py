@@ -57,6 +57,11 @@ def lock_one(connection: Connection, tenant_id: int, patient_id: int) -> AlertSt
     return _state(row, rules.default(connection, tenant_id))
 
 
+def forget_episodes(connection: Connection, patient_id: int) -> None:
+    """They tell of glucose, and so must not outlast the patient's last reading."""
+    connection.execute(sa.update(alerts).filter_by(patient_id=patient_id).values(episodes=sa.null()))
+
+
 def lock_stale_sensors(connection: Connection, limit: int) -> list[StaleSensor]:
     """Those whose time has come. A patient with a new check in the queue may have sent a reading, and waits.
 

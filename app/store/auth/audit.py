@@ -21,6 +21,7 @@ Action = Literal[
     "patient.erased",
     "records.deleted",
     "records.changed",
+    "readings.expired",
     "sensor.deleted",
     "model.activated",
     "webhook.created",
