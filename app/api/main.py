@@ -18,6 +18,7 @@ from app.api.http import openapi, routing
 from app.api.jobs import jobs
 from app.api.nightscout import v1, v3
 from app.api.operations import health
+from app.api.operations.metrics_port import MetricsPortFilter
 from app.api.operations.process_group import ProcessGroup
 from app.api.page import page
 from app.api.patients import patients, therapy
@@ -82,6 +83,8 @@ def create_app(
         exception_handlers={HTTPException: _leave_to_gate, RequestValidationError: _leave_to_gate},
     )
     app.state.runtime = runtime
+    if context.settings.metrics_port is not None:
+        app.add_middleware(MetricsPortFilter, port=context.settings.metrics_port)
     app.add_middleware(Gate, runtime=runtime)
     cors.allow(app, context.settings.cors_origins)
     for module in ROUTES:

@@ -16,7 +16,7 @@ _POLL_S = 0.1
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
-def bind(host: str, port: int) -> socket.socket:
+def bind(host: str, port: int, advice: str = "Try --port.") -> socket.socket:
     """Bind the socket at once, so that a port in use is told before anything is started."""
     family = socket.AF_INET6 if _is_ipv6(host) else socket.AF_INET
     listener = socket.socket(family, proto=socket.IPPROTO_TCP)
@@ -25,7 +25,17 @@ def bind(host: str, port: int) -> socket.socket:
         listener.bind((host, port))
     except OSError as error:
         listener.close()
-        raise Unavailable("cannot_listen", f"Cannot listen on {host}:{port}: {error.strerror}. Try --port.") from error
+        raise Unavailable("cannot_listen", f"Cannot listen on {host}:{port}: {error.strerror}. {advice}") from error
+    return listener
+
+
+def bind_for_metrics(host: str, port: int, public: socket.socket) -> socket.socket:
+    """Requests are told apart by their port, so it must differ from the public one even on another address."""
+    advice = "Change GLYCAST_METRICS_PORT or GLYCAST_METRICS_HOST."
+    if port == public.getsockname()[1]:
+        raise Unavailable("cannot_listen", f"The metrics cannot have the API's port, {port}. {advice}")
+    listener = bind(host, port, advice)
+    listener.listen(BACKLOG)
     return listener
 
 

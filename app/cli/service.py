@@ -34,7 +34,7 @@ def opened_context(*, migrated: bool = True) -> Iterator["Context"]:
         yield Context.open(settings, database)
 
 
-def serve_http(app: "FastAPI", listener: socket.socket) -> None:
+def serve_http(app: "FastAPI", listeners: list[socket.socket]) -> None:
     import uvicorn
 
     config = uvicorn.Config(
@@ -48,7 +48,7 @@ def serve_http(app: "FastAPI", listener: socket.socket) -> None:
     )
     gc.freeze()  # the libraries' million objects would otherwise be walked in every full collection
     gc.set_threshold(_NEW_OBJECTS_A_COLLECTION)
-    uvicorn.Server(config).run([listener])
+    uvicorn.Server(config).run(listeners)
 
 
 def exit_on_signals() -> None:

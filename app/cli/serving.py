@@ -15,7 +15,7 @@ import typer
 
 from app.cli import api_process, background, kernels, listening, service
 from app.cli.database import opened
-from app.settings import CONNECTIONS_PER_API_PROCESS
+from app.settings import CONNECTIONS_PER_API_PROCESS, Settings
 
 if TYPE_CHECKING:
     from app.store.db.database import Database
@@ -42,6 +42,11 @@ def serve(
 
     with ExitStack() as stack:
         listener = stack.enter_context(listening.bind(host, port))
+        listeners = [listener]
+        settings = Settings()
+        if settings.metrics_port is not None:
+            for_metrics = listening.bind_for_metrics(settings.metrics_host, settings.metrics_port, listener)
+            listeners.append(stack.enter_context(for_metrics))
         context = stack.enter_context(service.opened_context())
         database_url = context.database.conninfo
         _warn_of_too_few_connections(context.database, processes)
@@ -61,7 +66,7 @@ def serve(
         if processes > 1:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="glycast-api-", dir="/tmp")))
             children += [
-                api_process.child(each, listener, folder, database_url, page_keys) for each in range(processes)
+                api_process.child(each, listeners, folder, database_url, page_keys) for each in range(processes)
             ]
         stack.enter_context(background.running(children))
         if children_listen:
@@ -74,7 +79,7 @@ def serve(
         if processes == 1:
             from app.api.main import create_app
 
-            service.serve_http(create_app(context, page_keys), listener)
+            service.serve_http(create_app(context, page_keys), listeners)
         else:
             stack.callback(listener.close)  # before the children stop, so that new clients are refused at once
             while True:
