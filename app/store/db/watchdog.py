@@ -209,6 +209,17 @@ class Watchdog:
                 return activities
         except (ServerUnresponsive, psycopg.errors.ConnectionTimeout):
             self._is_unresponsive = True
-        except psycopg.Error:  # a refusal, as of one connection too many, is an answer, unless a standby gave it
-            self._is_unresponsive = pq.PGconn.ping(self._hosts.current_alone().encode()) == pq.Ping.NO_RESPONSE
+        except psycopg.Error:  # which may come from a standby, while the primary is frozen
+            self._is_unresponsive = not _answers(self._hosts.current_alone())
         return None
+
+
+def _answers(conninfo: str) -> bool:
+    """A refusal, as of one connection too many, is an answer. `ping` comes last, since it holds the GIL."""
+    try:
+        psycopg.connect(conninfo).close()
+    except psycopg.errors.ConnectionTimeout:
+        return False
+    except psycopg.Error:
+        return pq.PGconn.ping(conninfo.encode()) != pq.Ping.NO_RESPONSE
+    return True

@@ -168,11 +168,13 @@ def test_a_failover_loses_no_reading_event_or_webhook(site, pair, fault, record_
         uploads[25].result()
         getattr(pair.primary, fault)()
         uploads += [pool.submit(until_stored, client, name, 60) for name in names[50:]]
+        problem(client.get("/readyz"), 503, "database_unavailable")
         pair.promote()
         promoted_s = time.monotonic()
         for each in uploads:
             each.result()
-    record_property("seconds from promotion", time.monotonic() - promoted_s)
+    record_property("seconds from promotion", took_s := time.monotonic() - promoted_s)
+    assert took_s < PROMISED_S
 
     for name in names:
         assert [each["glucose"] for each in ok(client.get(f"/v1/patients/{name}/readings"))["items"]] == [60]
