@@ -12,7 +12,7 @@ DATA ?= ../shared/data
 UV ?= build/uv/bin/uv
 RESOLVE := $(UV) pip compile pyproject.toml --all-extras --quiet --no-header --no-annotate
 
-.PHONY: run test test-page test-operations lint benchmarks figures constraints release-fixture
+.PHONY: run test test-page test-operations test-image lint benchmarks figures constraints release-fixture
 
 run: $(VENV)/.train
 	$(BIN)/glycast serve --demo $(ARGS)
@@ -25,6 +25,10 @@ test-page: $(VENV)/.dev
 
 test-operations: $(VENV)/.dev
 	$(BIN)/pytest -m operations --numprocesses 2 --dist loadfile tests/processes/operations
+
+# As root, with buildah and mmdebstrap. EXTRAS='[train]' builds it with TensorFlow.
+test-image: $(VENV)/.dev
+	TEST_IMAGE_EXTRAS='$(EXTRAS)' $(BIN)/pytest -m image --capture=no tests/image
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
