@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from functools import cache
 
 import httpx2
 import psutil
@@ -25,6 +26,12 @@ def wait_for(condition, seconds=400):
                 return value
         time.sleep(0.05)
     raise TimeoutError(condition)
+
+
+@cache
+def compile_kernels():
+    """Or a server would begin in plain Python, and with a compiler among its children."""
+    subprocess.run([*GLYCAST, "compile"], check=True)
 
 
 def free_port():
@@ -90,6 +97,8 @@ class Deployment:
         )
 
     def start(self, *arguments):
+        if self.environment.get("NUMBA_CACHE_DIR") == os.environ.get("NUMBA_CACHE_DIR"):  # a cold start has its own
+            compile_kernels()
         log = self.folder / f"{len(self.started)}.log"
         with log.open("wb") as file:
             process = subprocess.Popen([*GLYCAST, *arguments], env=self.environment, stdout=file, stderr=file)
