@@ -28,6 +28,12 @@ groups:
         annotations:
           summary: An alert check has waited for over 30 seconds. Read the worker's log, or add a worker.
 
+      - alert: GlycastDeliveriesDelayed
+        expr: max by (job) (glycast_oldest_delivery_age_seconds) > 30
+        labels: {severity: critical}
+        annotations:
+          summary: An event has waited for over 30 seconds to be sent. Read the worker's log.
+
       - alert: GlycastAlertMetricsMissing
         expr: absent(glycast_worker_heartbeat_age_seconds) or absent(glycast_oldest_check_age_seconds)
         for: 1m

@@ -16,6 +16,7 @@ MINUTES = 130
 
 HEARTBEAT = "glycast_worker_heartbeat_age_seconds"
 OLDEST_CHECK = "glycast_oldest_check_age_seconds"
+OLDEST_DELIVERY = "glycast_oldest_delivery_age_seconds"
 STANDBY_LOST = 'glycast_database_fault{code="standby_unavailable"}'
 QUICK_EVENTS = 'glycast_alert_delay_seconds_bucket{le="5"}'
 GIVEN_UP = 'glycast_failed_deliveries_total{error="timed_out",final="true"}'
@@ -37,6 +38,7 @@ HEALTHY = {
     "up": steady(1),
     HEARTBEAT: steady(2),
     OLDEST_CHECK: steady(1),
+    OLDEST_DELIVERY: steady(1),
     STANDBY_LOST: steady(0),
     QUICK_EVENTS: rising(98),
     'glycast_alert_delay_seconds_bucket{le="30"}': rising(100),
@@ -55,6 +57,7 @@ FAULTS = [
     ("GlycastDatabaseFault", {STANDBY_LOST: steady(1)}),
     ("GlycastWorkerSilent", {HEARTBEAT: steady(31)}),
     ("GlycastChecksDelayed", {OLDEST_CHECK: steady(31)}),
+    ("GlycastDeliveriesDelayed", {OLDEST_DELIVERY: steady(31)}),
     ("GlycastAlertMetricsMissing", {HEARTBEAT: None}),
     ("GlycastAlertMetricsMissing", {OLDEST_CHECK: None}),
     ("GlycastEventsSlow", {QUICK_EVENTS: rising(80)}),
