@@ -1,10 +1,12 @@
 """numba's cache of compiled kernels, made safe to read while another process fills it, and fit to ship in an image."""
 
 import fcntl
+import hashlib
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ from numba.core import caching, config
 PORTABLE_FOLDER_VARIABLE = "_GLYCAST_PORTABLE_KERNELS"  # the image sets it
 
 _X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave")  # beyond what NumPy needs
+_KERNEL_DECORATORS = (b"@kernel\n", b"@vector_kernel\n")
 
 
 def _portable_cpu() -> str | None:
@@ -34,6 +37,20 @@ def _use_portable_folder() -> bool:
     return True
 
 
+_IS_PORTABLE = _use_portable_folder()  # before any kernel is defined
+
+
+@cache
+def _digest_of_kernels() -> str:
+    """Of every file that defines a kernel."""
+    digest = hashlib.sha256()
+    for file in sorted(Path(__file__).parent.rglob("*.py")):
+        source = file.read_bytes()
+        if any(decorator in source for decorator in _KERNEL_DECORATORS):
+            digest.update(source)
+    return digest.hexdigest()
+
+
 class _PortableLocator(caching.UserProvidedCacheLocator):
     def ensure_cache_path(self) -> None:
         """numba would pass over a folder that it cannot write to."""
@@ -42,7 +59,7 @@ class _PortableLocator(caching.UserProvidedCacheLocator):
 
 
 class _CacheImplementation(caching.CompileResultCacheImpl):
-    if _use_portable_folder():
+    if _IS_PORTABLE:
         _locator_classes = [_PortableLocator]
 
 
@@ -50,6 +67,11 @@ class KernelCache(caching.FunctionCache):
     """numba writes a kernel's index before its code. With no lock, a reader could load an earlier release's code."""
 
     _impl_class = _CacheImplementation
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        """numba stamps a kernel with its own file alone, though its code holds that of the kernels that it calls."""
+        super().__init__(function)
+        self._cache_file._source_stamp = (self._cache_file._source_stamp, _digest_of_kernels())
 
     def load_overload(self, signature: object, target_context: Any) -> object:
         target_context.refresh()  # which is slow the first time, and so comes before the lock
