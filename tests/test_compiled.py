@@ -12,6 +12,8 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from app import compiled, kernel_cache
 from app.api.concurrency.pools import Pool, WorkPools
+from app.api.predictions.forecast_runner import ForecastRunner
+from app.services.predictions import forecasts
 from tests.processes.harness import wait_for
 
 KERNELS = """
@@ -49,11 +51,11 @@ def filler_ends(monkeypatch):
     ended.set()
 
 
-def in_another_process(folder, script, **environment):
+def in_another_process(folder, script, first="", **environment):
     command = [
         sys.executable,
         "-c",
-        f"import sys; sys.path.append({str(folder)!r}); from new_kernels import *; {script}",
+        f"{first}import sys; sys.path.append({str(folder)!r}); from new_kernels import *; {script}",
     ]
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=True).stdout
 
@@ -92,6 +94,24 @@ def test_long_work_waits_for_another_process_to_compile_and_holds_no_permit(kern
     assert kernels.doubled.stats.cache_hits.total() == 1
 
 
+def test_a_forecast_is_interpreted_off_the_event_loop_and_runs_on_it_once_compiled(kernels, filler_ends, monkeypatch):
+    monkeypatch.setattr(forecasts, "needs_loading", lambda *_: False)
+    runner = ForecastRunner(context=None, pools=WorkPools(database=None, slow_permits=1), served=None)
+    batch = SimpleNamespace(
+        tenant_id=1, patients=["p"], question=SimpleNamespace(method=SimpleNamespace(is_slow=False))
+    )
+
+    loop_thread = threading.current_thread()
+
+    def answer(*_):
+        return kernels.doubled(2.0), threading.current_thread() is loop_thread
+
+    assert asyncio.run(asyncio.wait_for(runner._run(answer, batch), 60)) == (4, False)
+    filler_ends.set()
+    wait_for(lambda: kernels.doubled.signatures)
+    assert asyncio.run(runner._run(answer, batch)) == (4, True)
+
+
 def test_portable_kernels_load_on_another_processor_after_their_source_was_touched(kernels, tmp_path):
     portable = {kernel_cache.PORTABLE_FOLDER_VARIABLE: str(tmp_path / "portable")}
     script = "doubled(1.0); print(doubled.stats.cache_hits.total())"
@@ -99,3 +119,13 @@ def test_portable_kernels_load_on_another_processor_after_their_source_was_touch
     os.utime(tmp_path / "new_kernels.py", (0, 0))
     elsewhere = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: 'another'; "
     assert in_another_process(tmp_path, elsewhere + script, **portable) == "1\n"
+
+
+def test_a_kernel_is_compiled_again_when_the_file_of_any_other_has_changed(kernels, tmp_path):
+    script = "doubled(1.0); print(doubled.stats.cache_hits.total())"
+    assert [in_another_process(tmp_path, script) for _ in range(2)] == ["0\n", "1\n"]
+    upgrade = (
+        "from pathlib import Path; read = Path.read_bytes; "
+        "Path.read_bytes = lambda file: read(file) + b'#' * (file.name == 'insulin.py'); "
+    )
+    assert in_another_process(tmp_path, script, first=upgrade) == "0\n"

@@ -30,7 +30,7 @@ class Pool(Enum):
 
     QUICK = auto()  # all that is not named below
     FITS = auto()  # forecasts of a slow method, and sensors' estimates
-    BATCHES = auto()  # forecasts of many patients, or by a model that has yet to be loaded
+    BATCHES = auto()  # forecasts of many patients, or by a model that has yet to be loaded or compiled
     FILES = auto()  # imports, exports and experiments
     MEALS = auto()  # meal forecasts and meal flags
     RISKS = auto()  # one patient's risk

@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+from app import compiled
 from app.api.concurrency.batching import Batcher
 from app.api.concurrency.pools import Pool, WorkPools
 from app.compiled import NotCompiled
@@ -91,13 +92,14 @@ class ForecastRunner:
         answer = partial(work, self._context, self._served, batch)
         if batch.question.method.is_slow:
             return await self._pools.run(Pool.FITS, batch.tenant_id, answer)
-        if len(batch.patients) <= _MAX_PATIENTS_ON_THE_LOOP and await self._has_loaded_model(batch):
-            with suppress(NotCompiled):
+        if len(batch.patients) <= _MAX_PATIENTS_ON_THE_LOOP and await self._load_model(batch):
+            with suppress(NotCompiled), compiled.without_interpreting():
                 return answer()  # the usual forecast costs less than a hop to a thread would
+            answer = partial(_interpreted, answer)
         return await self._pools.run(Pool.BATCHES, batch.tenant_id, answer)
 
-    async def _has_loaded_model(self, batch: ForecastBatch) -> bool:
-        """It is loaded in a pool if need be. If that fails, the answer meets the same error and tells of it."""
+    async def _load_model(self, batch: ForecastBatch) -> bool:
+        """In a pool, if it is not loaded yet. False if that fails: the answer meets the same error and tells of it."""
         if not forecasts.needs_loading(self._context, batch):
             return True
         load = partial(self._context.model_of, batch.tenant_id, batch.version)
@@ -106,3 +108,9 @@ class ForecastRunner:
         except GlycastError:
             return False
         return True
+
+
+def _interpreted(answer: Callable[[], Result]) -> Result:
+    """Plain Python is too slow for the event loop, but quicker than a wait for the compiler."""
+    with compiled.without_waiting():
+        return answer()
