@@ -4,6 +4,7 @@ import logging
 import time
 from datetime import datetime
 
+from app.compiled import NotCompiled
 from app.glucose.units import MINUTE_S
 from app.services.context import Context
 from app.services.events.payloads import EventData, new_event
@@ -34,7 +35,7 @@ def check_queued(context: Context) -> bool:
             try:
                 with connection.begin_nested():
                     event = _event_of(context, connection, each)
-            except UNREACHABLE:
+            except (*UNREACHABLE, NotCompiled):  # the checks stay queued
                 raise
             except Exception:  # or one patient would hold up everyone
                 _log.exception("a meal could not be looked for")

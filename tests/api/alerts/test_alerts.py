@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from app.compiled import NotCompiled
+from app.services.alerts import alerting, meals
 from app.services.operations import maintenance
 from app.services.predictions.risk_refresh import RiskRefresher
 from app.store.events import log
@@ -168,6 +170,21 @@ def test_a_meal_flag_is_told_once_unless_the_meal_is_logged(tenant, is_logged):
     tenant.send(rising)
     (flag,) = tenant.items("meal-flags")
     assert [event["data"]["detected_at"] for event in events(tenant)] == ([] if is_logged else [flag["detected_at"]])
+
+
+def test_a_meal_check_stays_queued_if_the_worker_stops_before_its_kernels_are_compiled(tenant, monkeypatch):
+    def stop_waiting(*_):
+        raise NotCompiled
+
+    ok(set_rules(tenant))
+    tenant.send(trace([*calm(100, 100), 106, 118, 135, 155, 176], time.time()))
+    while alerting.check_queued(tenant.context):
+        pass
+    with monkeypatch.context() as patch:
+        patch.setattr(meals.meal_flags, "listing", stop_waiting)
+        with pytest.raises(NotCompiled):
+            meals.check_queued(tenant.context)
+    assert "meal.detected" in types(tenant)
 
 
 def add(connection, tenant, name):
