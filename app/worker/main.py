@@ -5,7 +5,6 @@ import logging
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 
@@ -20,8 +19,7 @@ from app.services.nightscout import backlog
 from app.services.operations import maintenance
 from app.services.operations.retention import ReadingExpirer
 from app.services.predictions.risk_refresh import RiskRefresher
-from app.services.registry import outdated_work
-from app.services.registry.new_versions import NewVersionFitter
+from app.services.registry import new_versions, outdated_work
 from app.store.db.database import UNREACHABLE, Database
 from app.store.db.faults import SchemaMismatch
 from app.store.events import deliveries
@@ -71,11 +69,10 @@ async def work(context: Context) -> None:
 
 
 def _has_schema_changed(database: Database) -> bool:
-    with suppress(*UNREACHABLE):  # the other tasks log an outage
-        try:
-            database.check_schema()
-        except SchemaMismatch:
-            return True
+    try:
+        database.check_schema()
+    except UNREACHABLE as error:  # the other tasks log an outage
+        return isinstance(error, SchemaMismatch)
     return False
 
 
@@ -110,7 +107,7 @@ def _periodic_tasks(context: Context, app: procrastinate.App) -> list[PeriodicTa
         PeriodicTask(partial(_requeue_stalled, app, stalled_s), pause_s=min(stalled_s / 2, _MAX_STALL_CHECK_S)),
         PeriodicTask.in_thread(RiskRefresher(context).refresh_due, pause_s=1),
         PeriodicTask.in_thread(partial(outdated_work.catch_up, context), pause_s=2),
-        PeriodicTask.in_thread(NewVersionFitter(context).queue_some, pause_s=HOUR_S),
+        PeriodicTask.in_thread(new_versions.NewVersionQueuer(context).queue_some, pause_s=new_versions.MIN_PAUSE_S),
         PeriodicTask.in_thread(ReadingExpirer(context).expire_some, pause_s=HOUR_S),
         PeriodicTask.in_thread(partial(backlog.derive_batch, context.database), pause_s=MINUTE_S),
         PeriodicTask.in_thread(partial(maintenance.prune, context), pause_s=HOUR_S),

@@ -1,12 +1,15 @@
 """An upgrade that ships new versions, on a real API and a real worker."""
 
 import shutil
+from contextlib import suppress
+from types import SimpleNamespace
 
 from starlette.testclient import TestClient
 
 from app.api.main import create_app
 from app.services.context import Context
-from app.services.registry.new_versions import NewVersionFitter
+from app.services.registry import calibration, new_versions
+from app.services.registry.new_versions import NewVersionQueuer
 from app.settings import Settings, bundled
 from app.store.auth.access import Access
 from app.store.db import schema
@@ -26,7 +29,7 @@ def release_before(database, folder):
 
 
 def to_be_fitted(database):
-    ids = NewVersionFitter(Context.open(Settings(), database))._find_patients()
+    ids = NewVersionQueuer(Context.open(Settings(), database))._find_patients()
     with database.transaction() as connection:
         return [patients.lock_by_id(connection, each).name for each in ids]
 
@@ -71,3 +74,38 @@ def test_a_new_version_is_fitted_with_no_upload_and_the_reason_is_true_meanwhile
         (refusal,) = results["short"]["skipped"]
         assert detector(client, "short")["detail"].startswith(refusal["reason"])
     assert to_be_fitted(empty_database) == []
+
+
+def test_a_job_that_fails_is_told_of_and_is_not_queued_again(empty_database, tmp_path, monkeypatch):
+    schema.migrate(empty_database)
+    before = release_before(empty_database, tmp_path / "store")
+    with TestClient(create_app(before)) as client:
+        tenant = Tenant(client, before)
+        tenant.add_patient("p", days(2))
+        tenant.run_jobs()
+
+    tenant.context = Context.open(Settings(), empty_database)
+    monkeypatch.setattr(calibration, "_fit", lambda *_: 1 / 0)
+    NewVersionQueuer(tenant.context).queue_some()
+    with TestClient(create_app(tenant.context), headers={"Authorization": f"Bearer {tenant.key}"}) as tenant.client:
+        assert [job["code"] for job in tenant.run_jobs()] == ["internal_error"]
+        assert "failed with the code `internal_error`" in detector(tenant.client, "p")["detail"]
+    assert to_be_fitted(empty_database) == []
+
+
+def test_a_worker_looks_again_soon_after_a_find_or_an_error_and_then_ever_less_often(monkeypatch):
+    minute, looked_at, queuer = 0, [], NewVersionQueuer(context=None)
+
+    def find_patients():
+        looked_at.append(minute)
+        if minute == 2:
+            raise ConnectionError
+        return [1] if minute == 7 else []
+
+    monkeypatch.setattr(new_versions, "time", SimpleNamespace(monotonic=lambda: 60 * minute))
+    monkeypatch.setattr(queuer, "_find_patients", find_patients)
+    monkeypatch.setattr(queuer, "_queue", lambda _: True)
+    for minute in range(200):  # noqa: B007
+        with suppress(ConnectionError):
+            queuer.queue_some()
+    assert looked_at == [0, 2, 3, 7, 8, 10, 14, 22, 38, 70, 130, 190]

@@ -10,6 +10,7 @@ from app.errors import GlycastError
 from app.services.answers import Answer
 from app.services.context import Context
 from app.services.events import outcomes
+from app.services.registry import new_versions
 from app.store.db.database import UNREACHABLE, Connection
 from app.store.jobs import jobs
 from app.store.jobs.jobs import Job
@@ -58,7 +59,7 @@ def begin(context: Context, job_id: int) -> Job | None:
         job = jobs.claim(connection, job_id)
         if job is not None and job.counted_attempts > MAX_ATTEMPTS:
             reason = f"The job was cut off {MAX_ATTEMPTS} times. Check the worker's memory and logs."
-            _mark_failed(connection, job, "job_interrupted", reason)
+            _mark_failed(context, connection, job, "job_interrupted", reason)
             return None
     return job
 
@@ -102,9 +103,10 @@ def _succeed(context: Context, job: Job, finish: Finish) -> None:
 
 def _fail(context: Context, job: Job, code: str, reason: str) -> None:
     with context.database.transaction() as connection:
-        _mark_failed(connection, job, code, reason)
+        _mark_failed(context, connection, job, code, reason)
 
 
-def _mark_failed(connection: Connection, job: Job, code: str, reason: str) -> None:
+def _mark_failed(context: Context, connection: Connection, job: Job, code: str, reason: str) -> None:
     if jobs.mark_failed(connection, job, code, reason):
+        new_versions.record_failure(context, connection, job, code)
         outcomes.job_finished(connection, job)
