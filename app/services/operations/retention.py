@@ -29,9 +29,10 @@ class ReadingExpirer:
         """True if there is more to do. A patient who is locked is left to the next pass."""
         if self._keep_days is None:
             return False
-        # By whole days, so that a patient is written to once a day and not at every pass.
-        before_s = (time.time() // DAY_S - self._keep_days) * DAY_S
         with self._database.transaction() as connection:
+            now_s = min(time.time(), expiry.server_time_s(connection))  # one clock that is ahead must delete nothing
+            # By whole days, so that a patient is written to once a day and not at every pass.
+            before_s = (now_s // DAY_S - self._keep_days) * DAY_S
             step = expiry.patients_with_readings_before(connection, before_s, self._after_id, _PATIENTS_A_STEP)
         self._after_id = max(step, default=0)
         if step:

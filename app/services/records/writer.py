@@ -83,10 +83,11 @@ class RecordWriter:
         connection, patient_id = self.connection, self.patient.id
         expired = Period(end_s=before_s - _TIME_RESOLUTION_S)
         count, _ = writes.delete_readings(connection, patient_id, expired)
-        calibrations.delete(connection, patient_id, expired)
+        calibrations.delete_superseded(connection, patient_id, expired)
         span = readings.span(connection, patient_id)
         patients.set_reading_span(connection, patient_id, span)
         if span is None:
+            calibrations.delete(connection, patient_id, expired)
             states.forget_episodes(connection, patient_id)
             patients.mark_risk_due(connection, patient_id)
         return count

@@ -15,6 +15,10 @@ _PARTITIONS_THAT_TAKE_ROOM = """
     WHERE inhparent IN ('readings'::regclass, 'nightscout_entries'::regclass) AND pg_indexes_size(oid) > 3 * 8192"""
 
 
+def server_time_s(connection: Connection) -> float:
+    return connection.execute(sa.select(sa.func.now())).scalar_one().timestamp()
+
+
 def patients_with_readings_before(connection: Connection, before_s: float, after_id: int, limit: int) -> list[int]:
     query = sa.select(patients.c.id).where(patients.c.first_reading_at < to_time(before_s), patients.c.id > after_id)
     return list(connection.scalars(query.order_by(patients.c.id).limit(limit)))

@@ -89,6 +89,20 @@ def delete(connection: Connection, patient_id: int, period: Period) -> None:
     connection.execute(of_patient.where(within(calibrations.c.data_until, period)))
 
 
+def delete_superseded(connection: Connection, patient_id: int, period: Period) -> None:
+    """As `delete`, but the last of each series in the period stays, since it is in force after it."""
+    columns, later = calibrations.c, calibrations.alias("later").c
+    successor = sa.exists().where(
+        later.patient_id == patient_id,
+        later.kind == columns.kind,
+        later.base_version == columns.base_version,
+        later.data_until > columns.data_until,
+        within(later.data_until, period),
+    )
+    of_patient = sa.delete(calibrations).filter_by(patient_id=patient_id)
+    connection.execute(of_patient.where(within(columns.data_until, period), successor.correlate(calibrations)))
+
+
 def prune_some(connection: Connection, *, keep_all: timedelta, keep_weekly: timedelta) -> bool:
     """Thin series with age: first to the earliest of each week, and then to none. The newest of each always stays.
 

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import sqlalchemy as sa
@@ -11,12 +12,14 @@ from starlette.testclient import TestClient
 from app.api.main import create_app
 from app.glucose.units import DAY_S
 from app.services.context import Context
+from app.services.operations import retention
 from app.services.operations.retention import ReadingExpirer
 from app.services.predictions.risk_refresh import RiskRefresher
 from app.settings import Settings
 from app.store.auth.access import Access
 from app.store.db import schema
 from app.store.patients import patients
+from tests.processes.harness import wait_for
 from tests.support import PATIENT, Tenant, days, iso, ok, trace
 
 KEEP_DAYS = 30
@@ -83,13 +86,34 @@ def test_all_that_copies_or_was_fitted_to_readings_goes_with_them_and_their_room
         "SELECT 1 FROM patients WHERE newest_glucose_mg_dl IS NOT NULL",
         "SELECT 1 FROM alerts WHERE episodes IS NOT NULL",
         "SELECT 1 FROM hypo_risks WHERE mean_mg_dl IS NOT NULL",
-        "SELECT 1 FROM pg_partition_tree('readings') WHERE pg_indexes_size(relid) > 8192",
     ]
-    assert [query for query in copies if not sql(tenant, query)] == []
+    room_taken = "SELECT 1 FROM pg_partition_tree('readings') WHERE pg_indexes_size(relid) > 8192"
+    assert [query for query in (*copies, room_taken) if not sql(tenant, query)] == []
 
     expire(tenant)
     RiskRefresher(tenant.context).refresh_due()
     assert [query for query in copies if sql(tenant, query)] == []
+    # A partition that autovacuum holds is left to the next pass.
+    wait_for(lambda: expire(tenant) or not sql(tenant, room_taken), 60)
     assert ok(tenant.get(f"{PATIENT}/now"))["last_reading"] is None
     tenant.send(trace([100, 101]))
     assert len(tenant.items("readings")) == 2
+
+
+def test_a_worker_whose_clock_is_ahead_deletes_nothing_early(tenant, monkeypatch):
+    tenant.add_patient("p", trace([100, 101], time.time() - DAY_S))
+    monkeypatch.setattr(retention, "time", SimpleNamespace(time=lambda: time.time() + 365 * DAY_S))
+    expire(tenant)
+    assert len(tenant.items("readings")) == 2
+
+
+def test_the_calibration_in_force_for_the_oldest_kept_readings_stays(tenant):
+    tenant.add_patient("p")
+    for days_ago in (50, 40, 20):
+        tenant.send(days(2, time.time() - days_ago * DAY_S))
+        tenant.run_jobs()
+    ends = "SELECT DISTINCT data_until FROM calibrations ORDER BY data_until"
+    _, *in_force = sql(tenant, ends)
+    assert len(in_force) == 2
+    expire(tenant)
+    assert sql(tenant, ends) == in_force
