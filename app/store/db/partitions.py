@@ -12,6 +12,7 @@ import re
 import time
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import psycopg
@@ -123,13 +124,14 @@ def _newest_gap(connection: Connection, scheme: Scheme, until: datetime, with_ea
     present = _partitions(connection, scheme)
     if not present:
         return _Gap(None, _start_of(scheme, datetime.now(UTC)))
-    next_start = None
-    for partition in reversed(present):
-        if partition.end != next_start and partition.end <= until:
-            end = _end_of(scheme, partition.end)
-            return _Gap(partition.end, min(end, next_start or end))
-        next_start = partition.start
-    return _Gap(None, next_start) if with_early and next_start else None
+    oldest, newest = present[0], present[-1]
+    if newest.end <= until:
+        return _Gap(newest.end, _end_of(scheme, newest.end))
+    for earlier, later in reversed(list(pairwise(present))):
+        assert later.start is not None  # only the oldest can be the early one
+        if earlier.end < later.start and earlier.end <= until:
+            return _Gap(earlier.end, min(_end_of(scheme, earlier.end), later.start))
+    return _Gap(None, oldest.start) if with_early and oldest.start else None
 
 
 def _add(connection: Connection, scheme: Scheme, gap: _Gap) -> None:
