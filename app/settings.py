@@ -43,6 +43,7 @@ class Settings(BaseSettings):
     database_url: str | None = Field(None, repr=False)
     database_pooler: Literal["transaction"] | None = None
     database_idle_connections: int = Field(1, ge=1, le=MAX_IDLE_CONNECTIONS)
+    database_standby_wait_s: float = Field(5, ge=3)
     data_dir: Path = Field(default_factory=lambda: user_data_path("glycast"))
     models_dir: Path | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"

@@ -43,7 +43,7 @@ def migrate(
     force: Annotated[bool, typer.Option("--force", help="Go on although an older release seems connected.")] = False,
 ) -> None:
     """Bring the database up to this release's schema, and its webhook secrets under GLYCAST_SECRET_KEY."""
-    with opened(migrated=False) as database:
+    with opened(migrated=False) as database, database.awaiting_standby():
         _upgrade(database, force=force)
         encrypt_secrets(database)
         typer.echo("The database is up to date.", err=True)
@@ -63,7 +63,7 @@ def restore(file: Annotated[Path, typer.Argument(exists=True, dir_okay=False, he
     from app.embedded_postgres.binaries import binaries
     from app.store.db import backups
 
-    with opened(migrated=False) as database:
+    with opened(migrated=False) as database, database.awaiting_standby():
         backups.restore(database, file, binaries())
         _upgrade(database, force=True)  # nothing can have been serving an empty database
         encrypt_secrets(database)

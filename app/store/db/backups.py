@@ -99,7 +99,7 @@ def restore(database: Database, file: Path, bundled: Path) -> None:
         program = client_programs.find("pg_restore", newer_major) or bundled / "pg_restore"
         with _script_of(file, program) as script:
             _run_script(connection, script)
-        connection.execute("RESET ALL")  # the script's settings, which a pooler would pass on to its other clients
+        database.reset_session(transaction)  # the script's settings, which a pooler would pass on to its other clients
     database.engine.dispose()  # that session has lost Glycast's own too
 
 

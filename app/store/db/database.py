@@ -1,5 +1,7 @@
 """Connections: transactions through SQLAlchemy, and an async pool for the statements on every request's path."""
 
+import math
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -8,13 +10,14 @@ from typing import Any, Literal, LiteralString, TypeAlias, cast
 
 import psycopg
 import sqlalchemy as sa
+from psycopg import sql
 from psycopg_pool import AsyncConnectionPool
 
 from app.errors import Unavailable
 from app.settings import MAX_IDLE_CONNECTIONS, Settings
 from app.store.db import poolers, servers, sessions
 from app.store.db.async_pool import PooledConnection, WatchedPool
-from app.store.db.faults import DatabaseFault, SchemaMismatch, ServerUnresponsive
+from app.store.db.faults import DatabaseFault, SchemaMismatch, ServerUnresponsive, WorkRefused
 from app.store.db.hosts import Hosts
 from app.store.db.idle import IdleConnections
 from app.store.db.watchdog import AsyncWatchedConnection, Watchdog, WatchedConnection
@@ -38,6 +41,7 @@ _PLAN_ONCE = (
     *(f"SET enable_{step} = off" for step in ("bitmapscan", "seqscan", "hashjoin", "mergejoin")),
 )
 _PREPARE_AFTER_RUNS = 5  # as psycopg does by default
+_UNREADY_AFTER_REFUSAL_S = 10
 
 _REVISION = "SELECT version_num FROM alembic_version"
 # The lock is a write that leaves nothing to vacuum: it is refused, logged and replicated as an upload would be.
@@ -80,7 +84,7 @@ class Database:
         self._hosts = Hosts(url)
         self.conninfo = self._hosts.conninfo
         self.shares_sessions = settings.database_pooler == "transaction"
-        self._watchdog = Watchdog(self._hosts)
+        self._watchdog = Watchdog(self._hosts, settings.database_standby_wait_s)
         self.engine = sa.create_engine(
             "postgresql+psycopg://",
             creator=self.connect,
@@ -110,10 +114,14 @@ class Database:
         except (ServerUnresponsive, psycopg.errors.ConnectionTimeout):
             self._watchdog.suspect()
             raise
+        except psycopg.OperationalError as error:
+            if servers.is_refused_login(error):
+                self._watchdog.note_refusal()
+            raise
         try:
             servers.require_supported(connection)
             self._adopt(connection)
-            self._run(connection, self._session_start())
+            self._note_revision(_run(connection, self._session_start(connection)))
             connection.commit()
         except BaseException:
             connection.close()
@@ -138,9 +146,25 @@ class Database:
             self._begin(connection, "REPEATABLE READ")
             yield connection
 
+    @contextmanager
+    def awaiting_standby(self) -> Iterator[None]:
+        """For a command with a large commit. Meanwhile no wait for a synchronous standby is given up."""
+        usual_s = self._watchdog.max_standby_wait_s
+        self._watchdog.max_standby_wait_s = math.inf
+        try:
+            yield
+        finally:
+            self._watchdog.max_standby_wait_s = usual_s
+
+    def reset_session(self, connection: Connection) -> None:
+        """Drop all settings. The transaction keeps its name, by which the watchdog knows it."""
+        watched = cast(WatchedConnection, driver(connection))
+        _run(watched, ["RESET ALL", _local_name(watched.session_id)])
+
     def check_schema(self) -> None:
         """Raise `SchemaMismatch` if a migration has come since the sessions were opened."""
-        with self.transaction() as connection:
+        with self.engine.begin() as connection:
+            self._begin_on_any_schema(connection, "READ COMMITTED")
             self._revision = connection.exec_driver_sql(_REVISION).scalar_one()
         self._require_schema()
 
@@ -160,7 +184,7 @@ class Database:
     async def configure(self, connection: PooledConnection, more_settings: tuple[str, ...] = ()) -> None:
         """Prepare a new connection of an async pool, or one that listens."""
         self._adopt(connection)
-        await self._run_async(connection, self._session_start(more_settings))
+        self._note_revision(await _run_async(connection, self._session_start(connection, more_settings)))
         await connection.commit()
 
     async def open_pool(self) -> None:
@@ -178,9 +202,14 @@ class Database:
             await self._pool.close()
 
     async def check_writable(self) -> None:
-        """Raise unless a write can be committed now, on this release's schema."""
+        """Raise unless a write can be committed now, on this release's schema.
+
+        This write needs neither room nor a new connection, so it also raises if other work has just been refused those.
+        """
         ((self._revision,),) = await self._fetch(_REVISION_WITH_A_WRITE, {}, on_any_schema=True)
         self._require_schema()
+        if time.monotonic() - self._watchdog.refused_s < _UNREADY_AFTER_REFUSAL_S:
+            raise WorkRefused
 
     async def fetch(self, query: LiteralString, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]]:
         """Run and commit one statement on the event loop. It must be safe to repeat.
@@ -199,7 +228,7 @@ class Database:
             start = self._transaction_start(connection.session_id, "READ COMMITTED")
             try:
                 if start:
-                    await self._run_async(connection, ["BEGIN", *start])
+                    self._note_revision(await _run_async(connection, ["BEGIN", *start]))
                 if not on_any_schema:
                     self._require_schema()
                 cursor = connection.cursors.get(query)
@@ -241,50 +270,74 @@ class Database:
     def _refuse_undeclared_pooler(self) -> None:
         """Before the first setting can leak to the pooler's other clients."""
         connect = partial(WatchedConnection.connect, self._hosts.in_order())
-        if not self._is_pooler_checked and poolers.shares_sessions(connect):
+        if not self._is_pooler_checked and poolers.is_in_transaction_mode(connect):
             raise Unavailable("database_refused", poolers.UNDECLARED)
         self._is_pooler_checked = True
 
     def _begin(self, connection: Connection, isolation: _Isolation) -> None:
-        watched = cast(WatchedConnection, driver(connection))
-        self._run(watched, self._transaction_start(watched.session_id, isolation))
+        self._begin_on_any_schema(connection, isolation)
         self._require_schema()
+
+    def _begin_on_any_schema(self, connection: Connection, isolation: _Isolation) -> None:
+        watched = cast(WatchedConnection, driver(connection))
+        self._note_revision(_run(watched, self._transaction_start(watched.session_id, isolation)))
 
     async def _begin_async(self, connection: PooledConnection) -> None:
-        await self._run_async(connection, self._transaction_start(connection.session_id, "READ COMMITTED"))
+        start = self._transaction_start(connection.session_id, "READ COMMITTED")
+        self._note_revision(await _run_async(connection, start))
         self._require_schema()
 
-    def _session_start(self, more_settings: tuple[str, ...] = ()) -> list[str]:
+    def _session_start(self, connection: psycopg.BaseConnection[Any], more_settings: tuple[str, ...] = ()) -> list[str]:
         if self.shares_sessions:
             return []
-        return [*(f"SET {setting}" for setting in _SETTINGS), _READ_COMMITTED, *more_settings, *self._schema_check()]
+        name = f"application_name = {sql.quote(sessions.name_of(connection))}"  # a proxy may have put its own
+        return [
+            *(f"SET {setting}" for setting in (name, *_SETTINGS)),
+            _READ_COMMITTED,
+            *more_settings,
+            *self._schema_check(),
+        ]
 
     def _transaction_start(self, session_id: str, isolation: _Isolation) -> list[str]:
         """Usually nothing. Without its standby, each write would leave one more session waiting, so none is begun."""
         statements = ["SET TRANSACTION READ ONLY"] if self._watchdog.is_standby_lost else []
         if self.shares_sessions:
             statements.append(f"SET TRANSACTION ISOLATION LEVEL {isolation}")
-            statements.append(f"SET LOCAL application_name = '{sessions.name_for(session_id)}'")
+            statements.append(_local_name(session_id))
             statements += [*(f"SET LOCAL {setting}" for setting in _SETTINGS), *self._schema_check()]
         return statements
 
     def _schema_check(self) -> list[str]:
         return [_REVISION] if self._is_schema_guarded else []
 
-    def _run(self, connection: psycopg.Connection[Any], statements: list[str]) -> None:
-        """In one round trip."""
-        if statements:
-            cursor = connection.execute("; ".join(statements), prepare=False)
-            if statements[-1] == _REVISION:
-                ((self._revision,),) = cursor.set_result(-1)
-
-    async def _run_async(self, connection: PooledConnection, statements: list[str]) -> None:
-        if statements:
-            cursor = await connection.execute("; ".join(statements), prepare=False)
-            if statements[-1] == _REVISION:
-                await cursor.set_result(-1)
-                ((self._revision,),) = await cursor.fetchall()
+    def _note_revision(self, revision: str | None) -> None:
+        if revision is not None:
+            self._revision = revision
 
     def _require_schema(self) -> None:
         if self._revision != sessions.SCHEMA_REVISION:
             raise SchemaMismatch
+
+
+def _local_name(session_id: str) -> str:
+    return f"SET LOCAL application_name = '{sessions.name_for(session_id)}'"
+
+
+def _run(connection: psycopg.Connection[Any], statements: list[str]) -> str | None:
+    """In one round trip. Returns the schema's revision if the last statement reads it."""
+    revision: str | None = None
+    if statements:
+        cursor = connection.execute("; ".join(statements), prepare=False)
+        if statements[-1] == _REVISION:
+            ((revision,),) = cursor.set_result(-1)
+    return revision
+
+
+async def _run_async(connection: PooledConnection, statements: list[str]) -> str | None:
+    revision: str | None = None
+    if statements:
+        cursor = await connection.execute("; ".join(statements), prepare=False)
+        if statements[-1] == _REVISION:
+            await cursor.set_result(-1)
+            ((revision,),) = await cursor.fetchall()
+    return revision

@@ -5,6 +5,8 @@ import psycopg
 from app.errors import Unavailable
 from app.store.db import poolers
 
+_INSUFFICIENT_RESOURCES = "53"  # a class of SQLSTATE
+
 
 class DatabaseFault(psycopg.OperationalError):
     """One that Glycast has recognised, and that another connection would meet too."""
@@ -43,6 +45,13 @@ class SessionShared(DatabaseFault):
         return Unavailable("database_unavailable", poolers.UNDECLARED)
 
 
+class WorkRefused(DatabaseFault):
+    @classmethod
+    def problem(cls) -> Unavailable:
+        detail = "The database has just refused a connection, or run out of disk or memory. Its log says which."
+        return Unavailable("database_unavailable", detail)
+
+
 class PartitionMissing(DatabaseFault):
     def __init__(self, table_name: str) -> None:
         super().__init__()
@@ -74,6 +83,12 @@ def recognised(error: psycopg.DatabaseError) -> DatabaseFault | None:
         case psycopg.errors.CheckViolation() if error.diag.table_name and not error.diag.constraint_name:
             return PartitionMissing(error.diag.table_name)
     return None
+
+
+def is_shortage(error: psycopg.DatabaseError) -> bool:
+    """Of the whole server. A limit that is set for each statement, such as `temp_file_limit`, is none."""
+    is_statements_own = isinstance(error, psycopg.errors.ConfigurationLimitExceeded)
+    return (error.sqlstate or "").startswith(_INSUFFICIENT_RESOURCES) and not is_statements_own
 
 
 def cause_of(error: BaseException) -> BaseException:

@@ -1,5 +1,6 @@
 """Find the processes of older releases that are connected, since they would go wrong on a newer schema."""
 
+import logging
 import time
 from collections import Counter
 
@@ -33,15 +34,44 @@ _MIN_API_SESSIONS = 2
 _IS_WORKER = """query ^@ 'LISTEN "procrastinate' OR query = 'SELECT 1' AND EXISTS (
     SELECT FROM procrastinate_workers WHERE last_heartbeat > greatest(backend_start, now() - interval '5 minutes'))"""
 
+# Of another role's session, Postgres shows an ordinary role little more than the role and the `application_name`.
+_IS_HIDDEN = "query = '<insufficient privilege>'"
+_MAY_BE_UNNAMED = f"{sessions.ID_SQL} IS NULL AND version_num <= '{_LAST_UNNAMED_REVISION}'"
+
 _SESSIONS = f"""
-    SELECT coalesce(host(client_addr), 'this machine'),
+    SELECT CASE WHEN {_IS_HIDDEN} THEN 'the role ' || usename ELSE coalesce(host(client_addr), 'this machine') END,
         {sessions.REVISION_SQL} < %(revision)s OR may_be_unnamed AND ({_IS_WORKER}),
         may_be_unnamed AND ltrim(query, E' \\n') ^@ ANY(%(api_statements)s)
     FROM pg_stat_activity, LATERAL (
-        SELECT {sessions.ID_SQL} IS NULL AND version_num <= '{_LAST_UNNAMED_REVISION}' FROM alembic_version
+        SELECT {_MAY_BE_UNNAMED} AND backend_type = 'client backend' FROM alembic_version
     ) schema(may_be_unnamed)
-    WHERE datname = current_database() AND backend_type = 'client backend'
+    WHERE datname = current_database() AND usename IS NOT NULL
 """
+# Autovacuum has no role, and a role that cannot store readings runs no Glycast.
+_HIDDEN_WRITERS = f"""
+    SELECT DISTINCT usename, application_name FROM pg_stat_activity, alembic_version
+    WHERE datname = current_database() AND {_IS_HIDDEN} AND {_MAY_BE_UNNAMED}
+        AND has_table_privilege(usesysid, 'readings', 'INSERT')
+    ORDER BY usename, application_name
+"""
+
+log = logging.getLogger("glycast.database")
+
+
+def require_none_hidden(connection: Connection) -> None:
+    """A session whose statements cannot be read may be an older release's.
+
+    One with an `application_name` is more likely a provider's or an operator's, and gets only a warning.
+    """
+    for role, application_name in driver(connection).execute(_HIDDEN_WRITERS).fetchall():
+        doubt = f"Glycast cannot see whether a session of the role {role} is an older release's"
+        if not application_name:
+            detail = (
+                f"{doubt}, which would go wrong on the new schema. Stop any such processes first. If there are none, "
+                "run `glycast migrate --force`."
+            )
+            raise Unavailable("older_release_running", detail)
+        log.warning("%s. If %r is one, stop it now, since it goes wrong on the new schema.", doubt, application_name)
 
 
 def require_none(connection: Connection, *, watch: bool = False) -> None:

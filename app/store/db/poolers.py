@@ -18,7 +18,7 @@ def is_behind_pooler(connection: psycopg.Connection[Any]) -> bool:
     return _process_id(connection) != connection.info.backend_pid
 
 
-def shares_sessions(connect: Callable[[], psycopg.Connection[Any]]) -> bool:
+def is_in_transaction_mode(connect: Callable[[], psycopg.Connection[Any]]) -> bool:
     """In session mode a client keeps its session, while in transaction mode a rival can take it."""
     with connect() as client:
         if not is_behind_pooler(client):

@@ -32,7 +32,7 @@ def migrate(database: Database, *, force: bool = False) -> None:
     So a migration that fails or is interrupted leaves nothing behind, and can be run again. Unless it is forced, it
     refuses to change the schema under the processes of an older release.
     """
-    with database.transaction() as connection:
+    with database.awaiting_standby(), database.transaction() as connection:
         if warning := servers.encoding_warning(driver(connection)):
             log.warning(warning)
         connection.exec_driver_sql(_NO_TIME_LIMITS)
@@ -41,6 +41,7 @@ def migrate(database: Database, *, force: bool = False) -> None:
         if revision is not None and revision < sessions.SCHEMA_REVISION:
             if not force:
                 older_releases.require_none(connection)  # before the lock, which would hold them up
+                older_releases.require_none_hidden(connection)
             connection.exec_driver_sql("LOCK TABLE alembic_version")  # whoever checks the schema now waits for the new
             if not force:
                 older_releases.require_none(connection, watch=database.shares_sessions)

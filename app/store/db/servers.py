@@ -14,6 +14,7 @@ ERRORS = (psycopg.Error, sa.exc.DBAPIError)
 _VERSION_NUMBERS_IN_A_MAJOR = 10_000
 _OUTAGE_STATES = ("08", "57P")  # a broken connection; a server that is stopping or starting
 _REFUSED_LOGIN = "FATAL:"  # libpq gives no SQLSTATE for a connection that fails, only the server's words
+_STARTING_OR_STOPPING = "the database system is"
 _NO_ENCODING = "SQL_ASCII"  # what `initdb` chooses in the C locale; psycopg then returns text as bytes
 _HOW_TO_GET_UTF8 = "Make one with: CREATE DATABASE glycast OWNER glycast ENCODING 'UTF8' TEMPLATE template0."
 
@@ -38,6 +39,11 @@ def encoding_warning(connection: psycopg.Connection[Any]) -> str | None:
     if encoding == "UTF8":
         return None
     return f"The database's encoding is {encoding}, so some text cannot be stored. {_HOW_TO_GET_UTF8}"
+
+
+def is_refused_login(error: psycopg.OperationalError) -> bool:
+    """By a server that is up, as for a changed password or for one connection too many."""
+    return _REFUSED_LOGIN in str(error) and _STARTING_OR_STOPPING not in str(error)
 
 
 def explained(error: Exception) -> Unavailable:

@@ -30,6 +30,11 @@ def name_for(session_id: str, given_name: str = "") -> str:
     return f"glycast {SCHEMA_REVISION} {session_id} {given_name}".rstrip()
 
 
+def name_of(connection: psycopg.BaseConnection[Any]) -> str:
+    """The one that it was opened with, whether or not that reached the server."""
+    return connection.info.get_parameters()["application_name"]
+
+
 def id_of(connection: psycopg.BaseConnection[Any]) -> str:
     """Of a connection that was opened with such a name."""
-    return connection.info.get_parameters()["application_name"].split()[2]
+    return name_of(connection).split()[2]

@@ -29,7 +29,6 @@ Result = TypeVar("Result")
 _SUSPECT_AFTER_S = 2  # of hearing nothing
 _PROBE_TIMEOUT_S = 4  # to connect, and again to be answered
 _PROBE_PAUSE_S = 1  # in which the answer of a session that has just finished can still arrive
-_MAX_STANDBY_WAIT_S = 3  # from the probe that first sees it
 _MIN_RETIREMENT_PAUSE_S = 1  # a server that stays read-only would otherwise cost every write a new connection
 
 _ACTIVE_SESSIONS = f"""
@@ -81,6 +80,8 @@ class _Watched(psycopg.BaseConnection[Any]):
             return result
         except psycopg.DatabaseError as error:
             fault = faults.recognised(error)
+            if faults.is_shortage(error) and self.watchdog is not None:
+                self.watchdog.note_refusal()
             if fault is None:
                 raise
             if isinstance(fault, ServerReadOnly) and self.watchdog is not None:
@@ -108,7 +109,9 @@ class AsyncWatchedConnection(_Watched, psycopg.AsyncConnection[Any]):
 class Watchdog:
     """For one database's connections. Its thread runs only while one of them is suspect, or a fault lasts."""
 
-    def __init__(self, hosts: Hosts) -> None:
+    def __init__(self, hosts: Hosts, max_standby_wait_s: float) -> None:
+        self.max_standby_wait_s = max_standby_wait_s
+        self.refused_s = -math.inf  # when the server last refused a connection, or lacked the resources for a statement
         self.retired_s = -math.inf  # connections from before then are to be replaced
         self.is_standby_lost = False
         self._hosts = hosts
@@ -134,6 +137,9 @@ class Watchdog:
         """Have the server probed, without waiting for the result."""
         if self._probing.acquire(blocking=False):
             threading.Thread(target=self._probe_until_well, daemon=True).start()
+
+    def note_refusal(self) -> None:
+        self.refused_s = time.monotonic()
 
     def note_refused_write(self) -> StandbyLost | ServerReadOnly:
         """While the standby is lost, Glycast itself makes its transactions read-only."""
@@ -192,7 +198,8 @@ class Watchdog:
         known = self._awaiting_standby_since_s
         waiting = {each: known.get(each, now_s) for each in activities if each.awaits_standby}
         self._awaiting_standby_since_s = waiting
-        self.is_standby_lost = any(now_s - since_s >= _MAX_STANDBY_WAIT_S for since_s in waiting.values())
+        limit_s = self.max_standby_wait_s - _SUSPECT_AFTER_S  # a commit has waited that long when a probe first sees it
+        self.is_standby_lost = any(now_s - since_s >= limit_s for since_s in waiting.values())
 
     def _probe(self) -> list[_Activity] | None:
         """The active sessions, if the server tells them. Abandoned ones are ended, or they would keep their locks."""
