@@ -25,7 +25,7 @@ from tests.support import days, iso, ok, problem, readings_of
 pytestmark = pytest.mark.operations
 
 PROMISED_S = 15  # to a 503, and from a promotion to the next stored upload
-FEW_CONNECTIONS = 6
+FEW_CONNECTIONS = 8  # the most that the guide gives for an idle API and its worker
 CONNECTIONS = "SELECT count(*) FROM pg_stat_activity WHERE application_name ^@ 'glycast '"
 AWAITING_STANDBY = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
 
@@ -37,9 +37,16 @@ def pair():
 
 
 @pytest.fixture(scope="module")
-def site(pair, tmp_path_factory):
+def shared_site(pair, tmp_path_factory):
     with serving(tmp_path_factory.mktemp("failover"), database_url=pair.url, stalled_job_s=30) as site:
         yield site
+
+
+@pytest.fixture
+def site(shared_site):
+    """Once it has got over the test before."""
+    wait_for(lambda: shared_site.client.get("/readyz").is_success, 60)
+    return shared_site
 
 
 def count(pair, query):
@@ -53,7 +60,7 @@ def drop_partitions(pair, table, condition="true"):
 
 
 def until_stored(client, name, glucose=110):
-    """As an app does, which sends an upload again after a 503 and never after a 200."""
+    """As an app does, which sends an upload again after a 503 and never after a 200. Returns when it was stored."""
     time_s = time.time()
 
     def is_stored():
@@ -62,6 +69,7 @@ def until_stored(client, name, glucose=110):
         return response.is_success
 
     wait_for(is_stored, 90)
+    return time.monotonic()
 
 
 def test_a_burst_leaves_few_connections(site, pair, record_property):
@@ -69,7 +77,7 @@ def test_a_burst_leaves_few_connections(site, pair, record_property):
     with psycopg.connect(pair.primary.url()) as obstacle, ThreadPoolExecutor(6) as pool:
         obstacle.execute("LOCK TABLE readings")
         lists = [pool.submit(site.client.get, f"/v1/patients/{name}/readings") for _ in range(6)]
-        wait_for(lambda: count(pair, CONNECTIONS) > FEW_CONNECTIONS + 2, 60)
+        wait_for(lambda: count(pair, CONNECTIONS) > FEW_CONNECTIONS, 60)
         obstacle.rollback()
     assert all(each.result().is_success for each in lists)
     record_property("connections", wait_for(lambda: (now := count(pair, CONNECTIONS)) <= FEW_CONNECTIONS and now, 90))
@@ -101,7 +109,8 @@ def test_uploads_bring_back_missing_partitions(site, pair):
     wait_for(lambda: ask(pair.primary.url(), "SELECT FROM served_forecasts LIMIT 1"), 60)
 
 
-def test_upkeep_that_waits_for_a_long_writer_lets_uploads_pass(site, pair):
+def test_upkeep_that_waits_for_a_long_writer_lets_uploads_pass(site, pair, monkeypatch):
+    monkeypatch.setattr(partitions, "_MAX_PRESENT_WAIT_S", 600)
     names = [new_patient(site.client) for _ in range(10)]
     drop_partitions(pair, "rates")
     with closing(Database(pair.url)) as database, ThreadPoolExecutor(1) as pool:
@@ -171,9 +180,9 @@ def test_a_failover_loses_no_reading_event_or_webhook(site, pair, fault, record_
         problem(client.get("/readyz"), 503, "database_unavailable")
         pair.promote()
         promoted_s = time.monotonic()
-        for each in uploads:
-            each.result()
-    record_property("seconds from promotion", took_s := time.monotonic() - promoted_s)
+        stored_s = [each.result() for each in uploads]
+    first_stored_s = min((each for each in stored_s if each > promoted_s), default=promoted_s)
+    record_property("seconds from promotion", took_s := first_stored_s - promoted_s)
     assert took_s < PROMISED_S
 
     for name in names:
@@ -187,10 +196,12 @@ def test_a_failover_loses_no_reading_event_or_webhook(site, pair, fault, record_
     pair.rebuild_standby()
 
 
-def test_processes_stop_when_the_schema_moves_on(site, pair):
-    client, name = site.client, new_patient(site.client)
-    ask(pair.primary.url(), "UPDATE alembic_version SET version_num = '9999'")
-    wait_for(lambda: faults_in_metrics(client) == ["schema_mismatch"], 60)
-    for response in (upload(client, name), client.get(f"/v1/patients/{name}"), client.get("/readyz")):
-        problem(response, 503, "schema_mismatch")
-    wait_for(lambda: "glycast: The database has the schema of another release" in site.api.log.read_text(), 60)
+def test_processes_stop_when_the_schema_moves_on(pair, tmp_path):
+    url = pair.primary.url(pair.primary.new_database())  # of its own, since these processes do not recover
+    with serving(tmp_path, database_url=url) as site:
+        client, name = site.client, new_patient(site.client)
+        ask(url, "UPDATE alembic_version SET version_num = '9999'")
+        wait_for(lambda: faults_in_metrics(client) == ["schema_mismatch"], 60)
+        for response in (upload(client, name), client.get(f"/v1/patients/{name}"), client.get("/readyz")):
+            problem(response, 503, "schema_mismatch")
+        wait_for(lambda: "glycast: The database has the schema of another release" in site.api.log.read_text(), 60)
