@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from fastapi import FastAPI
 
 from app.api.main import ROUTES
-from app.services.events import addresses
+from app.services.events import resolver
 from app.store.auth import keys
 from app.store.db import tables
 from tests.support import NOON_S, PATIENT, days, iso, ok, problem
@@ -101,9 +101,7 @@ def test_keys_are_stored_hashed_and_can_be_revoked(tenant, context):
 
 
 def test_every_example_in_the_docs_works(tenant, monkeypatch):
-    monkeypatch.setattr(
-        addresses, "look_up", AsyncMock(return_value=[])
-    )  # as for the example's host, and with no query
+    monkeypatch.setattr(resolver, "look_up", AsyncMock(return_value=[]))  # as for the example's host, and with no query
     tenant.add_patient("simulated", days(8, time.time()))
     own = tenant.for_patient("simulated")
     names = {"key": own.key}
@@ -112,7 +110,8 @@ def test_every_example_in_the_docs_works(tenant, monkeypatch):
     def turn(operation):
         method, path = operation
         is_erasure = operation == ("DELETE", "/v1/patients/{id}")  # it takes the patient's keys along
-        return is_erasure, ranks[method], path.startswith("/v1"), -len(path)
+        needs_webhook = method == "POST" and path.startswith("/v1/webhooks/")
+        return is_erasure, ranks[method], path.startswith("/v1"), needs_webhook, -len(path)
 
     for method, path in sorted(set(GUARDED) - {("GET", "/v1/events/stream")}, key=lambda each: (turn(each), each)):
         ids = names | {"id": names["key_id"]} if path == "/v1/keys/{id}" else names
