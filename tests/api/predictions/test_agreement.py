@@ -49,7 +49,7 @@ def test_stacked_corrections_at_bedtime_show_in_the_night(tenant):
 
 
 def test_one_unit_for_a_small_child_is_warned_of_and_alerted(tenant):
-    now_s = round(time.time())
+    now_s = int(time.time())  # never ahead of the clock, or the dose would be yet to come
     add(tenant, calm(60, 140), now_s, sensitivity=200, weight_kg=15)
     ok(tenant.request("PUT", f"{PATIENT}/alerts", json={"low_soon": {}}))
     dose(tenant, 1, now_s)
