@@ -131,16 +131,15 @@ def plan(models: Models, moment: Moments, meal: MealPlan, level: float = 0.95) -
     on_insulin = takes_insulin(moment.history, moment.at_s[0])
     refinement = refinement_in(models.forecast_calibration, moment.history)
     logged = _on_logged_insulin(moment, meal, plain, refinement, level, on_insulin=on_insulin)
-    is_low_near = _is_low_near(models, moment)
     # For someone on no insulin the two assumptions are one, but real curves from a low say little of the portion.
-    if meal.insulin == "logged" and (on_insulin or is_low_near):
+    if meal.insulin == "logged" and (on_insulin or _is_low_near(models, moment)):
         response = Response(logged.points, _chance_above_180(logged.points, prediction, level), meals_learned=0)
     else:
         if models.responder.is_bounded:
             unfed = _without_just_logged(moment)
             no_food = plain if unfed is moment else _plain_curve(unfed, _forecasts(models, unfed, level), usual)
             points = _on_usual_insulin(moment, meal, _not_under(usual.points, no_food), plain, level)
-            if logged.lacks_carbs or (on_insulin and is_low_near):
+            if logged.lacks_carbs or (on_insulin and _is_low_near(models, moment)):
                 points = _not_over(points, _not_under(logged.points, no_food))
         else:
             points = _on_usual_insulin(moment, meal, usual.points, plain, level)
