@@ -5,10 +5,11 @@ from typing import NamedTuple
 from app.models.forecast import warnings
 from app.models.forecast.base import Case, Forecaster
 from app.models.forecast.curves import BELOW_70, MAX_HORIZON_MIN
-from app.models.physiology.body import UNREFINED, takes_insulin
-from app.models.physiology.no_action import Course, course_at
+from app.models.physiology.body import takes_insulin
+from app.models.physiology.no_action import course_at
 from app.models.physiology.projection import STEPS_MIN, Projection, project
 from app.models.physiology.refinement import refinement_in
+from app.models.readiness import Moments
 
 
 class Picture(NamedTuple):
@@ -23,19 +24,21 @@ def picture_of(case: Case, forecaster: Forecaster | None = None) -> Picture:
     if forecaster is not None:
         forecasts = forecaster.forecast([case], min(forecaster.reach_min, MAX_HORIZON_MIN))
         chance = float(forecasts.p_low[0, -1, BELOW_70])
-    course, projection = _seven_hours(case)
-    return Picture(chance, warnings.of_course(case.moments, course).item(), projection)
-
-
-def projection_of(case: Case) -> Projection | None:
-    _, projection = _seven_hours(case)
-    return projection
-
-
-def _seven_hours(case: Case) -> tuple[Course, Projection | None]:
     moment = case.moments
     refinement = refinement_in(case.calibration, moment.history)
     course = course_at(moment, STEPS_MIN, refinement)
-    if not takes_insulin(moment.history, moment.at_s.item()):
-        return course, None
-    return course, project(moment, course, is_calibrated=refinement != UNREFINED)
+    projection = project(moment, course, refinement) if _takes_insulin(moment) else None
+    return Picture(chance, warnings.of_course(moment, course).item(), projection)
+
+
+def projection_of(case: Case) -> Projection | None:
+    """As in the picture, without the work for its other parts."""
+    moment = case.moments
+    if not _takes_insulin(moment):
+        return None
+    refinement = refinement_in(case.calibration, moment.history)
+    return project(moment, course_at(moment, STEPS_MIN, refinement), refinement)
+
+
+def _takes_insulin(moment: Moments) -> bool:
+    return takes_insulin(moment.history, moment.at_s.item())

@@ -14,7 +14,7 @@ import numpy as np
 
 from app.glucose.history import Array
 from app.glucose.units import DAY_S, HOUR_S, LOW_MG_DL, MINUTE_S
-from app.models.physiology.body import SensitivitySource
+from app.models.physiology.body import UNREFINED, Refinement, SensitivitySource
 from app.models.physiology.no_action import Course
 from app.models.readiness import Moments
 
@@ -52,10 +52,10 @@ class Projection(NamedTuple):
     lowest_after_min: float
 
 
-def project(moment: Moments, course: Course, *, is_calibrated: bool = False) -> Projection:
-    """From the moment's course at STEPS_MIN."""
+def project(moment: Moments, course: Course, refinement: Refinement) -> Projection:
+    """From the moment's course at STEPS_MIN, and the refinement that it was made with."""
     sensitivity_sd = _SENSITIVITY_SD[SensitivitySource(course.effects.source.item())]
-    if is_calibrated:
+    if refinement != UNREFINED:
         sensitivity_sd *= _CALIBRATED_SD_SHARE
     probability = _chance_of_a_low(course, sensitivity_sd, _drift_sd_mg_dl(moment))
     (likeliest_mg_dl,) = course.glucose_mg_dl
